@@ -1,0 +1,62 @@
+//! Rebuilding new from old and the edits.
+
+use std::io::{self, Write};
+
+use super::{Edit, ReadAt, for_each_chunk};
+
+/// Writes the version that `edits` make of `old`.
+///
+/// # Errors
+///
+/// [`io::ErrorKind::InvalidData`] if the edits are out of order or were not made from `old`, as
+/// far as their positions and annotations show.
+pub fn apply(old: &dyn ReadAt, edits: &[Edit], out: &mut dyn Write) -> io::Result<()> {
+    let (mut read, mut written) = (0, 0);
+    for (number, edit) in edits.iter().enumerate() {
+        let misfit = || {
+            let message = format!("edit {} does not fit the old version", number + 1);
+            io::Error::new(io::ErrorKind::InvalidData, message)
+        };
+        let (x, y) = edit.position();
+        if x < read || x > old.size() || y != written + (x - read) {
+            return Err(misfit());
+        }
+        for_each_chunk(old, read..x, |chunk| out.write_all(chunk))?;
+        (read, written) = (x, y);
+        if let Some(expected) = edit.removed() {
+            let mut found = [0];
+            if x == old.size() {
+                return Err(misfit());
+            }
+            old.read_at(x, &mut found)?;
+            if found != [expected] {
+                return Err(misfit());
+            }
+            read += 1;
+        }
+        if let Some(byte) = edit.added() {
+            out.write_all(&[byte])?;
+            written += 1;
+        }
+    }
+    for_each_chunk(old, read..old.size(), |chunk| out.write_all(chunk))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn edits_of_another_file_are_refused() {
+        let misfits = [
+            Edit::Del { x: 1, y: 1, old: b'x' },
+            Edit::Del { x: 3, y: 3, old: b'c' },
+            Edit::Ins { x: 9, y: 9, new: b'x' },
+            Edit::Ins { x: 1, y: 2, new: b'x' },
+        ];
+        for edit in misfits {
+            let error = apply(&b"abc".to_vec(), &[edit], &mut Vec::new()).unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{edit:?}");
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! How far two strings agree from a pair of positions: the aligner's only look at the bytes.
+//!
+//! Text that two diagonals within k of each other both slide through has a period of at most 2k.
+//! So a slide checks at doubling lengths whether what it has passed is periodic, and if so jumps
+//! to where the period breaks, which is found once and remembered. Every other byte is passed by
+//! few diagonals, and the alignment stays linear in the length of the strings.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+
+use super::pages::Pages;
+use super::{Match, ReadAt};
+
+const FIRST_WINDOW: u64 = 16;
+const LARGEST_READ: u64 = 256 << 10;
+
+pub(super) struct Slider<'a> {
+    old: Text<'a>,
+    new: Text<'a>,
+    matches: &'a [Match],
+    widest_window: u64,
+    /// Slides that were streamed, since the aligner repeats its rows on the way forward.
+    streamed: HashMap<(u64, u64), u64>,
+    window: Vec<u8>,
+    borders: Vec<u32>,
+}
+
+impl<'a> Slider<'a> {
+    /// `matches` are known to agree, and are sorted by their place in old.
+    pub fn new(old: &'a dyn ReadAt, new: &'a dyn ReadAt, matches: &'a [Match], k: u32) -> Self {
+        Self {
+            old: Text::new(old),
+            new: Text::new(new),
+            matches,
+            widest_window: 8 * u64::from(k),
+            streamed: HashMap::new(),
+            window: Vec::new(),
+            borders: Vec::new(),
+        }
+    }
+
+    pub fn old_byte(&mut self, x: u64) -> io::Result<u8> {
+        Ok(self.old.pages.from(x)?[0])
+    }
+
+    pub fn new_byte(&mut self, y: u64) -> io::Result<u8> {
+        Ok(self.new.pages.from(y)?[0])
+    }
+
+    /// The length of the common prefix of `old[x..]` and `new[y..]`, up to `limit`.
+    pub fn forward(&mut self, x: u64, y: u64, limit: u64) -> io::Result<u64> {
+        let mut agreed = 0;
+        while agreed < limit {
+            let (a, b) = (self.old.pages.from(x + agreed)?, self.new.pages.from(y + agreed)?);
+            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
+            if a[..len] != b[..len] {
+                return Ok(agreed + a.iter().zip(b).take_while(|(a, b)| a == b).count() as u64);
+            }
+            agreed += len as u64;
+        }
+        Ok(agreed)
+    }
+
+    /// The length of the common suffix of `old[..x]` and `new[..y]`.
+    pub fn backward(&mut self, x: u64, y: u64) -> io::Result<u64> {
+        let mut agreed = 0;
+        let mut window = FIRST_WINDOW;
+        loop {
+            let step = self.compare_cached(x - agreed, y - agreed, window)?;
+            agreed += step;
+            if step < window {
+                return Ok(agreed);
+            }
+            let (at_x, at_y) = (x - agreed, y - agreed);
+            if window > self.widest_window {
+                return Ok(agreed + self.compare_streamed(at_x, at_y)?);
+            }
+            if let Some(period) = self.period_at(at_y, window as usize)? {
+                agreed +=
+                    self.old.run_before(at_x, period)?.min(self.new.run_before(at_y, period)?);
+            }
+            window *= 2;
+        }
+    }
+
+    fn compare_cached(&mut self, x: u64, y: u64, limit: u64) -> io::Result<u64> {
+        let limit = limit.min(x).min(y);
+        let mut agreed = 0;
+        while agreed < limit {
+            let (a, b) = (self.old.pages.before(x - agreed)?, self.new.pages.before(y - agreed)?);
+            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
+            let same = common_suffix(&a[a.len() - len..], &b[b.len() - len..]);
+            agreed += same as u64;
+            if same < len {
+                break;
+            }
+        }
+        Ok(agreed)
+    }
+
+    fn compare_streamed(&mut self, x: u64, y: u64) -> io::Result<u64> {
+        if let Some(&agreed) = self.streamed.get(&(x, y)) {
+            return Ok(agreed);
+        }
+        let before = self.matches.partition_point(|known| known.old < x);
+        let known = self.matches[..before]
+            .last()
+            .filter(|known| known.old_end() >= x && known.shift() == y as i64 - x as i64)
+            .map_or(0, |known| x - known.old);
+        let (old, new) = (self.old.pages.source, self.new.pages.source);
+        let agreed = known + stream_suffix(old, x - known, new, y - known, x.min(y) - known)?;
+        self.streamed.insert((x, y), agreed);
+        Ok(agreed)
+    }
+
+    /// The shortest period of `new[y..y + len]`, if it repeats at least twice.
+    fn period_at(&mut self, y: u64, len: usize) -> io::Result<Option<u64>> {
+        self.new.pages.copy(y, len, &mut self.window)?;
+        let (text, borders) = (&self.window, &mut self.borders);
+        if text[1..] == text[..len - 1] {
+            return Ok(Some(1));
+        }
+        borders.clear();
+        borders.push(0);
+        let mut border = 0;
+        for &byte in &text[1..] {
+            while border > 0 && text[border] != byte {
+                border = borders[border - 1] as usize;
+            }
+            border += usize::from(text[border] == byte);
+            borders.push(border as u32);
+        }
+        Ok((2 * border >= len).then_some((len - border) as u64))
+    }
+}
+
+/// One of the two strings, with the periodic runs found in it so far.
+struct Text<'a> {
+    pages: Pages<'a>,
+    /// (period, where the run starts) to how far it is known to go.
+    runs: BTreeMap<(u64, u64), u64>,
+}
+
+impl<'a> Text<'a> {
+    fn new(source: &'a dyn ReadAt) -> Self {
+        Self { pages: Pages::new(source), runs: BTreeMap::new() }
+    }
+
+    /// How many bytes before `at` each equal the byte `period` later.
+    fn run_before(&mut self, at: u64, period: u64) -> io::Result<u64> {
+        let (earlier_start, earlier_end) = match self.runs.range(..=(period, at)).next_back() {
+            Some((&(its_period, start), &end)) if its_period == period => (start, end),
+            _ => (0, 0),
+        };
+        if earlier_end >= at {
+            return Ok(at - earlier_start);
+        }
+        let source = self.pages.source;
+        let reached = at - stream_suffix(source, at, source, at + period, at - earlier_end)?;
+        let start = if reached == earlier_end { earlier_start } else { reached };
+        self.runs.insert((period, start), at);
+        Ok(at - start)
+    }
+}
+
+/// The common suffix of `a[..a_end]` and `b[..b_end]`, up to `limit`, in reads of growing size.
+fn stream_suffix(
+    a: &dyn ReadAt,
+    a_end: u64,
+    b: &dyn ReadAt,
+    b_end: u64,
+    limit: u64,
+) -> io::Result<u64> {
+    let (mut a_bytes, mut b_bytes) = (Vec::new(), Vec::new());
+    let mut agreed = 0;
+    while agreed < limit {
+        let len = agreed.clamp(256, LARGEST_READ).min(limit - agreed);
+        a_bytes.resize(len as usize, 0);
+        b_bytes.resize(len as usize, 0);
+        a.read_at(a_end - agreed - len, &mut a_bytes)?;
+        b.read_at(b_end - agreed - len, &mut b_bytes)?;
+        let same = common_suffix(&a_bytes, &b_bytes) as u64;
+        agreed += same;
+        if same < len {
+            break;
+        }
+    }
+    Ok(agreed)
+}
+
+/// Of two slices of one length.
+fn common_suffix(a: &[u8], b: &[u8]) -> usize {
+    if a.last() == b.last() && a == b {
+        return a.len();
+    }
+    a.iter().rev().zip(b.iter().rev()).take_while(|(a, b)| a == b).count()
+}

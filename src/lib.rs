@@ -1,0 +1,4 @@
+//! Mirror slowly changing files over thin links, paying only for the edits.
+
+pub mod edit;
+pub mod sketch;

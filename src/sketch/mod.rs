@@ -1,0 +1,5 @@
+//! Edit-distance sketches.
+
+mod seed;
+
+pub use seed::Seed;

@@ -1,0 +1,64 @@
+//! The shared randomness that every sketch is made under.
+
+use std::fmt;
+use std::str::FromStr;
+
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+/// 32 bytes from which all of a sketch's random choices follow. Written as 64 hex digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seed([u8; 32]);
+
+impl Seed {
+    /// An independent stream of random words for each purpose and index.
+    pub(crate) fn stream(&self, purpose: &str, index: u64) -> ChaCha20Rng {
+        let mut stream =
+            ChaCha20Rng::from_seed(*blake3::keyed_hash(&self.0, purpose.as_bytes()).as_bytes());
+        stream.set_stream(index);
+        stream
+    }
+
+    /// An independent seed for each purpose and index, such as a file or an attempt.
+    pub(crate) fn derive(&self, purpose: &str, index: u64) -> Self {
+        let mut bytes = [0; 32];
+        self.stream(purpose, index).fill_bytes(&mut bytes);
+        Self(bytes)
+    }
+
+    /// A hash function that nobody without the seed can find collisions of.
+    pub(crate) fn hasher(&self) -> blake3::Hasher {
+        blake3::Hasher::new_keyed(&self.0)
+    }
+}
+
+impl From<[u8; 32]> for Seed {
+    fn from(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+}
+
+impl FromStr for Seed {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut bytes = [0; 32];
+        hex::decode_to_slice(text, &mut bytes).map_err(|_| "a seed is 64 hex digits")?;
+        Ok(Self(bytes))
+    }
+}
+
+impl fmt::Display for Seed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+/// SplitMix64's finaliser: a bijection whose output bits each depend on all input bits.
+#[inline]
+pub(crate) fn mix(mut word: u64) -> u64 {
+    word = (word ^ (word >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    word = (word ^ (word >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    word ^ (word >> 31)
+}
