@@ -1,4 +1,5 @@
 //! Mirror slowly changing files over thin links, paying only for the edits.
 
+pub mod delta;
 pub mod edit;
 pub mod sketch;

@@ -21,6 +21,7 @@
 
 mod align;
 mod apply;
+mod matches;
 mod pages;
 mod read_at;
 mod slide;
@@ -30,8 +31,10 @@ pub(crate) mod testing;
 pub use align::align;
 pub(crate) use align::align_with_matches;
 pub use apply::apply;
+pub(crate) use matches::{Match, uncovered};
+pub(crate) use pages::Pages;
 pub use read_at::ReadAt;
-pub(crate) use read_at::{for_each_chunk, read_range};
+pub(crate) use read_at::{for_each_chunk, hash_prefix, read_range, shorten};
 
 /// The largest threshold k. Alignment takes time in k², which is some seconds here.
 pub const MAX_K: u32 = 16_384;
@@ -82,27 +85,4 @@ pub enum Recovery {
     Edits(Vec<Edit>),
     /// LARGE: the distance is above k.
     Large,
-}
-
-/// `len` bytes that stand at `old` in the old version and at `new` in the new one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Match {
-    pub old: u64,
-    pub new: u64,
-    pub len: u64,
-}
-
-impl Match {
-    pub fn old_end(&self) -> u64 {
-        self.old + self.len
-    }
-
-    pub fn new_end(&self) -> u64 {
-        self.new + self.len
-    }
-
-    /// How much later the bytes stand in new: the diagonal of the edit grid that they lie on.
-    pub fn shift(&self) -> i64 {
-        self.new as i64 - self.old as i64
-    }
 }

@@ -1,4 +1,4 @@
-//! A bounded cache in front of a [`ReadAt`], for the aligner's many short looks.
+//! A bounded cache in front of a [`ReadAt`], for many short looks at few places.
 
 use std::io;
 
@@ -8,7 +8,7 @@ const PAGE: u64 = 2048;
 /// Each diagonal works at one place, and neighbouring diagonals mostly share it.
 const SLOTS: u64 = 4093;
 
-pub(super) struct Pages<'a> {
+pub(crate) struct Pages<'a> {
     pub source: &'a dyn ReadAt,
     slots: Vec<(u64, Vec<u8>)>,
 }
@@ -29,13 +29,56 @@ impl<'a> Pages<'a> {
     }
 
     /// At least one byte that ends at `end`.
-    pub fn before(&mut self, end: u64) -> io::Result<&[u8]> {
+    fn before(&mut self, end: u64) -> io::Result<&[u8]> {
         Ok(&self.page((end - 1) / PAGE)?[..=((end - 1) % PAGE) as usize])
     }
 
     /// At least one byte from `start` on.
     pub fn from(&mut self, start: u64) -> io::Result<&[u8]> {
         Ok(&self.page(start / PAGE)?[(start % PAGE) as usize..])
+    }
+
+    /// How many bytes from `at` on equal those of `other` from `other_at` on, up to `limit`.
+    pub fn agree_from(
+        &mut self,
+        at: u64,
+        other: &mut Pages,
+        other_at: u64,
+        limit: u64,
+    ) -> io::Result<u64> {
+        let limit = limit.min(self.source.size() - at).min(other.source.size() - other_at);
+        let mut agreed = 0;
+        while agreed < limit {
+            let (a, b) = (self.from(at + agreed)?, other.from(other_at + agreed)?);
+            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
+            if a[..len] != b[..len] {
+                return Ok(agreed + a.iter().zip(b).take_while(|(a, b)| a == b).count() as u64);
+            }
+            agreed += len as u64;
+        }
+        Ok(agreed)
+    }
+
+    /// How many bytes before `at` equal those of `other` before `other_at`, up to `limit`.
+    pub fn agree_before(
+        &mut self,
+        at: u64,
+        other: &mut Pages,
+        other_at: u64,
+        limit: u64,
+    ) -> io::Result<u64> {
+        let limit = limit.min(at).min(other_at);
+        let mut agreed = 0;
+        while agreed < limit {
+            let (a, b) = (self.before(at - agreed)?, other.before(other_at - agreed)?);
+            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
+            let same = common_suffix(&a[a.len() - len..], &b[b.len() - len..]);
+            agreed += same as u64;
+            if same < len {
+                break;
+            }
+        }
+        Ok(agreed)
     }
 
     /// Replaces `out` with the `len` bytes from `start` on.
@@ -47,4 +90,12 @@ impl<'a> Pages<'a> {
         }
         Ok(())
     }
+}
+
+/// Of two slices of one length.
+pub(super) fn common_suffix(a: &[u8], b: &[u8]) -> usize {
+    if a.last() == b.last() && a == b {
+        return a.len();
+    }
+    a.iter().rev().zip(b.iter().rev()).take_while(|(a, b)| a == b).count()
 }

@@ -61,3 +61,18 @@ pub(crate) fn for_each_chunk(
     }
     Ok(())
 }
+
+/// The BLAKE3 hash of the first `len` bytes.
+pub(crate) fn hash_prefix(source: &dyn ReadAt, len: u64) -> io::Result<[u8; 32]> {
+    let mut hasher = blake3::Hasher::new();
+    for_each_chunk(source, 0..len, |chunk| {
+        hasher.update(chunk);
+        Ok(())
+    })?;
+    Ok(hasher.finalize().into())
+}
+
+/// The first bytes of a hash.
+pub(crate) fn shorten<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
+    std::array::from_fn(|at| hash[at])
+}

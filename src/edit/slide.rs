@@ -8,7 +8,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 
-use super::pages::Pages;
+use super::pages::{Pages, common_suffix};
 use super::{Match, ReadAt};
 
 const FIRST_WINDOW: u64 = 16;
@@ -49,16 +49,7 @@ impl<'a> Slider<'a> {
 
     /// The length of the common prefix of `old[x..]` and `new[y..]`, up to `limit`.
     pub fn forward(&mut self, x: u64, y: u64, limit: u64) -> io::Result<u64> {
-        let mut agreed = 0;
-        while agreed < limit {
-            let (a, b) = (self.old.pages.from(x + agreed)?, self.new.pages.from(y + agreed)?);
-            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
-            if a[..len] != b[..len] {
-                return Ok(agreed + a.iter().zip(b).take_while(|(a, b)| a == b).count() as u64);
-            }
-            agreed += len as u64;
-        }
-        Ok(agreed)
+        self.old.pages.agree_from(x, &mut self.new.pages, y, limit)
     }
 
     /// The length of the common suffix of `old[..x]` and `new[..y]`.
@@ -66,7 +57,8 @@ impl<'a> Slider<'a> {
         let mut agreed = 0;
         let mut window = FIRST_WINDOW;
         loop {
-            let step = self.compare_cached(x - agreed, y - agreed, window)?;
+            let step =
+                self.old.pages.agree_before(x - agreed, &mut self.new.pages, y - agreed, window)?;
             agreed += step;
             if step < window {
                 return Ok(agreed);
@@ -81,21 +73,6 @@ impl<'a> Slider<'a> {
             }
             window *= 2;
         }
-    }
-
-    fn compare_cached(&mut self, x: u64, y: u64, limit: u64) -> io::Result<u64> {
-        let limit = limit.min(x).min(y);
-        let mut agreed = 0;
-        while agreed < limit {
-            let (a, b) = (self.old.pages.before(x - agreed)?, self.new.pages.before(y - agreed)?);
-            let len = (a.len().min(b.len()) as u64).min(limit - agreed) as usize;
-            let same = common_suffix(&a[a.len() - len..], &b[b.len() - len..]);
-            agreed += same as u64;
-            if same < len {
-                break;
-            }
-        }
-        Ok(agreed)
     }
 
     fn compare_streamed(&mut self, x: u64, y: u64) -> io::Result<u64> {
@@ -186,12 +163,4 @@ fn stream_suffix(
         }
     }
     Ok(agreed)
-}
-
-/// Of two slices of one length.
-fn common_suffix(a: &[u8], b: &[u8]) -> usize {
-    if a.last() == b.last() && a == b {
-        return a.len();
-    }
-    a.iter().rev().zip(b.iter().rev()).take_while(|(a, b)| a == b).count()
 }

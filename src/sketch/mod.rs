@@ -1,5 +1,18 @@
-//! Edit-distance sketches.
+//! Edit-distance sketches: short summaries from which the canonical edits can be recovered.
+//!
+//! | Sketch | Recovery needs | Size per unit of k |
+//! |---|---|---|
+//! | [`one_sided`] | the sketch of old, and new itself | about 100 bytes |
+//! | `two_sided` | the sketches of both, and neither file | kilobytes |
+//!
+//! Both are made under a [`Seed`], and both answer with an [`edit::Recovery`](crate::edit::Recovery).
 
+mod buckets;
+mod erasure;
+mod field;
+mod fingerprint;
+mod kernel;
+pub mod one_sided;
 mod seed;
 
 pub use seed::Seed;

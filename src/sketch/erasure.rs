@@ -1,0 +1,203 @@
+//! Erasure decoding: solves a sparse linear system by peeling, and eliminates what is left.
+//!
+//! When no equation has a single unknown left, one unknown is set aside as a symbol and peeling
+//! goes on in terms of it. Only the few symbols need Gaussian elimination.
+
+use super::field;
+
+/// Elimination is cubic in the symbols. A system that needs more is cheaper to extend.
+const MOST_SYMBOLS: usize = 1024;
+const MOST_CELLS: usize = 8 << 20;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// More equations are needed.
+    Underdetermined,
+    /// The equations contradict each other, so something that was taken as known is wrong.
+    Inconsistent,
+}
+
+/// Equations whose right-hand sides, like their unknowns, are `width` words each.
+pub struct System {
+    width: usize,
+    sides: Vec<u32>,
+    /// (equation, coefficient), unknown by unknown.
+    terms: Vec<(u32, u32)>,
+    starts: Vec<usize>,
+}
+
+impl System {
+    pub fn new(width: usize, sides: Vec<u32>) -> Self {
+        Self { width, sides, terms: Vec::new(), starts: vec![0] }
+    }
+
+    /// Adds a term of the unknown that [`Self::end_unknown`] will close.
+    pub fn term(&mut self, equation: usize, coefficient: u32) {
+        self.terms.push((equation as u32, coefficient));
+    }
+
+    pub fn end_unknown(&mut self) {
+        self.starts.push(self.terms.len());
+    }
+
+    fn terms_of(&self, unknown: usize) -> impl Iterator<Item = (usize, u32)> + '_ {
+        let terms = &self.terms[self.starts[unknown]..self.starts[unknown + 1]];
+        terms.iter().map(|&(equation, coefficient)| (equation as usize, coefficient))
+    }
+
+    /// The unknowns' words, one after another.
+    pub fn solve(&self) -> Result<Vec<u32>, Failure> {
+        let (unknowns, equations) = (self.starts.len() - 1, self.sides.len() / self.width);
+        let (pivots, symbols) = self.peel(unknowns, equations)?;
+        let stride = symbols.len() + self.width;
+
+        // A row reads: its peeled unknown + Σ row[s] · symbol s = the row's last `width` words.
+        let mut rows = vec![0; equations * stride];
+        for (row, side) in rows.chunks_mut(stride).zip(self.sides.chunks(self.width)) {
+            row[symbols.len()..].copy_from_slice(side);
+        }
+        for (column, &symbol) in symbols.iter().enumerate() {
+            self.terms_of(symbol).for_each(|(row, factor)| rows[row * stride + column] = factor);
+        }
+        let mut spare = vec![true; equations];
+        for &(unknown, pivot) in &pivots {
+            spare[pivot] = false;
+            let own = self.terms_of(unknown).find(|term| term.0 == pivot).map_or(1, |term| term.1);
+            let others = self.terms_of(unknown).filter(|term| term.0 != pivot);
+            eliminate(&mut rows, stride, (pivot, own), others);
+        }
+
+        let mut spare: Vec<usize> = (0..equations).filter(|&row| spare[row]).collect();
+        for column in 0..symbols.len() {
+            let factor = |row: usize| rows[row * stride + column];
+            let found = spare[column..].iter().position(|&row| factor(row) != 0);
+            spare.swap(column, column + found.ok_or(Failure::Underdetermined)?);
+            let mut terms: Vec<_> = spare.iter().map(|&row| (row, factor(row))).collect();
+            let pivot = terms.swap_remove(column);
+            eliminate(&mut rows, stride, pivot, terms.into_iter().filter(|term| term.1 != 0));
+        }
+        let side = |row: usize| &rows[row * stride + symbols.len()..][..self.width];
+        if spare[symbols.len()..].iter().any(|&row| side(row).iter().any(|&word| word != 0)) {
+            return Err(Failure::Inconsistent);
+        }
+
+        let mut values = vec![0; unknowns * self.width];
+        for (unknown, row) in symbols.iter().copied().zip(spare.iter().copied()) {
+            values[unknown * self.width..][..self.width].copy_from_slice(side(row));
+        }
+        for &(unknown, row) in &pivots {
+            let value = &mut values[unknown * self.width..][..self.width];
+            value.copy_from_slice(side(row));
+            for (&factor, &solved) in rows[row * stride..][..symbols.len()].iter().zip(&spare) {
+                subtract(value, factor, side(solved));
+            }
+        }
+        Ok(values)
+    }
+
+    /// The order of peeling as (unknown, equation), and the unknowns that became symbols.
+    #[allow(clippy::type_complexity)]
+    fn peel(
+        &self,
+        unknowns: usize,
+        equations: usize,
+    ) -> Result<(Vec<(usize, usize)>, Vec<usize>), Failure> {
+        if unknowns > equations {
+            return Err(Failure::Underdetermined);
+        }
+        // For each equation, how many unknowns it has left and the XOR of their numbers.
+        let mut left = vec![(0u32, 0usize); equations];
+        for unknown in 0..unknowns {
+            for (equation, _) in self.terms_of(unknown) {
+                left[equation] = (left[equation].0 + 1, left[equation].1 ^ unknown);
+            }
+        }
+        let mut ready: Vec<usize> = (0..equations).filter(|&at| left[at].0 == 1).collect();
+        let (mut pivots, mut symbols) = (Vec::new(), Vec::new());
+        let (mut done, mut first_open) = (vec![false; unknowns], 0);
+        while pivots.len() + symbols.len() < unknowns {
+            let unknown = match ready.pop() {
+                Some(equation) if left[equation].0 != 1 => continue,
+                Some(equation) => {
+                    pivots.push((left[equation].1, equation));
+                    left[equation].1
+                }
+                None if symbols.len() >= MOST_SYMBOLS.min(MOST_CELLS / equations) => {
+                    return Err(Failure::Underdetermined);
+                }
+                None => {
+                    first_open += done[first_open..].iter().take_while(|&&done| done).count();
+                    symbols.push(first_open);
+                    first_open
+                }
+            };
+            done[unknown] = true;
+            for (equation, _) in self.terms_of(unknown) {
+                left[equation] = (left[equation].0 - 1, left[equation].1 ^ unknown);
+                if left[equation].0 == 1 {
+                    ready.push(equation);
+                }
+            }
+        }
+        Ok((pivots, symbols))
+    }
+}
+
+/// Divides the pivot row by its factor, and takes each other row's factor of it from that row.
+fn eliminate(
+    rows: &mut [u32],
+    stride: usize,
+    (pivot, factor): (usize, u32),
+    others: impl Iterator<Item = (usize, u32)>,
+) {
+    let inverse = field::inverse(factor);
+    let pivot = &mut rows[pivot * stride..][..stride];
+    pivot.iter_mut().for_each(|word| *word = field::mul(*word, inverse));
+    let zeros = pivot.iter().take_while(|&&word| word == 0).count();
+    let pivot = pivot[zeros..].to_vec();
+    for (row, factor) in others {
+        subtract(&mut rows[row * stride..][zeros..stride], factor, &pivot);
+    }
+}
+
+fn subtract(row: &mut [u32], factor: u32, other: &[u32]) {
+    let factor = field::neg(factor);
+    row.iter_mut().zip(other).for_each(|(word, &by)| *word = field::mul_add(by, factor, *word));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::buckets::{Table, sure_count};
+    use super::*;
+    use crate::edit::testing::Dice;
+
+    fn system(dice: &mut Dice, unknowns: u32, buckets: u32) -> (System, Vec<u32>) {
+        let mut table = Table::new(u64::from_le_bytes(dice.bytes()), 1 << 40, buckets, 2);
+        let values: Vec<u32> = (0..2 * unknowns).map(|_| dice.below(1 << 31) as u32).collect();
+        values.chunks(2).zip(0..).for_each(|(value, item)| table.add(item, value));
+        let mut system = System::new(2, table.words().collect());
+        for item in 0..unknowns {
+            table.places(item.into(), |bucket, coefficient| system.term(bucket, coefficient));
+            system.end_unknown();
+        }
+        (system, values)
+    }
+
+    #[test]
+    fn a_sure_count_of_buckets_solves() {
+        let mut dice = Dice::new(1);
+        for unknowns in (0..200).chain([1000, 3000, 3001, 16_384]) {
+            let (system, values) = system(&mut dice, unknowns, sure_count(unknowns));
+            assert_eq!(system.solve(), Ok(values), "{unknowns} unknowns");
+        }
+    }
+
+    #[test]
+    fn too_few_buckets_and_wrong_sums_are_told_apart() {
+        let mut dice = Dice::new(2);
+        assert_eq!(system(&mut dice, 50, 49).0.solve(), Err(Failure::Underdetermined));
+        let (mut wrong, _) = system(&mut dice, 50, 70);
+        wrong.sides.iter_mut().for_each(|word| *word ^= 1);
+        assert_eq!(wrong.solve(), Err(Failure::Inconsistent));
+    }
+}

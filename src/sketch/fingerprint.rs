@@ -1,0 +1,146 @@
+//! Seeded Karp-Rabin fingerprints: the bytes as a polynomial, evaluated at a random point.
+//!
+//! They are linear, so the fingerprints of two of `a`, `b` and `ab` give the third.
+
+use rand_chacha::rand_core::Rng;
+
+use super::kernel::{SPAN, Weights};
+use super::{Seed, field};
+
+/// One word for each lane. A narrow fingerprint leaves the second at zero.
+pub type Print = [u32; 2];
+
+/// How many independent 32-bit lanes a fingerprint has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Width {
+    Narrow = 1,
+    Wide = 2,
+}
+
+#[derive(Clone)]
+pub struct KarpRabin {
+    bases: Print,
+    weights: Vec<Weights>,
+    span_scale: Print,
+}
+
+impl KarpRabin {
+    /// For strings of at most `longest` bytes.
+    pub fn new(seed: &Seed, width: Width, longest: u64) -> Self {
+        let mut stream = seed.stream("karp-rabin", 0);
+        let mut generators =
+            std::iter::repeat_with(|| stream.next_u32()).filter(|&a| field::is_generator(a));
+        let mut bases = [0; 2];
+        let lanes = &mut bases[..width as usize];
+        lanes.iter_mut().zip(&mut generators).for_each(|(base, generator)| *base = generator);
+        #[cfg(test)]
+        narrowing::apply(seed, lanes);
+        let span = longest.min(SPAN as u64) as usize;
+        let weights = lanes.iter().map(|&base| Weights::new(base, span)).collect();
+        Self { bases, weights, span_scale: bases.map(|base| field::pow(base, SPAN as u64)) }
+    }
+
+    pub fn lanes(&self) -> usize {
+        self.weights.len()
+    }
+
+    /// What a fingerprint is multiplied by when `len` bytes are put after its string.
+    pub fn scale(&self, len: u64) -> Print {
+        self.bases.map(|base| if base == 0 { 0 } else { field::pow(base, len) })
+    }
+
+    #[inline]
+    pub fn of(&self, bytes: &[u8]) -> Print {
+        let (head, spans) = bytes.split_at(bytes.len() % SPAN);
+        spans.chunks(SPAN).fold(self.of_span(head), |print, span| {
+            join(print, self.span_scale, self.of_span(span))
+        })
+    }
+
+    #[inline]
+    fn of_span(&self, bytes: &[u8]) -> Print {
+        [self.weights[0].dot(bytes), self.weights.get(1).map_or(0, |lane| lane.dot(bytes))]
+    }
+
+    /// Slides the first lane along windows of `len` bytes.
+    pub fn roller(&self, len: u64) -> Roller {
+        Roller {
+            base: field::reduce(self.bases[0].into()),
+            leaving: field::neg(self.scale(len)[0]),
+        }
+    }
+}
+
+/// The fingerprint of `ab`, where `scale` is that of `b`'s length.
+#[inline]
+pub fn join(a: Print, scale: Print, b: Print) -> Print {
+    [0, 1].map(|lane| field::mul_add(a[lane], scale[lane], b[lane]))
+}
+
+/// The fingerprint of `b`, where `scale` is that of its length.
+#[inline]
+pub fn strip(ab: Print, a: Print, scale: Print) -> Print {
+    [0, 1].map(|lane| field::sub(ab[lane], field::mul(a[lane], scale[lane])))
+}
+
+#[derive(Clone, Copy)]
+pub struct Roller {
+    base: u32,
+    leaving: u32,
+}
+
+impl Roller {
+    #[inline]
+    pub fn step(&self, print: u32, leaving: u8, entering: u8) -> u32 {
+        // 2³² is 5 modulo P, which folds a word faster than a division does.
+        let fold = |word: u64| (word >> 32) * 5 + (word & 0xffff_ffff);
+        let change = u64::from(leaving) * u64::from(self.leaving) + u64::from(entering);
+        let nearly = fold(fold(u64::from(print) * u64::from(self.base)) + change);
+        nearly.min(nearly.wrapping_sub(field::P)) as u32
+    }
+}
+
+/// Makes fingerprints collide on purpose, to test everything that must survive it.
+#[cfg(test)]
+pub mod narrowing {
+    use std::sync::Mutex;
+
+    use super::Seed;
+
+    static SEEDS: Mutex<Vec<Seed>> = Mutex::new(Vec::new());
+
+    /// Under `seed` a fingerprint is the sum of its bytes, whatever their order.
+    pub fn narrow(seed: Seed) {
+        SEEDS.lock().unwrap().push(seed);
+    }
+
+    pub(super) fn apply(seed: &Seed, bases: &mut [u32]) {
+        if SEEDS.lock().unwrap().contains(seed) {
+            bases.fill(1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::edit::testing::{Dice, Shape};
+
+    #[test]
+    fn joining_stripping_and_rolling_agree_with_hashing() {
+        let mut dice = Dice::new(1);
+        let bytes = dice.string(Shape::Random, 5000);
+        let prints = KarpRabin::new(&dice.bytes().into(), Width::Wide, 5000);
+        for cut in [0, 1, 1024, 2500, 4999] {
+            let (a, b) = bytes.split_at(cut);
+            let scale = prints.scale(b.len() as u64);
+            assert_eq!(join(prints.of(a), scale, prints.of(b)), prints.of(&bytes));
+            assert_eq!(strip(prints.of(&bytes), prints.of(a), scale), prints.of(b));
+        }
+        let roller = prints.roller(100);
+        for window in bytes.windows(101) {
+            let rolled = roller.step(prints.of(&window[..100])[0], window[0], window[100]);
+            assert_eq!(rolled, prints.of(&window[1..])[0]);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The walk down the tree of old, with new at hand.
+
+use std::io;
+
+use super::probe::Prefixes;
+use super::rebuilt::Rebuilt;
+use super::request::Request;
+use super::search::{Reach, Search};
+use super::tables::Tables;
+use super::tree::{Block, Tree};
+use crate::edit::{Match, ReadAt};
+use crate::sketch::erasure::{Failure, System};
+use crate::sketch::field;
+use crate::sketch::fingerprint::{self, Print};
+
+/// What is known of old so far.
+pub struct Decoder {
+    pub(super) tree: Tree,
+    reach: Reach,
+    pub(super) level: u8,
+    /// The unmatched blocks of `level` that are still of interest, in order.
+    pub(super) blocks: Vec<Block>,
+    /// The unmatched blocks of the level above, for telling how their number grows.
+    pub(super) parents: Vec<u64>,
+    /// Sorted by their place in old.
+    pub(super) matches: Vec<Match>,
+    /// Tables that still have levels to give. Each covers all of `blocks`.
+    pub(super) pending: Vec<Tables>,
+    /// The bytes of `blocks`, once they are leaves and were solved for.
+    pub(super) leaves: Option<Vec<u8>>,
+    /// Some unmatched blocks were given up, so old will never be known in full.
+    pub(super) abandoned: bool,
+    pub(super) rounds: u8,
+    /// Spare buckets showed that some match is false, or that old changed between rounds.
+    pub(super) contradicted: bool,
+}
+
+impl Decoder {
+    pub(super) fn new(tree: Tree, root: Print, reach: Reach) -> Self {
+        let level = tree.root_level();
+        Self {
+            blocks: (0..tree.blocks_at(level)).map(|index| Block { index, print: root }).collect(),
+            tree,
+            reach,
+            level,
+            parents: Vec::new(),
+            matches: Vec::new(),
+            pending: Vec::new(),
+            leaves: None,
+            abandoned: false,
+            rounds: 0,
+            contradicted: false,
+        }
+    }
+
+    /// Takes in the answer to `request`, and goes down as far as the buckets allow.
+    pub fn absorb(&mut self, request: &Request, answer: &[u8], new: &dyn ReadAt) -> io::Result<()> {
+        let misfit = || io::Error::new(io::ErrorKind::InvalidData, "a sketch has the wrong length");
+        let mut tables = Tables::new(&self.tree, request)
+            .filter(|tables| tables.byte_len() == answer.len())
+            .ok_or_else(misfit)?;
+        tables.subtract(answer);
+        self.pending.push(tables);
+        self.rounds += 1;
+        // Without prefixes, each level reads its unmatched blocks about three times.
+        let unmatched = (self.blocks.len() as u64) << self.level;
+        let prefixes = (self.level > 12 && unmatched > new.size() / 6)
+            .then(|| Prefixes::new(&self.tree.prints, new))
+            .transpose()?;
+        if self.rounds == 1 {
+            self.search(new, prefixes.as_ref())?;
+        }
+        while !self.blocks.is_empty() && self.leaves.is_none() {
+            match self.solve() {
+                Ok(words) if self.level == self.tree.leaf_level => {
+                    let bytes = words.iter().flat_map(|word| (word ^ self.tree.mask).to_le_bytes());
+                    self.leaves = Some(bytes.collect());
+                }
+                Ok(lefts) => {
+                    self.split(&lefts);
+                    self.search(new, prefixes.as_ref())?;
+                }
+                Err(failure) => {
+                    self.contradicted = failure == Failure::Inconsistent;
+                    break;
+                }
+            }
+        }
+        let level = self.level;
+        let open = !self.blocks.is_empty() && self.leaves.is_none();
+        self.pending.retain(|tables| open && tables.at(level).is_some());
+        Ok(())
+    }
+
+    /// The item of each unmatched block.
+    fn solve(&self) -> Result<Vec<u32>, Failure> {
+        let at_level = || self.pending.iter().filter_map(|all| Some((all, all.at(self.level)?)));
+        // The tables hold the known items less all items: the unknown ones, negated.
+        let sides = at_level().flat_map(|(_, table)| table.words().map(field::neg)).collect();
+        let mut system = System::new(self.tree.item_width(self.level), sides);
+        for block in &self.blocks {
+            let mut first_row = 0;
+            for (all, table) in at_level() {
+                let item = all.item(self.level, block.index << self.level);
+                table.places(item, |bucket, coefficient| {
+                    system.term(first_row + bucket, coefficient)
+                });
+                first_row += table.buckets();
+            }
+            system.end_unknown();
+        }
+        system.solve()
+    }
+
+    /// Replaces each block by its children, given the left ones' fingerprints.
+    fn split(&mut self, lefts: &[u32]) {
+        self.level -= 1;
+        let (tree, level) = (&self.tree, self.level);
+        let full = tree.prints.scale(1 << level);
+        let parents = std::mem::take(&mut self.blocks);
+        for (parent, words) in parents.iter().zip(lefts.chunks(tree.prints.lanes())) {
+            let (index, left) = (2 * parent.index, [words[0], words.get(1).copied().unwrap_or(0)]);
+            self.blocks.push(Block { index, print: left });
+            let scale = match tree.len_of(level, index + 1) {
+                0 => continue,
+                len if len == 1 << level => full,
+                len => tree.prints.scale(len),
+            };
+            let print = fingerprint::strip(parent.print, left, scale);
+            self.blocks.push(Block { index: index + 1, print });
+        }
+        self.parents = parents.iter().map(|parent| parent.index).collect();
+    }
+
+    /// Moves the blocks that stand in new to the matches, and out of the pending tables.
+    fn search(&mut self, new: &dyn ReadAt, prefixes: Option<&Prefixes>) -> io::Result<()> {
+        let (tree, level) = (&self.tree, self.level);
+        let search =
+            Search { tree, level, blocks: &self.blocks, matches: &self.matches, new, prefixes };
+        let mut shifts = search.run(self.reach)?.into_iter();
+        let mut found = Vec::new();
+        self.blocks.retain(|block| {
+            let Some(shift) = shifts.next().flatten() else { return true };
+            let old = block.index << level;
+            let len = tree.len_of(level, block.index);
+            found.push(Match { old, new: old.wrapping_add_signed(shift), len });
+            false
+        });
+        Match::coalesce(&mut found);
+        if !self.blocks.is_empty() {
+            for tables in self.pending.iter_mut().filter(|tables| tables.at(level).is_some()) {
+                tables.add(tree, new, &found, level)?;
+            }
+        }
+        self.matches.extend(found);
+        self.matches.sort_by_key(|known| known.old);
+        Match::coalesce(&mut self.matches);
+        Ok(())
+    }
+
+    /// The parts of old that were found in new, sorted by their place in old.
+    pub fn matches(&self) -> &[Match] {
+        &self.matches
+    }
+
+    /// Whether some match is known to be false.
+    pub fn contradicted(&self) -> bool {
+        self.contradicted
+    }
+
+    /// How many bytes of old were neither found nor recovered.
+    pub fn unknown_len(&self) -> u64 {
+        let found: u64 = self.matches.iter().map(|known| known.len).sum();
+        (self.tree.size - found).saturating_sub(self.leaves.as_ref().map_or(0, Vec::len) as u64)
+    }
+
+    /// Old itself, if every part of it is known.
+    pub fn old<'a>(&'a self, new: &'a dyn ReadAt) -> Option<Rebuilt<'a>> {
+        let leaves = match &self.leaves {
+            _ if self.abandoned => return None,
+            Some(leaves) => leaves.as_slice(),
+            None if self.blocks.is_empty() => &[],
+            None => return None,
+        };
+        Some(Rebuilt {
+            tree: &self.tree,
+            matches: &self.matches,
+            new,
+            blocks: &self.blocks,
+            leaves,
+        })
+    }
+}

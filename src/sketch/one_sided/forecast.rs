@@ -1,0 +1,67 @@
+//! How many blocks will be unmatched at the levels to come.
+//!
+//! Only the decoder uses these estimates, and it states each count that it asks for, so the two
+//! sides need not agree on floating point.
+
+/// Blocks by whether both their neighbours are unmatched too. Inner blocks are likely to double
+/// with each level, and the others are likely to hold one edit.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    inner: f64,
+    outer: f64,
+}
+
+fn is_inner(indices: &[u64], at: usize, blocks_in_level: u64) -> bool {
+    let index = indices[at];
+    (index == 0 || (at > 0 && indices[at - 1] == index - 1))
+        && (index + 1 == blocks_in_level || indices.get(at + 1) == Some(&(index + 1)))
+}
+
+pub struct Forecast {
+    now: Counts,
+    growth: Counts,
+}
+
+impl Forecast {
+    /// From the unmatched blocks of the last two levels, and those of the last that are kept.
+    pub fn new(parents: &[u64], children: &[u64], kept: &[u64], blocks_in_level: u64) -> Self {
+        // A few imagined blocks keep a small sample from deciding alone.
+        let mut before = Counts { inner: 2.0, outer: 4.0 };
+        let mut after = Counts { inner: 4.0, outer: 4.5 };
+        for (at, parent) in parents.iter().enumerate() {
+            let below = |index: u64| children.partition_point(|&child| child < index);
+            let count = (below(2 * parent + 2) - below(2 * parent)) as f64;
+            if is_inner(parents, at, blocks_in_level.div_ceil(2)) {
+                (before.inner, after.inner) = (before.inner + 1.0, after.inner + count);
+            } else {
+                (before.outer, after.outer) = (before.outer + 1.0, after.outer + count);
+            }
+        }
+        let inner = (0..kept.len()).filter(|&at| is_inner(kept, at, blocks_in_level)).count();
+        Self {
+            now: Counts { inner: inner as f64, outer: (kept.len() - inner) as f64 },
+            growth: Counts { inner: after.inner / before.inner, outer: after.outer / before.outer },
+        }
+    }
+}
+
+/// The factor one level further down, if places are scattered evenly within the blocks: with λ
+/// places in a block it is 2 / (1 + e^(−λ/2)), and λ halves.
+fn next_growth(growth: f64) -> f64 {
+    2.0 / (1.0 + (2.0 / growth.clamp(1.0, 2.0) - 1.0).sqrt())
+}
+
+impl Iterator for Forecast {
+    type Item = f64;
+
+    /// The present count first, then that of each level below.
+    fn next(&mut self) -> Option<f64> {
+        let Self { now, growth } = self;
+        let total = now.inner + now.outer;
+        // Real changes cluster at every scale, so growth fades more slowly than the model says.
+        let fade = |growth: f64| 0.6 * next_growth(growth) + 0.4 * growth.max(1.0);
+        *growth = Counts { inner: fade(growth.inner), outer: fade(growth.outer) };
+        *now = Counts { inner: now.inner * growth.inner, outer: now.outer * growth.outer };
+        Some(total)
+    }
+}

@@ -1,0 +1,217 @@
+//! The one-sided sketch: recovers the edits from a sketch of old and from new itself.
+//!
+//! Old is halved down to small leaves, and each level's fingerprints are added into about k
+//! buckets. The decoder walks down, finds all but at most k blocks of each level in new, and
+//! solves for the children of the others. At the bottom it knows old, and aligns the two.
+//!
+//! ```
+//! use edsync::edit::{Edit, Recovery};
+//! use edsync::sketch::{Seed, one_sided::Sketch};
+//!
+//! let old: Vec<u8> = (0..100_000u32).flat_map(u32::to_le_bytes).collect();
+//! let sketch = Sketch::new(&old, &Seed::from([7; 32]), 4)?;
+//! assert!(sketch.to_bytes().len() < 600);
+//!
+//! let mut new = old.clone();
+//! new.insert(0, b'!');
+//! assert_eq!(sketch.recover(&new)?, Recovery::Edits(vec![Edit::Ins { x: 0, y: 0, new: b'!' }]));
+//! # Ok::<(), edsync::sketch::one_sided::Error>(())
+//! ```
+
+mod decoder;
+mod forecast;
+mod format;
+mod hunt;
+mod policy;
+mod probe;
+mod rebuilt;
+mod request;
+pub(crate) mod rounds;
+mod search;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::io;
+
+pub(crate) use decoder::Decoder;
+pub(crate) use request::Request;
+use search::Reach;
+use serde::{Deserialize, Serialize};
+use tables::Tables;
+use tree::{MAX_SIZE, Tree};
+
+use super::fingerprint::Width;
+use super::{Seed, buckets};
+use crate::edit::{self, MAX_K, ReadAt, Recovery};
+
+/// Up to this k, a narrow fingerprint is compared so rarely that one recovery in 50,000 meets a
+/// false match at worst.
+const NARROW_K: u32 = 32;
+
+/// Why a sketch could not be made, read or used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The threshold is above [`MAX_K`].
+    #[error("k = {0} is above the limit of {MAX_K}")]
+    Threshold(u32),
+    /// The bytes are not a sketch, or were changed.
+    #[error("{0}")]
+    Damaged(&'static str),
+    /// The sketch was written by a later release.
+    #[error("the sketch has format version {0}, and this edsync reads version {v}", v = format::VERSION)]
+    Version(u8),
+    /// Two different blocks had the same fingerprint. Another seed will do.
+    #[error("two fingerprints collided; sketch the file again with another seed")]
+    Collision,
+    /// Reading failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Contents {
+    seed: Seed,
+    k: u32,
+    purpose: Purpose,
+    size: u64,
+    hash: [u8; 32],
+    /// The file itself if it is `size` long. Otherwise the root's fingerprint and the buckets.
+    #[serde(with = "serde_bytes")]
+    body: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    /// To recover k edits.
+    Threshold,
+    /// To follow changes of any size in k places, as a sender's memory of what it sent.
+    Memory,
+}
+
+/// A sketch of one version of a file, for a threshold k.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sketch(Contents);
+
+impl Sketch {
+    /// Sketches `old` in about 4·log₂(n/k) + 16 bytes per unit of k, and twice that above k = 32.
+    /// A file smaller than that is its own sketch.
+    pub fn new(old: &dyn ReadAt, seed: &Seed, k: u32) -> Result<Self, Error> {
+        Self::for_purpose(old, seed, k, Purpose::Threshold)
+    }
+
+    pub(crate) fn for_purpose(
+        old: &dyn ReadAt,
+        seed: &Seed,
+        k: u32,
+        purpose: Purpose,
+    ) -> Result<Self, Error> {
+        let size = old.size();
+        let mut contents = Contents { seed: *seed, k, purpose, size, hash: [0; 32], body: vec![] };
+        let (tree, _, tables) = contents.layout()?;
+        if size <= (ROOT_BYTES + tables.byte_len()) as u64 {
+            contents.body = edit::read_range(old, 0..size)?;
+            contents.hash = blake3::hash(&contents.body).into();
+        } else {
+            let (hash, encoded) =
+                rayon::join(|| edit::hash_prefix(old, size), || tables.encode(&tree, old));
+            let (buckets, roots) = encoded?;
+            contents.body =
+                roots[0].iter().flat_map(|lane| lane.to_le_bytes()).chain(buckets).collect();
+            contents.hash = hash?;
+        }
+        Ok(Self(contents))
+    }
+
+    /// The largest k whose [`Purpose::Memory`] sketch of `size` bytes takes about `room` or less.
+    pub(crate) fn k_within(size: u64, room: u64) -> u32 {
+        let bytes = |k: u32| {
+            let levels = u64::from((size / 32 / u64::from(k)).max(1).ilog2()) + 2;
+            u64::from(buckets::sure_count(k)) * (8 * levels + 32)
+        };
+        (1..=3000).collect::<Vec<u32>>().partition_point(|&k| bytes(k).min(size) <= room) as u32
+    }
+
+    /// The seed that it was made under.
+    pub fn seed(&self) -> &Seed {
+        &self.0.seed
+    }
+
+    /// The most edits that it recovers.
+    pub fn k(&self) -> u32 {
+        self.0.k
+    }
+
+    /// The size of the file that it was made from.
+    pub fn file_size(&self) -> u64 {
+        self.0.size
+    }
+
+    /// The BLAKE3 hash of the file that it was made from.
+    pub fn file_hash(&self) -> &[u8; 32] {
+        &self.0.hash
+    }
+
+    /// The canonical edits from the sketched file to `new` if there are at most k, or else LARGE.
+    pub fn recover(&self, new: &dyn ReadAt) -> Result<Recovery, Error> {
+        if let Some(old) = self.whole_file() {
+            return Ok(edit::align(&old, new, self.k())?);
+        }
+        if self.file_size().abs_diff(new.size()) > self.k().into() {
+            return Ok(Recovery::Large);
+        }
+        let decoder = self.decode(new)?;
+        if decoder.contradicted() {
+            return Err(Error::Collision);
+        }
+        let Some(old) = decoder.old(new) else { return Ok(Recovery::Large) };
+        if edit::hash_prefix(&old, old.size())? != self.0.hash {
+            return Err(Error::Collision);
+        }
+        Ok(edit::align_with_matches(&old, new, decoder.matches(), self.k())?)
+    }
+
+    /// The file itself, if it is its own sketch.
+    pub(crate) fn whole_file(&self) -> Option<&[u8]> {
+        (self.0.body.len() as u64 == self.0.size).then_some(&self.0.body)
+    }
+
+    /// Walks down a sketch that is not the [`Self::whole_file`].
+    pub(crate) fn decode(&self, new: &dyn ReadAt) -> Result<Decoder, Error> {
+        let (tree, request, _) = self.0.layout()?;
+        let (root, buckets) = (self.0.body.split_first_chunk::<ROOT_BYTES>())
+            .ok_or(Error::Damaged("the sketch is cut short"))?;
+        let root = [0, 1].map(|lane| u32::from_le_bytes(root.as_chunks().0[lane]));
+        let reach = match self.0.purpose {
+            Purpose::Threshold => Reach::Within(self.k()),
+            Purpose::Memory => Reach::Anywhere,
+        };
+        let mut decoder = Decoder::new(tree, root, reach);
+        decoder.absorb(&request, buckets, new)?;
+        Ok(decoder)
+    }
+}
+
+const ROOT_BYTES: usize = 8;
+
+impl Contents {
+    fn layout(&self) -> Result<(Tree, Request, Tables), Error> {
+        if self.k > MAX_K {
+            return Err(Error::Threshold(self.k));
+        }
+        let too_large = || Error::Damaged("the file is too large to sketch");
+        let (width, leaf_level) = match self.purpose {
+            _ if self.size > MAX_SIZE => return Err(too_large()),
+            Purpose::Threshold if self.k <= NARROW_K => (Width::Narrow, 4),
+            Purpose::Threshold => (Width::Wide, 4),
+            Purpose::Memory => (Width::Wide, 5),
+        };
+        let tree = Tree::new(&self.seed, self.size, width, leaf_level);
+        let levels = usize::from(tree.root_level() - leaf_level) + 1;
+        let request = Request::from_root(&tree, vec![buckets::sure_count(self.k); levels]);
+        let tables = Tables::new(&tree, &request).ok_or_else(too_large)?;
+        Ok((tree, request, tables))
+    }
+}

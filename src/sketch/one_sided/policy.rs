@@ -1,0 +1,203 @@
+//! What to ask for next, and when asking costs more than sending the bytes.
+
+use std::ops::Range;
+
+use super::decoder::Decoder;
+use super::forecast::Forecast;
+use super::request::{MAX_WORDS, Request};
+use crate::edit::Match;
+use crate::sketch::buckets::likely_count;
+
+/// Without the wish for canonical edits, halving blocks of this level gains less than it costs.
+const COARSE_FLOOR: u8 = 5;
+/// Beyond this many unmatched blocks a level, memory and time outweigh the bytes.
+const MOST_BLOCKS: f64 = 200_000.0;
+/// What one more round costs on the wire, which is worth risking on a guess.
+const ROUND_BYTES: f64 = 120.0;
+/// Unmatched bytes that are always recovered, so that a small change ends as edits.
+const SMALL_CHANGE: u64 = 384;
+
+/// A range of old between two matches.
+struct Gap {
+    old: Range<u64>,
+    /// The bytes of new between the same two matches.
+    facing: u64,
+    /// The decoder's blocks that lie in it.
+    blocks: Range<usize>,
+    /// The level below which its inside is not worth looking at.
+    floor: u8,
+}
+
+impl Gap {
+    fn len(&self) -> u64 {
+        self.old.end - self.old.start
+    }
+
+    /// The blocks at either end hold the edges of the change, which are always worth finding.
+    fn inside(&self) -> Range<usize> {
+        match self.blocks.len() {
+            ..=3 => 0..0,
+            _ => self.blocks.start + 1..self.blocks.end - 1,
+        }
+    }
+}
+
+impl Decoder {
+    /// The next request, when this and `rounds_left − 1` more can be made. `None` ends the rounds.
+    pub fn next_request(&mut self, new_size: u64, rounds_left: u32) -> Option<Request> {
+        if self.blocks.is_empty() || self.leaves.is_some() || self.contradicted {
+            return None;
+        }
+        let gaps = self.gaps(new_size);
+        let sparse = self.looks_sparse(&gaps);
+        // The level whose blocks are the last to be resolved.
+        let mut last = if sparse { self.tree.leaf_level } else { COARSE_FLOOR + 1 };
+        if rounds_left == 1 && !sparse {
+            last = last.max(self.typical_floor(&gaps) + 1);
+        }
+        let unmatched: Vec<u64> = self.blocks.iter().map(|block| block.index).collect();
+        let keep = self.worth_keeping(&gaps, sparse, (rounds_left == 1).then_some(last));
+        let kept: Vec<u64> = unmatched.iter().zip(&keep).filter(|b| *b.1).map(|b| *b.0).collect();
+        if self.level < last || kept.is_empty() || rounds_left == 0 {
+            return None;
+        }
+        let blocks_in_level = self.tree.blocks_at(self.level);
+        let forecast = Forecast::new(&self.parents, &unmatched, &kept, blocks_in_level);
+        let long: Vec<&Gap> =
+            gaps.iter().filter(|gap| keep[gap.inside()].contains(&true)).collect();
+        let expected = self.expect(forecast, &gaps, &keep, last);
+        let depth = self.depth(&expected, &long, rounds_left);
+        if kept.len() < unmatched.len() {
+            // Pending buckets would keep the given-up blocks as unknowns for ever.
+            (self.abandoned, self.pending) = (true, Vec::new());
+            let mut keep = keep.iter();
+            self.blocks.retain(|_| keep.next() == Some(&true));
+        }
+        let buckets = self.buckets(&expected[..depth], rounds_left);
+        (!buckets.is_empty())
+            .then(|| Request::new(self.rounds, self.level, kept.into_iter(), buckets))
+    }
+
+    fn gaps(&self, new_size: u64) -> Vec<Gap> {
+        let start = Match { old: 0, new: 0, len: 0 };
+        let end = Match { old: self.tree.size, new: new_size, len: 0 };
+        let bounds = || [&start].into_iter().chain(&self.matches).chain([&end]);
+        let open = crate::edit::uncovered(self.matches.iter().copied(), new_size);
+        let open: u64 = open.iter().map(|range| range.end - range.start).sum();
+        let first_from = |at: u64| self.blocks.partition_point(|b| b.index << self.level < at);
+        let mut gaps = Vec::new();
+        // Unmatched bytes of new that face no gap of their size, and so may have come from any.
+        let mut surplus = open;
+        for (left, right) in bounds().zip(bounds().skip(1)) {
+            let old = left.old_end()..right.old;
+            let between = right.new.checked_sub(left.new_end()).filter(|&len| len <= open);
+            let overlap = left.new_end().abs_diff(right.new) <= old.end - old.start;
+            let facing = between.unwrap_or(if overlap { 0 } else { open.min(old.end - old.start) });
+            surplus = surplus.saturating_sub(facing.min(old.end - old.start));
+            let blocks = first_from(old.start)..first_from(old.end);
+            if !blocks.is_empty() {
+                gaps.push(Gap { old, facing, blocks, floor: 0 });
+            }
+        }
+        for gap in &mut gaps {
+            // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
+            // stay above 12·√(their number). And fingerprints stay under an eighth of what new has
+            // left to gain.
+            let by_length = (144.0 * gap.len() as f64).cbrt();
+            let by_gain = 32.0 * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
+            gap.floor = (by_length.max(by_gain).log2().round() as u8).max(COARSE_FLOOR);
+        }
+        gaps
+    }
+
+    /// Whether each change seems to be a few bytes, so that old can be recovered in full.
+    fn looks_sparse(&self, gaps: &[Gap]) -> bool {
+        let small = gaps.iter().map(Gap::len).sum::<u64>() <= SMALL_CHANGE;
+        let isolated = self.blocks.len() <= 2 * gaps.len() + 2
+            && gaps.iter().all(|gap| gap.blocks.len() <= 12);
+        !self.abandoned && (small || isolated)
+    }
+
+    /// The floor of the gap that holds the median unmatched byte.
+    fn typical_floor(&self, gaps: &[Gap]) -> u8 {
+        let floor = |gap: &Gap| if gap.inside().is_empty() { COARSE_FLOOR } else { gap.floor };
+        let useful = gaps.iter().filter(|gap| floor(gap) < self.level);
+        let mut floors: Vec<(u8, usize)> =
+            useful.map(|gap| (floor(gap), gap.blocks.len())).collect();
+        floors.sort_unstable();
+        let mut rest = floors.iter().map(|floor| floor.1).sum::<usize>() / 2;
+        let median =
+            floors.iter().find(|floor| rest.checked_sub(floor.1).map(|r| rest = r).is_none());
+        median.map_or(COARSE_FLOOR, |floor| floor.0)
+    }
+
+    /// For each block, whether to go on with it. `committed` is how far this round must go.
+    fn worth_keeping(&self, gaps: &[Gap], sparse: bool, committed: Option<u8>) -> Vec<bool> {
+        let mut keep = vec![true; self.blocks.len()];
+        for gap in gaps.iter().filter(|_| !sparse) {
+            if gap.floor >= self.level || committed.is_some_and(|last| gap.floor > last) {
+                keep[gap.inside()].fill(false);
+                if gap.facing < 1 << COARSE_FLOOR {
+                    keep[gap.blocks.clone()].fill(false);
+                }
+            }
+        }
+        keep
+    }
+
+    /// The unmatched blocks to expect at each level from this one down to `last`.
+    fn expect(&self, forecast: Forecast, gaps: &[Gap], keep: &[bool], last: u8) -> Vec<f64> {
+        // What old has more than new between two matches is unmatched at every level.
+        let whole = gaps.iter().filter(|gap| !keep[gap.blocks.clone()].contains(&false));
+        let deleted: Vec<u64> = whole.map(|gap| gap.len().saturating_sub(gap.facing)).collect();
+        let extra = |level: u8| deleted.iter().map(|len| len >> level).sum::<u64>() as f64;
+        let kept = keep.iter().filter(|&&keep| keep).count() as f64;
+        let levels = (last..=self.level).rev().zip(forecast);
+        levels.map(|(level, count)| count.max(kept + extra(level) - extra(self.level))).collect()
+    }
+
+    /// How many of the levels in `expected` to ask for now.
+    fn depth(&self, expected: &[f64], long: &[&Gap], rounds_left: u32) -> usize {
+        let affordable = expected.iter().take_while(|&&count| count <= MOST_BLOCKS / 2.0).count();
+        if rounds_left == 1 {
+            return affordable;
+        }
+        let least = expected.len().div_ceil(rounds_left as usize).max(3);
+        let (mut sure, mut guessed) = (0.0, 0.0);
+        let worth_it = expected.iter().zip(0..).take_while(|&(count, depth)| {
+            sure += 4.0 * expected[0];
+            guessed += 4.0 * (count - expected[0]);
+            let level = self.level - depth;
+            let too_deep = long.iter().filter(|gap| gap.floor >= level);
+            let wasted: u64 = too_deep.map(|gap| 4 * (gap.len() >> level)).sum();
+            depth == 0
+                || (wasted as f64 <= ROUND_BYTES / 2.0 + count
+                    && (usize::from(depth) < least || guessed <= ROUND_BYTES + sure / 8.0))
+        });
+        worth_it.count().min(affordable)
+    }
+
+    /// Bucket counts for `expected` unknowns, less what pending tables already hold.
+    fn buckets(&self, expected: &[f64], rounds_left: u32) -> Vec<u32> {
+        // A stall costs a round but no buckets, unless there is no round left.
+        let caution = if rounds_left == 1 { 2.0 } else { 1.0 };
+        let mut words = 0;
+        let counts = expected.iter().zip(0..).map_while(|(&count, depth)| {
+            let level = self.level - depth;
+            // A block holds a second place about once in so many bytes of its length.
+            let splitting = expected[0] * 2.0 / f64::from(1u32 << level.min(20));
+            let margin =
+                (count - expected[0] + splitting).sqrt() + count / 64.0 * f64::from(depth.min(3));
+            let margin = if depth == 0 { 0.0 } else { caution * margin };
+            let wanted = likely_count((count + margin).round() as u32);
+            let held = self.pending.iter().filter_map(|tables| tables.at(level));
+            let held = held.map(|table| table.buckets() as u32).sum::<u32>();
+            // The present level has stalled on what it holds, however much that is.
+            let least = if depth == 0 { 1 + wanted / 32 } else { 0 };
+            let buckets = wanted.saturating_sub(held).max(least);
+            words += u64::from(buckets) * self.tree.item_width(level) as u64;
+            (words <= MAX_WORDS).then_some(buckets)
+        });
+        counts.collect()
+    }
+}

@@ -1,0 +1,129 @@
+//! Fingerprints of any range of new, and of every window along a stretch of it.
+
+use std::io;
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::edit::{Pages, ReadAt, for_each_chunk, read_range};
+use crate::sketch::fingerprint::{self, KarpRabin, Print};
+
+/// At most this many prefixes are kept, whatever the file's size.
+const MOST_PREFIXES: u64 = 1 << 18;
+const STRIDES_PER_JOB: u64 = 512;
+/// Shorter ranges come from the page cache, which saves a system call each.
+const CACHED_LEN: u64 = 4096;
+const ROLL_STEP: u64 = 64 << 10;
+
+/// The fingerprints of evenly spaced prefixes of new, which make long ranges as cheap as short.
+pub struct Prefixes {
+    stride: u64,
+    prints: Vec<Print>,
+}
+
+impl Prefixes {
+    pub fn new(prints: &KarpRabin, new: &dyn ReadAt) -> io::Result<Self> {
+        // A power of two that divides the chunks in which new is read.
+        let stride = (new.size() / MOST_PREFIXES).next_power_of_two().clamp(1024, 256 << 10);
+        let (job, end) = (stride * STRIDES_PER_JOB, new.size() / stride * stride);
+        let jobs: Vec<Vec<Print>> = (0..end.div_ceil(job))
+            .into_par_iter()
+            .map(|at| {
+                let mut strides = Vec::new();
+                for_each_chunk(new, at * job..end.min((at + 1) * job), |chunk| {
+                    strides.extend(chunk.chunks(stride as usize).map(|bytes| prints.of(bytes)));
+                    Ok(())
+                })?;
+                Ok(strides)
+            })
+            .collect::<io::Result<_>>()?;
+        let (scale, mut prefix) = (prints.scale(stride), [0; 2]);
+        let mut prints = vec![prefix];
+        prints.extend(jobs.into_iter().flatten().map(|next| {
+            prefix = fingerprint::join(prefix, scale, next);
+            prefix
+        }));
+        Ok(Self { stride, prints })
+    }
+}
+
+/// One thread's view of new.
+pub struct Probe<'a> {
+    prints: &'a KarpRabin,
+    prefixes: Option<&'a Prefixes>,
+    pages: Pages<'a>,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(prints: &'a KarpRabin, new: &'a dyn ReadAt, prefixes: Option<&'a Prefixes>) -> Self {
+        Self { prints, prefixes, pages: Pages::new(new), bytes: Vec::new() }
+    }
+
+    pub fn print(&mut self, range: Range<u64>) -> io::Result<Print> {
+        let len = range.end - range.start;
+        let Some(prefixes) = self.prefixes.filter(|prefixes| len > 2 * prefixes.stride) else {
+            return self.append([0; 2], range);
+        };
+        let mut prefix = |end: u64| {
+            let stored = end / prefixes.stride;
+            self.append(prefixes.prints[stored as usize], stored * prefixes.stride..end)
+        };
+        let (before, through) = (prefix(range.start)?, prefix(range.end)?);
+        Ok(fingerprint::strip(through, before, self.prints.scale(len)))
+    }
+
+    fn append(&mut self, mut print: Print, range: Range<u64>) -> io::Result<Print> {
+        let prints = self.prints;
+        let mut append = |bytes: &[u8]| {
+            let scale = if print == [0; 2] { print } else { prints.scale(bytes.len() as u64) };
+            print = fingerprint::join(print, scale, prints.of(bytes));
+            Ok(())
+        };
+        if range.end - range.start <= CACHED_LEN {
+            self.pages.copy(range.start, (range.end - range.start) as usize, &mut self.bytes)?;
+            append(&self.bytes)?;
+        } else {
+            for_each_chunk(self.pages.source, range, append)?;
+        }
+        Ok(print)
+    }
+
+    /// Calls `visit` with the start and the first lane of each window of `len` bytes that starts
+    /// in `starts`, unless it has the same fingerprint as the window before.
+    #[inline]
+    pub fn roll(
+        &mut self,
+        starts: Range<u64>,
+        len: u64,
+        mut visit: impl FnMut(u64, u32),
+    ) -> io::Result<()> {
+        if starts.is_empty() {
+            return Ok(());
+        }
+        let roller = self.prints.roller(len);
+        let mut print = self.print(starts.start..starts.start + len)?[0];
+        visit(starts.start, print);
+        for from in (starts.start..starts.end - 1).step_by(ROLL_STEP as usize) {
+            let to = (from + ROLL_STEP).min(starts.end - 1);
+            let (leaving, entering) = (self.read(from..to)?, self.read(from + len..to + len)?);
+            for ((&leaving, &entering), start) in leaving.iter().zip(&entering).zip(from + 1..) {
+                let next = roller.step(print, leaving, entering);
+                if next != print {
+                    visit(start, next);
+                }
+                print = next;
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        if range.end - range.start > CACHED_LEN {
+            return read_range(self.pages.source, range);
+        }
+        let mut bytes = Vec::new();
+        self.pages.copy(range.start, (range.end - range.start) as usize, &mut bytes)?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,92 @@
+//! Sketches in rounds, for when nobody knows k: the side with old opens with a small sketch, and
+//! answers the decoder's requests for more.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::decoder::Decoder;
+use super::request::Request;
+use super::search::Reach;
+use super::tables::Tables;
+use super::tree::{MAX_SIZE, Tree};
+use crate::edit::ReadAt;
+use crate::sketch::Seed;
+use crate::sketch::fingerprint::Width;
+
+const LEAF_LEVEL: u8 = 4;
+
+/// The first sketch of old, made without knowing anything of new.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opening {
+    size: u64,
+    root: [u8; 4],
+    /// As in a [`Request`] from the root, with the same count at each level.
+    levels: u8,
+    buckets: u8,
+    #[serde(with = "serde_bytes")]
+    answer: Vec<u8>,
+}
+
+fn tree(seed: &Seed, size: u64) -> Tree {
+    Tree::new(seed, size, Width::Narrow, LEAF_LEVEL)
+}
+
+fn invalid(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{what} does not fit the file"))
+}
+
+impl Opening {
+    pub fn new(old: &dyn ReadAt, seed: &Seed) -> io::Result<Self> {
+        let tree = tree(seed, old.size());
+        // Larger files tend to change in more places. The floor keeps the pass over them fast.
+        let (buckets, floor) = match tree.root_level() {
+            ..=15 => (4, 7),
+            16..=20 => (8, 9),
+            _ => (16, 12),
+        };
+        let levels = tree.root_level().saturating_sub(floor).min(13);
+        let request = Request::from_root(&tree, vec![buckets.into(); levels.into()]);
+        let tables = Tables::new(&tree, &request).ok_or_else(|| invalid("the first sketch"))?;
+        let (answer, roots) = tables.encode(&tree, old)?;
+        let root = roots.first().map_or(0, |print| print[0]).to_le_bytes();
+        Ok(Self { size: tree.size, root, levels, buckets, answer })
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.answer.len()
+    }
+
+    pub fn decode(&self, seed: &Seed, new: &dyn ReadAt) -> io::Result<Decoder> {
+        if self.size > MAX_SIZE {
+            return Err(invalid("the first sketch"));
+        }
+        let tree = tree(seed, self.size);
+        let request = Request::from_root(&tree, vec![self.buckets.into(); self.levels.into()]);
+        let mut decoder = Decoder::new(tree, [u32::from_le_bytes(self.root), 0], Reach::Anywhere);
+        decoder.absorb(&request, &self.answer, new)?;
+        Ok(decoder)
+    }
+}
+
+/// The buckets that `request` asks for.
+pub fn answer(old: &dyn ReadAt, seed: &Seed, request: &Request) -> io::Result<Vec<u8>> {
+    let tree = tree(seed, old.size());
+    let tables = Tables::new(&tree, request).ok_or_else(|| invalid("a request for buckets"))?;
+    Ok(tables.encode(&tree, old)?.0)
+}
+
+/// Runs the rounds with both versions at hand, which finds what they have in common.
+pub fn run_locally(
+    old: &dyn ReadAt,
+    new: &dyn ReadAt,
+    seed: &Seed,
+    rounds: u32,
+) -> io::Result<Decoder> {
+    let mut decoder = Opening::new(old, seed)?.decode(seed, new)?;
+    for left in (1..=rounds).rev() {
+        let Some(request) = decoder.next_request(new.size(), left) else { break };
+        decoder.absorb(&request, &answer(old, seed, &request)?, new)?;
+    }
+    Ok(decoder)
+}

@@ -1,0 +1,213 @@
+//! The buckets of one request. The encoder adds all of old to them; the decoder adds what it has
+//! matched, and what is left belongs to the unmatched blocks.
+
+use std::io;
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::request::{MAX_WORDS, Request};
+use super::tree::Tree;
+use crate::edit::{Match, ReadAt};
+use crate::sketch::buckets::Table;
+use crate::sketch::fingerprint::{self, Print};
+
+/// Bytes are read and reduced in blocks of this level, which stay in the L2 cache.
+const CHUNK_LEVEL: u8 = 18;
+/// Below this many bytes a second thread costs more than it saves.
+const PARALLEL_BYTES: u64 = 1 << 20;
+
+#[derive(Clone)]
+pub struct Tables {
+    top: u8,
+    /// Each range of old that is covered, with the number of covered bytes before it.
+    region: Vec<(Range<u64>, u64)>,
+    /// From `top` down.
+    tables: Vec<Table>,
+}
+
+impl Tables {
+    /// `None` if the request does not fit the tree, or asks for more than [`MAX_WORDS`].
+    pub fn new(tree: &Tree, request: &Request) -> Option<Self> {
+        let mut covered = 0;
+        let region = (request.region(tree)?.into_iter())
+            .map(|range| {
+                covered += range.end - range.start;
+                (range.clone(), covered - (range.end - range.start))
+            })
+            .collect();
+        let (mut tables, mut words) = (Vec::new(), 0);
+        let levels = (0..=request.level).rev().zip(tree.table_keys(request.round));
+        for (&buckets, (level, key)) in request.buckets.iter().zip(levels) {
+            let (items, width) = (covered.div_ceil(1 << level), tree.item_width(level));
+            words += items.min(buckets.into()) * width as u64;
+            if words > MAX_WORDS {
+                return None;
+            }
+            tables.push(Table::new(key, items, buckets, width));
+        }
+        Some(Self { top: request.level, region, tables })
+    }
+
+    pub fn at(&self, level: u8) -> Option<&Table> {
+        self.tables.get(usize::from(self.top.checked_sub(level)?))
+    }
+
+    fn at_mut(&mut self, level: u8) -> Option<&mut Table> {
+        self.tables.get_mut(usize::from(self.top.checked_sub(level)?))
+    }
+
+    /// The number among the covered blocks of `level` of the one that starts at `offset`.
+    pub fn item(&self, level: u8, offset: u64) -> u64 {
+        let (range, before) = &self.region[self.region.partition_point(|r| r.0.end <= offset)];
+        (before + offset - range.start) >> level
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.tables.iter().map(|table| 4 * table.words().len()).sum()
+    }
+
+    /// Fills the tables from old. Returns their bytes, and the fingerprints of the top blocks.
+    pub fn encode(mut self, tree: &Tree, old: &dyn ReadAt) -> io::Result<(Vec<u8>, Vec<Print>)> {
+        let all: Vec<Match> = (self.region.iter())
+            .map(|(range, _)| Match {
+                old: range.start,
+                new: range.start,
+                len: range.end - range.start,
+            })
+            .collect();
+        let prints = self.add(tree, old, &all, self.top)?;
+        let words = self.tables.iter().flat_map(Table::words);
+        Ok((words.flat_map(u32::to_le_bytes).collect(), prints))
+    }
+
+    /// Subtracts what [`Self::encode`] returned, which is [`Self::byte_len`] long.
+    pub fn subtract(&mut self, bytes: &[u8]) {
+        let mut words = bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
+        self.tables.iter_mut().for_each(|table| table.subtract(&mut words));
+    }
+
+    /// Adds all that lies in `matches`, which are runs of blocks of `level` with their bytes in
+    /// `source`. Returns the fingerprints of those blocks.
+    pub fn add(
+        &mut self,
+        tree: &Tree,
+        source: &dyn ReadAt,
+        matches: &[Match],
+        level: u8,
+    ) -> io::Result<Vec<Print>> {
+        let chunk_level = level.min(CHUNK_LEVEL);
+        let chunks: Vec<Match> = matches.iter().flat_map(split_into_chunks).collect();
+        let add_chunks = |tables: &mut Self, chunks: &[Match]| {
+            let (mut bytes, mut prints) = (Vec::new(), Vec::new());
+            for chunk in chunks {
+                bytes.resize(chunk.len as usize, 0);
+                source.read_at(chunk.new, &mut bytes)?;
+                prints.extend(tables.add_bytes(tree, chunk.old, &bytes, chunk_level));
+            }
+            io::Result::Ok(prints)
+        };
+        let mut prints;
+        if matches.iter().map(|known| known.len).sum::<u64>() < PARALLEL_BYTES {
+            prints = add_chunks(self, &chunks)?;
+        } else {
+            let threads = rayon::current_num_threads().min(4);
+            let parts: Vec<(Self, Vec<Print>)> = (chunks
+                .par_chunks(chunks.len().div_ceil(threads)))
+            .map(|chunks| {
+                let mut part = self.emptied();
+                add_chunks(&mut part, chunks).map(|prints| (part, prints))
+            })
+            .collect::<io::Result<_>>()?;
+            prints = Vec::new();
+            for (part, more) in parts {
+                self.tables.iter_mut().zip(&part.tables).for_each(|(own, its)| own.merge(its));
+                prints.extend(more);
+            }
+        }
+        let mut prints = prints.into_iter();
+        let mut tops = Vec::new();
+        for known in matches {
+            let own = prints.by_ref().take(known.len.div_ceil(1 << chunk_level) as usize).collect();
+            tops.extend(self.add_parents(tree, known.old, own, chunk_level..level));
+        }
+        Ok(tops)
+    }
+
+    fn emptied(&self) -> Self {
+        let mut empty = self.clone();
+        empty.tables.iter_mut().for_each(Table::clear);
+        empty
+    }
+
+    /// Adds the bytes of old at `offset`, up to `level`, and returns the fingerprints there.
+    fn add_bytes(&mut self, tree: &Tree, offset: u64, bytes: &[u8], level: u8) -> Vec<Print> {
+        let below_tables = self.top.saturating_sub(self.tables.len() as u8);
+        let bottom = below_tables.max(tree.leaf_level).min(level);
+        let first = self.item(tree.leaf_level, offset);
+        if let Some(table) = self.at_mut(tree.leaf_level) {
+            match tree.item_width(tree.leaf_level) {
+                4 => add_leaves::<4>(table, first, bytes, tree.mask),
+                _ => add_leaves::<8>(table, first, bytes, tree.mask),
+            }
+        }
+        let prints = bytes.chunks(1 << bottom).map(|block| tree.prints.of(block)).collect();
+        self.add_parents(tree, offset, prints, bottom..level)
+    }
+
+    /// Takes the fingerprints of blocks from `offset` on up through `levels`, adding the left ones.
+    fn add_parents(
+        &mut self,
+        tree: &Tree,
+        offset: u64,
+        mut prints: Vec<Print>,
+        levels: Range<u8>,
+    ) -> Vec<Print> {
+        for level in levels {
+            let first = self.item(level + 1, offset);
+            if let Some(table) = self.at_mut(level + 1) {
+                let lefts = prints.iter().step_by(2).zip(first..);
+                match tree.prints.lanes() {
+                    1 => lefts.for_each(|(left, item)| table.add(item, &left[..1])),
+                    _ => lefts.for_each(|(left, item)| table.add(item, left)),
+                }
+            }
+            let full = tree.prints.scale(1 << level);
+            for left in (0..prints.len()).step_by(2) {
+                let right_len = tree.len_of(level, (offset >> level) + left as u64 + 1);
+                let scale =
+                    if right_len == 1 << level { full } else { tree.prints.scale(right_len) };
+                prints[left / 2] = match prints.get(left + 1) {
+                    Some(&right) => fingerprint::join(prints[left], scale, right),
+                    None => prints[left],
+                };
+            }
+            prints.truncate(prints.len().div_ceil(2));
+        }
+        prints
+    }
+}
+
+fn add_leaves<const WORDS: usize>(table: &mut Table, first: u64, bytes: &[u8], mask: u32) {
+    let mut add = |item: u64, leaf: &[u8]| {
+        let words = leaf.as_chunks().0;
+        let words: [u32; WORDS] = std::array::from_fn(|at| u32::from_le_bytes(words[at]) ^ mask);
+        table.add(item, &words);
+    };
+    let leaves = bytes.chunks_exact(4 * WORDS);
+    let (rest, after) = (leaves.remainder(), first + leaves.len() as u64);
+    leaves.zip(first..).for_each(|(leaf, item)| add(item, leaf));
+    if !rest.is_empty() {
+        let mut padded = rest.to_vec();
+        padded.resize(4 * WORDS, 0);
+        add(after, &padded);
+    }
+}
+
+fn split_into_chunks(known: &Match) -> impl Iterator<Item = Match> + '_ {
+    (known.old >> CHUNK_LEVEL..known.old_end().div_ceil(1 << CHUNK_LEVEL)).map(|chunk| {
+        let old = known.old.max(chunk << CHUNK_LEVEL);
+        let len = known.old_end().min((chunk + 1) << CHUNK_LEVEL) - old;
+        Match { old, new: known.new + (old - known.old), len }
+    })
+}
