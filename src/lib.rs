@@ -2,4 +2,6 @@
 
 pub mod delta;
 pub mod edit;
+mod protocol;
 pub mod sketch;
+mod tree;

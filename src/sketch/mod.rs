@@ -16,3 +16,4 @@ pub mod one_sided;
 mod seed;
 
 pub use seed::Seed;
+pub(crate) use seed::mix;

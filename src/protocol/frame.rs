@@ -1,0 +1,73 @@
+//! A message as bytes: a varint of twice its length, plus one if it is compressed, then postcard.
+
+use std::io::{self, Read};
+
+use zstd::zstd_safe::{CParameter, DParameter, FrameFormat};
+
+use super::limits::FRAME_BYTES;
+use super::{Code, Failure, Message, Result};
+
+/// zstd gains nothing on less.
+const SHORTEST_COMPRESSED: usize = 64;
+
+pub fn encode(message: &Message, out: &mut Vec<u8>) -> Result<()> {
+    let plain = postcard::to_stdvec(message).map_err(|error| Code::Protocol.because(error))?;
+    if plain.len() > FRAME_BYTES {
+        return Err(Code::Usage.because(format_args!(
+            "a message passes the limit of {FRAME_BYTES} bytes; give fewer paths or rules"
+        )));
+    }
+    let packed = (plain.len() >= SHORTEST_COMPRESSED).then(|| compress(&plain).ok()).flatten();
+    let packed = packed.filter(|packed| packed.len() < plain.len());
+    let body = packed.as_ref().unwrap_or(&plain);
+    let mut header = 2 * body.len() + usize::from(packed.is_some());
+    while header >= 0x80 {
+        out.push(header as u8 | 0x80);
+        header >>= 7;
+    }
+    out.push(header as u8);
+    out.extend(body);
+    Ok(())
+}
+
+fn compress(plain: &[u8]) -> io::Result<Vec<u8>> {
+    let mut compressor = zstd::bulk::Compressor::new(if plain.len() <= 32 << 10 { 15 } else { 6 })?;
+    compressor.set_parameter(CParameter::Format(FrameFormat::Magicless))?;
+    compressor.compress(plain)
+}
+
+/// Reads one message, with `read` filling each buffer that it is given.
+pub fn decode(mut read: impl FnMut(&mut [u8]) -> Result<()>) -> Result<Message> {
+    let too_long =
+        || Failure::peer(format_args!("a message above the limit of {FRAME_BYTES} bytes"));
+    let (mut header, mut byte) = (0, [0x80]);
+    for shift in [0, 7, 14, 21] {
+        if byte[0] >= 0x80 {
+            read(&mut byte)?;
+            header |= usize::from(byte[0] & 0x7f) << shift;
+        }
+    }
+    if byte[0] >= 0x80 || header / 2 > FRAME_BYTES {
+        return Err(too_long());
+    }
+    let mut body = vec![0; header / 2];
+    read(&mut body)?;
+    if header % 2 == 1 {
+        body =
+            decompress(&body).map_err(|_| Failure::peer("a message that does not decompress"))?;
+    }
+    match postcard::take_from_bytes(&body) {
+        _ if body.len() > FRAME_BYTES => Err(too_long()),
+        Ok((message, [])) => Ok(message),
+        _ => Err(Failure::peer("a malformed message, or a path that leaves its folder")),
+    }
+}
+
+fn decompress(packed: &[u8]) -> io::Result<Vec<u8>> {
+    let mut decoder = zstd::stream::read::Decoder::with_buffer(packed)?.single_frame();
+    decoder.set_parameter(DParameter::Format(FrameFormat::Magicless))?;
+    decoder.window_log_max(FRAME_BYTES.ilog2() + 1)?;
+    let mut plain = Vec::new();
+    decoder.take(FRAME_BYTES as u64 + 1).read_to_end(&mut plain)?;
+    Ok(plain)
+}

@@ -1,0 +1,208 @@
+//! Entries and paths on the wire, each as it differs from the one before.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::limits::{CHUNK_BYTES, ENTRIES, TURN_BYTES, XATTR_BYTES};
+use super::{Failure, Message, Result};
+use crate::tree::{Attrs, Entry, Extra, Key, Kind, Ownership, RelPath, Stamp, Time};
+
+/// How many bytes it shares with the path before, and the rest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WirePath(pub u32, pub ByteBuf);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WireName {
+    Path(WirePath),
+    /// The path of the receiver's entry with this key, which this one replaces.
+    Known(Key),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WireAttrs {
+    mode: u16,
+    seconds_later: i64,
+    nanos: u32,
+    /// `None` if it is that of the entry before.
+    extra: Option<Option<Arc<Extra>>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WireEntry {
+    pub name: WireName,
+    pub kind: Kind,
+    pub attrs: WireAttrs,
+}
+
+/// Cuts a list into messages of a modest size.
+pub fn chunks<T: Serialize>(
+    items: impl IntoIterator<Item = T>,
+    message: impl Fn(Vec<T>) -> Message,
+) -> impl Iterator<Item = Message> {
+    let mut items = items.into_iter();
+    std::iter::from_fn(move || {
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        while let Some(item) = (bytes < CHUNK_BYTES).then(|| items.next()).flatten() {
+            bytes += postcard::serialize_with_flavor(&item, postcard::ser_flavors::Size::default())
+                .unwrap_or(0);
+            chunk.push(item);
+        }
+        (!chunk.is_empty()).then(|| message(chunk))
+    })
+}
+
+pub fn path_messages<'a>(
+    paths: impl IntoIterator<Item = &'a RelPath>,
+) -> impl Iterator<Item = Message> {
+    let mut writer = Writer::new(Ownership::Neither);
+    chunks(paths.into_iter().map(move |path| writer.path(path)), Message::Paths)
+}
+
+/// Encodes one list.
+pub struct Writer {
+    ownership: Ownership,
+    path: RelPath,
+    attrs: Attrs,
+}
+
+impl Writer {
+    pub fn new(ownership: Ownership) -> Self {
+        Self { ownership, path: RelPath::default(), attrs: Attrs::default() }
+    }
+
+    fn path(&mut self, path: &RelPath) -> WirePath {
+        let shared = self.path.bytes().iter().zip(path.bytes()).take_while(|(a, b)| a == b).count();
+        self.path = path.clone();
+        WirePath(shared as u32, path.bytes()[shared..].to_vec().into())
+    }
+
+    pub fn attrs(&mut self, attrs: &Attrs) -> WireAttrs {
+        let before = std::mem::replace(&mut self.attrs, attrs.clone());
+        let limited =
+            |attrs: &Attrs| attrs.extra.as_ref().and_then(|extra| extra.limited(self.ownership));
+        let differs = attrs.extra != before.extra && limited(attrs) != limited(&before);
+        WireAttrs {
+            mode: attrs.mode,
+            seconds_later: attrs.mtime.seconds.wrapping_sub(before.mtime.seconds),
+            nanos: attrs.mtime.nanos,
+            extra: differs.then(|| limited(attrs)),
+        }
+    }
+
+    pub fn entry(&mut self, entry: &Entry, replaces: Option<Key>) -> WireEntry {
+        let name = replaces.map_or_else(|| WireName::Path(self.path(&entry.path)), WireName::Known);
+        WireEntry { name, kind: entry.kind.clone(), attrs: self.attrs(&entry.attrs) }
+    }
+}
+
+/// The lists that come before an offer, checked and decoded.
+pub struct Lists {
+    ownership: Ownership,
+    pub entries: Vec<Entry>,
+    /// Those of `entries` whose path is still to be looked up by its key.
+    pub keyed: Vec<(Key, usize)>,
+    pub stale: Vec<Key>,
+    pub attrs: Vec<Attrs>,
+    pub paths: Vec<RelPath>,
+    /// The last path and attributes of `entries`, and the last attributes of `attrs`.
+    last: (RelPath, Attrs, Attrs),
+    bytes: usize,
+}
+
+impl Lists {
+    pub fn new(ownership: Ownership) -> Self {
+        let (entries, keyed, stale, attrs, paths, last) = Default::default();
+        Self { ownership, entries, keyed, stale, attrs, paths, last, bytes: 0 }
+    }
+
+    /// Takes in a part of a list. Any other message is given back.
+    pub fn take(&mut self, message: Message) -> Result<Option<Message>> {
+        match message {
+            Message::Entries(entries) if !entries.is_empty() => {
+                entries.into_iter().try_for_each(|entry| self.take_entry(entry))?;
+            }
+            Message::Stale(keys) if !keys.is_empty() => {
+                self.charge(size_of_val(&keys[..]))?;
+                self.stale.extend(keys);
+            }
+            Message::Attrs(list) if !list.is_empty() => {
+                for attrs in list {
+                    self.last.2 = self.decode_attrs(attrs, self.last.2.clone())?;
+                    self.attrs.push(self.last.2.clone());
+                }
+            }
+            Message::Paths(paths) if !paths.is_empty() => {
+                for path in paths {
+                    let path =
+                        self.decode_path(&path, &self.paths.last().cloned().unwrap_or_default())?;
+                    self.paths.push(path);
+                }
+            }
+            other => return Ok(Some(other)),
+        }
+        Ok(None)
+    }
+
+    fn take_entry(&mut self, WireEntry { name, kind, attrs }: WireEntry) -> Result<()> {
+        self.charge(
+            size_of::<Entry>()
+                + match &kind {
+                    Kind::Symlink(target) => target.len(),
+                    Kind::HardLink { leader, .. } => leader.bytes().len(),
+                    _ => 0,
+                },
+        )?;
+        match name {
+            WireName::Path(path) => self.last.0 = self.decode_path(&path, &self.last.0.clone())?,
+            WireName::Known(key) => self.keyed.push((key, self.entries.len())),
+        }
+        self.last.1 = self.decode_attrs(attrs, self.last.1.clone())?;
+        let (path, attrs, _) = self.last.clone();
+        self.entries.push(Entry { path, kind, attrs, stamp: Stamp::default() });
+        Ok(())
+    }
+
+    fn decode_path(
+        &mut self,
+        WirePath(shared, rest): &WirePath,
+        before: &RelPath,
+    ) -> Result<RelPath> {
+        let shared = before.bytes().get(..*shared as usize);
+        let bytes = [shared.ok_or_else(|| Failure::peer("a malformed path"))?, rest].concat();
+        self.charge(bytes.len() + 32)?;
+        RelPath::new(&bytes).map_err(|why| Failure::peer(format_args!("a bad path: {why}")))
+    }
+
+    fn decode_attrs(&mut self, wire: WireAttrs, before: Attrs) -> Result<Attrs> {
+        let xattrs = wire.extra.iter().flatten().flat_map(|extra| &extra.xattrs);
+        let xattr_bytes: usize = xattrs.map(|(name, value)| name.len() + value.len() + 48).sum();
+        if wire.mode > 0o7777 || wire.nanos >= 1_000_000_000 || xattr_bytes > 2 * XATTR_BYTES {
+            return Err(Failure::peer("an entry with an impossible mode, time or attributes"));
+        }
+        let ids =
+            wire.extra.iter().flatten().flat_map(|extra| [&extra.owner, &extra.group]).flatten();
+        self.charge(
+            xattr_bytes + ids.map(|id| id.name.as_ref().map_or(0, String::len)).sum::<usize>(),
+        )?;
+        let seconds = before.mtime.seconds.wrapping_add(wire.seconds_later);
+        let extra = match wire.extra {
+            Some(extra) => extra.and_then(|extra| extra.limited(self.ownership)),
+            None => before.extra,
+        };
+        Ok(Attrs { mode: wire.mode, mtime: Time { seconds, nanos: wire.nanos }, extra })
+    }
+
+    fn charge(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes;
+        let longest =
+            self.entries.len().max(self.attrs.len()).max(self.paths.len()).max(self.stale.len());
+        if self.bytes > TURN_BYTES || longest > ENTRIES {
+            return Err(Failure::peer(format_args!(
+                "a listing above the limit of {ENTRIES} entries or {TURN_BYTES} bytes"
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,20 @@
+//! What peers say to each other, how it is framed, and what each side does next in a survey.
+//!
+//! `docs/protocol.md` has the order of the messages. Postcard has no schema evolution, so enums
+//! only ever grow at the end, and any other change takes a new [`VERSION`].
+
+mod failure;
+pub mod frame;
+pub mod limits;
+pub mod listing;
+mod message;
+mod options;
+pub mod report;
+pub mod survey;
+
+pub use failure::{Code, Failure, Result};
+pub use message::{Begin, Extent, Hello, Job, Message, Need, Offer, Outcome, Restate};
+pub use options::{Guard, Options, Sketching};
+
+/// The first byte that a client sends.
+pub const VERSION: u8 = 1;

@@ -1,0 +1,65 @@
+//! What the user asked for, as both ends need to know it.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::tree::filter::Rules;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sketching {
+    #[default]
+    Rounds,
+    OneSided {
+        k: u32,
+    },
+    TwoSided {
+        k: u32,
+    },
+    /// Changed files are sent whole.
+    Off,
+}
+
+/// How the delete guards treat the first pass of a connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Guard {
+    #[default]
+    Normal,
+    /// The two folders never met: stop rather than delete most of the receiver's.
+    FirstContact,
+    /// A user has looked at a halt and said to go on.
+    Confirmed,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Options {
+    pub sketching: Sketching,
+    pub remember: bool,
+    pub rules: Rules,
+    pub delete: bool,
+    pub delete_excluded: bool,
+    pub allow_empty: bool,
+    pub max_delete: Option<u64>,
+    pub guard: Guard,
+    pub backup_dir: Option<ByteBuf>,
+    pub dry_run: bool,
+    pub checksum: bool,
+    pub update: bool,
+    pub owner: bool,
+    pub group: bool,
+    pub numeric_ids: bool,
+    pub specials: bool,
+    pub copy_links: bool,
+    pub hard_links: bool,
+    pub xattrs: bool,
+    pub acls: bool,
+    pub sparse: bool,
+    pub one_file_system: bool,
+    pub relative: bool,
+    pub mkpath: bool,
+    /// Changes flow both ways, so a path is changed only while it is as it was last seen.
+    pub two_way: bool,
+    /// Bytes a second on the wire.
+    pub bwlimit: Option<u64>,
+    /// The user wants each changed path named, which costs bytes.
+    pub itemise: bool,
+}

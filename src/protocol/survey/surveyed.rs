@@ -1,0 +1,71 @@
+//! The receiver's side of a survey.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use super::{Findings, Probe, Set, items};
+use crate::protocol::listing::Lists;
+use crate::protocol::{Failure, Result};
+use crate::sketch::Seed;
+use crate::tree::moves::{Folders, Moved};
+use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS};
+use crate::tree::{Digest, Entry, Key, Ownership, key_of};
+
+pub struct Surveyed<'a> {
+    /// As it would be after the moves.
+    listing: Cow<'a, [Entry]>,
+    pub moved: Moved,
+    seed: Seed,
+    ownership: Ownership,
+}
+
+impl<'a> Surveyed<'a> {
+    pub fn new(listing: &'a [Entry], seed: Seed, ownership: Ownership) -> Self {
+        Self { listing: listing.into(), moved: Moved::default(), seed, ownership }
+    }
+
+    fn items(&self, set: Set) -> Vec<u64> {
+        items(&self.listing, set, &self.seed, self.ownership)
+    }
+
+    pub fn answer(&mut self, probe: &Probe) -> Result<Findings> {
+        if probe.symbols.end > MAX_SYMBOLS || probe.estimates.len() > 3 {
+            return Err(Failure::peer(format_args!(
+                "a probe above the limit of {MAX_SYMBOLS} symbols"
+            )));
+        }
+        if !probe.moves.is_empty() {
+            self.moved =
+                Folders::of(&self.listing, &self.seed).resolve(&probe.moves, &self.listing);
+            self.listing = self.moved.apply(&self.listing).into();
+        }
+        Ok(Findings {
+            estimators: probe
+                .estimates
+                .iter()
+                .map(|&set| Estimator::of(&self.items(set)))
+                .collect(),
+            symbols: symbols::encode(&self.items(probe.set), probe.symbols.clone()),
+        })
+    }
+
+    /// The sender's listing, if the relative description leads to one with its digest.
+    pub fn rebuild(&self, lists: Lists, digest: &Digest) -> Option<Vec<Entry>> {
+        let Lists { mut entries, keyed, stale, attrs, .. } = lists;
+        let replaced = keyed.into_iter().map(|(key, at)| (key, Some(at)));
+        let gone: HashMap<Key, Option<usize>> =
+            stale.into_iter().map(|key| (key, None)).chain(replaced).collect();
+        let mut listing = Vec::with_capacity(self.listing.len() + entries.len());
+        for (entry, item) in self.listing.iter().zip(self.items(Set::Shapes)) {
+            match gone.get(&key_of(item)) {
+                None => listing.push(entry.clone()),
+                Some(&Some(at)) => entries[at].path = entry.path.clone(),
+                Some(None) => {}
+            }
+        }
+        listing.iter_mut().zip(attrs).for_each(|(entry, attrs)| entry.attrs = attrs);
+        listing.extend(entries);
+        listing.sort_by(|a, b| a.path.cmp(&b.path));
+        Digest::of(&listing, &self.seed).agrees(digest, self.ownership).then_some(listing)
+    }
+}

@@ -1,0 +1,57 @@
+use super::*;
+use crate::protocol::listing::Lists;
+use crate::protocol::{Extent, Message, frame};
+use crate::tree::Digest;
+
+fn tree(change: impl Fn(usize, &mut Entry)) -> Vec<Entry> {
+    let folders = (0..40).map(|folder| format!("d{folder}/"));
+    let files = (0..8000).map(|file| format!("d{}/file-{file}", file / 200));
+    let mut listing: Vec<_> = folders.chain(files).map(|path| Entry::example(&path, 1)).collect();
+    listing.iter_mut().enumerate().for_each(|(at, entry)| change(at, entry));
+    listing.sort_by(|a, b| a.path.cmp(&b.path));
+    listing
+}
+
+/// Surveys `old` for `new`, and returns the bytes that it took.
+fn survey(old: &[Entry], new: &[Entry]) -> usize {
+    let (seed, ownership, mut wire) = (Seed::from([3; 32]), Ownership::Both, Vec::new());
+    let mut surveyed = Surveyed::new(old, seed, ownership);
+    let (mut surveyor, mut probe) = (Surveyor::new(new, seed, ownership), Probe::first());
+    let description = loop {
+        let findings = surveyed.answer(&probe).unwrap();
+        frame::encode(&Message::Findings(findings.clone()), &mut wire).unwrap();
+        match surveyor.next(findings).unwrap() {
+            Next::Ask(next) => probe = next,
+            Next::Describe(description) => break description,
+        }
+    };
+    let mut lists = Lists::new(ownership);
+    for message in description.messages(new, ownership) {
+        frame::encode(&message, &mut wire).unwrap();
+        assert_eq!(lists.take(message), Ok(None));
+    }
+    let rebuilt = match description.extent() {
+        Extent::Relative => surveyed.rebuild(lists, &Digest::of(new, &seed)).unwrap(),
+        _ => lists.entries,
+    };
+    assert_eq!(Digest::of(&rebuilt, &seed), Digest::of(new, &seed));
+    wire.len()
+}
+
+#[test]
+fn bytes_follow_the_changes() {
+    let old = tree(|_, _| {});
+    let edited = tree(|at, entry| entry.attrs.mode = u16::from(at % 800 == 77));
+    assert!(survey(&old, &edited) < 1200);
+
+    let touched = tree(|_, entry| entry.attrs.mtime.seconds = 5);
+    assert!(survey(&old, &touched) < 1200);
+
+    let renamed = tree(|_, entry| {
+        if let Some(rest) = entry.path.strip(&Entry::example("d7/", 0).path) {
+            entry.path = Entry::example("elsewhere/", 0).path.join(rest);
+        }
+    });
+    assert!(survey(&old, &renamed) < 1200);
+    assert!(survey(&[], &old) < 14 * old.len());
+}

@@ -1,0 +1,166 @@
+//! Include and exclude rules, as rsync has them.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::RelPath;
+use super::glob::Glob;
+
+/// The most bytes that all patterns may have together.
+pub const MAX_PATTERN_BYTES: usize = 1 << 20;
+
+/// Rules as they are typed and sent: whether each includes, and its pattern.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rules(Vec<(bool, ByteBuf)>);
+
+impl Rules {
+    /// `+ ` or `- ` before the pattern overrides `include`, and `!` alone clears the rules.
+    pub fn push(&mut self, include: bool, text: &[u8]) {
+        match text {
+            b"" => {}
+            b"!" => self.0.clear(),
+            [sign @ (b'+' | b'-'), b' ', pattern @ ..] => {
+                self.0.push((*sign == b'+', pattern.to_vec().into()))
+            }
+            pattern => self.0.push((include, pattern.to_vec().into())),
+        }
+    }
+
+    /// The rules of a file, one on each line.
+    pub fn push_lines(&mut self, include: bool, text: &[u8]) {
+        lines(text).for_each(|line| self.push(include, line));
+    }
+
+    pub fn compile(&self) -> Result<Filter, String> {
+        if self.0.iter().map(|rule| rule.1.len() + 1).sum::<usize>() > MAX_PATTERN_BYTES {
+            return Err(format!("the filter rules pass the limit of {MAX_PATTERN_BYTES} bytes"));
+        }
+        Ok(Filter(self.0.iter().map(|(include, pattern)| Rule::new(*include, pattern)).collect()))
+    }
+}
+
+/// The lines of a rule file or a list of paths, without blank ones and comments.
+pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|byte| b"\r\n".contains(byte)).filter(|line| !matches!(line, [] | [b'#' | b';', ..]))
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Filter(Vec<Rule>);
+
+impl Filter {
+    /// Whether the first rule that matches excludes `path`. Its folders are taken as included.
+    pub fn excludes(&self, path: &RelPath, is_folder: bool) -> bool {
+        let first = self.0.iter().find(|rule| !path.is_root() && rule.matches(path, is_folder));
+        first.is_some_and(|rule| !rule.include)
+    }
+
+    /// Whether `path` or a folder above it is excluded.
+    pub fn hides(&self, path: &RelPath, is_folder: bool) -> bool {
+        !self.0.is_empty()
+            && (self.excludes(path, is_folder)
+                || path.ancestors().any(|above| self.excludes(&above, true)))
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Rule {
+    include: bool,
+    folders_only: bool,
+    glob: Glob,
+    subject: Subject,
+    /// It ends in `***`, which also takes the folder itself.
+    takes_folder: bool,
+}
+
+/// What the pattern is held against.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Subject {
+    Name,
+    Path,
+    /// The path with a slash before it, so that `**/x` takes `x` at the top too.
+    SlashAndPath,
+    AnyTail,
+}
+
+impl Rule {
+    fn new(include: bool, pattern: &[u8]) -> Self {
+        let folders_only = pattern.len() > 1 && pattern.ends_with(b"/");
+        let pattern = &pattern[..pattern.len() - usize::from(folders_only)];
+        let (subject, pattern) = match pattern {
+            [b'/', rest @ ..] => (Subject::Path, rest),
+            [b'*', b'*', ..] => (Subject::SlashAndPath, pattern),
+            _ if pattern.contains(&b'/') || pattern.windows(2).any(|two| two == b"**") => {
+                (Subject::AnyTail, pattern)
+            }
+            _ => (Subject::Name, pattern),
+        };
+        Self {
+            include,
+            folders_only,
+            glob: Glob::new(pattern),
+            subject,
+            takes_folder: pattern.ends_with(b"***"),
+        }
+    }
+
+    fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
+        let slash = |wanted: bool| if wanted { &b"/"[..] } else { b"" };
+        match self.subject {
+            _ if self.folders_only && !is_folder => false,
+            Subject::Name => self.glob.matches(path.name(), false),
+            subject => {
+                let before = slash(subject == Subject::SlashAndPath);
+                let text = [before, path.bytes(), slash(is_folder && self.takes_folder)].concat();
+                self.glob.matches(&text, subject == Subject::AnyTail)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn excludes(rules: &str, path: &str) -> bool {
+        let mut parsed = Rules::default();
+        parsed.push_lines(false, rules.as_bytes());
+        let is_folder = path.ends_with('/');
+        parsed
+            .compile()
+            .unwrap()
+            .excludes(&RelPath::normalised(path.as_bytes()).unwrap(), is_folder)
+    }
+
+    #[test]
+    fn rules_mean_what_they_do_in_rsync() {
+        let cases = [
+            ("*.tmp", "a/b.tmp", "a.tmp/b"),
+            ("foo/bar", "x/foo/bar", "xfoo/bar"),
+            ("/top", "top", "a/top"),
+            ("build/", "a/build/", "a/build"),
+            ("a*z", "d/abz", "a/z"),
+            ("a**z", "d/a/b/z", "ba/z"),
+            ("**/x", "x", "ax"),
+            ("d/***", "d/", "d"),
+            ("d/***", "e/d/f/g", "dd/f"),
+            ("?", "a/b", "ab"),
+            ("[[:digit:]x-z]", "y", "a"),
+            ("[!a-]", "b", "-"),
+            ("[]]", "]", "["),
+            ("{a,b}", "{a,b}", "a"),
+            (r"\**", "*x", "x"),
+            (r"a\b", r"a\b", "ab"),
+            ("+ keep.o\r\n; note\n#*\n*.o", "x.o", "keep.o"),
+            ("a\n!\nb", "b", "a"),
+        ];
+        for (rules, excluded, kept) in cases {
+            assert!(excludes(rules, excluded), "{rules} should exclude {excluded}");
+            assert!(!excludes(rules, kept), "{rules} should keep {kept}");
+        }
+    }
+
+    #[test]
+    fn many_stars_stay_quick() {
+        assert!(!excludes(&("*a".repeat(60) + "*b?"), &"a".repeat(250)));
+    }
+}

@@ -1,0 +1,123 @@
+//! rsync's wildcards, matched in time that is the product of the two lengths at worst.
+
+#[derive(Clone, Debug)]
+enum Token {
+    Byte(u8),
+    /// `?` or a class in brackets. Neither takes a slash.
+    Class(Box<[bool; 256]>),
+    /// `*`, or with `true` `**`, which takes slashes too.
+    Star(bool),
+}
+
+#[derive(Clone, Debug)]
+pub struct Glob(Vec<Token>);
+
+impl Glob {
+    /// A pattern without wildcards is literal, backslashes included. A malformed one matches
+    /// nothing, as in rsync.
+    pub fn new(mut pattern: &[u8]) -> Self {
+        if !pattern.iter().any(|byte| b"*?[".contains(byte)) {
+            return Self(pattern.iter().copied().map(Token::Byte).collect());
+        }
+        let nothing = || Token::Class(Box::new([false; 256]));
+        let mut tokens = Vec::new();
+        while let Some(&first) = pattern.split_off_first() {
+            tokens.push(match first {
+                b'\\' => pattern.split_off_first().map_or_else(nothing, |&byte| Token::Byte(byte)),
+                b'?' => Token::Class(Box::new([true; 256])),
+                b'[' => class(&mut pattern).map_or_else(nothing, Token::Class),
+                b'*' => {
+                    let more = pattern.iter().take_while(|&&byte| byte == b'*').count();
+                    pattern = &pattern[more..];
+                    Token::Star(more > 0)
+                }
+                byte => Token::Byte(byte),
+            });
+        }
+        Self(tokens)
+    }
+
+    /// Whether it matches all of `text` or, with `any_tail`, all that follows some slash.
+    pub fn matches(&self, text: &[u8], any_tail: bool) -> bool {
+        if let Some(Token::Byte(last)) = self.0.last()
+            && text.last() != Some(last)
+        {
+            return false;
+        }
+        // reached[i]: the tokens so far can match up to text[..i].
+        let starts = text.iter().map(|&byte| any_tail && byte == b'/');
+        let mut reached: Vec<bool> = std::iter::once(true).chain(starts).collect();
+        for token in &self.0 {
+            let mut before = reached[0];
+            reached[0] &= matches!(token, Token::Star(_));
+            for (at, &byte) in text.iter().enumerate() {
+                let here = reached[at + 1];
+                reached[at + 1] = match token {
+                    Token::Byte(wanted) => before && byte == *wanted,
+                    Token::Class(class) => before && byte != b'/' && class[usize::from(byte)],
+                    Token::Star(deep) => here || (reached[at] && (*deep || byte != b'/')),
+                };
+                before = here;
+            }
+            if !reached.contains(&true) {
+                return false;
+            }
+        }
+        reached[text.len()]
+    }
+}
+
+/// Reads a class up to and with its closing bracket.
+fn class(pattern: &mut &[u8]) -> Option<Box<[bool; 256]>> {
+    let negated = matches!(pattern.first(), Some(b'!' | b'^'));
+    *pattern = &pattern[usize::from(negated)..];
+    let mut class = Box::new([negated; 256]);
+    let (mut previous, mut first) = (None, true);
+    loop {
+        let mut add = |test: &dyn Fn(&u8) -> bool| {
+            (0..=255).filter(test).for_each(|byte| class[usize::from(byte)] = !negated);
+        };
+        let named = pattern.strip_prefix(b"[:").and_then(|rest| {
+            rest[..rest.iter().position(|&byte| byte == b']')?].strip_suffix(b":")
+        });
+        match (*pattern, previous, named) {
+            ([], ..) => return None,
+            ([b']', rest @ ..], ..) if !first => {
+                *pattern = rest;
+                return Some(class);
+            }
+            (_, _, Some(name)) => {
+                add(&named_class(name)?);
+                (*pattern, previous) = (&pattern[name.len() + 4..], None);
+            }
+            ([b'-', b'\\', high, rest @ ..], Some(low), _)
+            | ([b'-', high @ (..b']' | b'^'..), rest @ ..], Some(low), _) => {
+                add(&|byte| (low..=*high).contains(byte));
+                (*pattern, previous) = (rest, None);
+            }
+            ([b'\\', single, rest @ ..] | [single, rest @ ..], ..) => {
+                add(&|byte| byte == single);
+                (*pattern, previous) = (rest, Some(*single));
+            }
+        }
+        first = false;
+    }
+}
+
+fn named_class(name: &[u8]) -> Option<fn(&u8) -> bool> {
+    Some(match name {
+        b"alnum" => u8::is_ascii_alphanumeric,
+        b"alpha" => u8::is_ascii_alphabetic,
+        b"blank" => |byte| b" \t".contains(byte),
+        b"cntrl" => u8::is_ascii_control,
+        b"digit" => u8::is_ascii_digit,
+        b"graph" => u8::is_ascii_graphic,
+        b"lower" => u8::is_ascii_lowercase,
+        b"print" => |byte| (b' '..=b'~').contains(byte),
+        b"punct" => u8::is_ascii_punctuation,
+        b"space" => |byte| b" \t\n\x0b\x0c\r".contains(byte),
+        b"upper" => u8::is_ascii_uppercase,
+        b"xdigit" => u8::is_ascii_hexdigit,
+        _ => return None,
+    })
+}

@@ -1,0 +1,131 @@
+//! Folders that were renamed or moved, found by reconciling a small set of folder items.
+//!
+//! A folder's *anchor* is the least hash among the names in it and beneath it. It stays when the
+//! folder moves or its files are edited, and nearly always when a few are added or removed. An
+//! item is the anchor with the hashes of the folder's name and its parent's, so one move changes
+//! few items however much lies beneath. A wrong guess costs bytes and nothing else.
+
+use std::collections::{HashMap, HashSet};
+
+use rand_chacha::rand_core::Rng;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{Entry, RelPath, find};
+use crate::sketch::Seed;
+
+/// The files of a lighter folder are cheap enough to follow one by one.
+const LEAST_ENTRIES: usize = 8;
+pub const MAX_MOVES: usize = 4096;
+
+/// The receiver's folder with this item is now at `to`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    #[serde(with = "postcard::fixint::le")]
+    item: u64,
+    to: RelPath,
+}
+
+/// The heavy folders of a listing, by item.
+pub struct Folders(HashMap<u64, RelPath>);
+
+impl Folders {
+    pub fn of(listing: &[Entry], seed: &Seed) -> Self {
+        let salt = seed.stream("folders", 0).next_u64();
+        let hash = xxh3_64_with_seed;
+        let mut folders = HashMap::new();
+        // Backwards, so that a folder comes after its contents. For each folder under way: its
+        // path, the least (rank, tag) so far, and the number of entries beneath it.
+        let mut open: Vec<(&[u8], (u64, u64), usize)> = Vec::new();
+        for entry in listing.iter().rev().filter(|entry| !entry.path.is_root()) {
+            let (path, name) = (&entry.path, entry.path.name());
+            let (mut least, mut weight) = ((hash(name, salt), 0), 1);
+            if let Some((_, (rank, tag), beneath)) = open.pop_if(|top| top.0 == path.bytes()) {
+                if beneath >= LEAST_ENTRIES {
+                    let parent = path.parent().unwrap_or_default();
+                    let place = hash(name, salt) >> 48 << 16 | hash(parent.name(), salt) >> 48;
+                    folders.insert(tag << 32 | place, path.clone());
+                }
+                (least, weight) = ((rank, tag), beneath + 1);
+            }
+            // The tag depends on the whole way down to the anchor, which tells nested folders apart.
+            least.1 = hash(name, least.1 ^ salt);
+            match open.last_mut().filter(|top| top.0 == path.parent_bytes()) {
+                Some(top) => (top.1, top.2) = (top.1.min(least), top.2 + weight),
+                None => open.push((path.parent_bytes(), least, weight)),
+            }
+        }
+        Self(folders)
+    }
+
+    pub fn items(&self) -> Vec<u64> {
+        self.0.keys().copied().collect()
+    }
+
+    /// At the sender: pairs the folders that only one side has by their anchors.
+    pub fn moves(&self, difference: &HashSet<u64>) -> Vec<Move> {
+        let mut theirs: Vec<u64> =
+            difference.iter().copied().filter(|i| !self.0.contains_key(i)).collect();
+        theirs.sort_unstable();
+        let mut own: Vec<(&RelPath, u64)> =
+            difference.iter().filter_map(|item| Some((self.0.get(item)?, *item))).collect();
+        own.sort();
+        let mut moves: Vec<Move> = Vec::new();
+        for (to, own) in own {
+            let start = theirs.partition_point(|item| item >> 32 < own >> 32);
+            let twins = || theirs[start..].iter().take_while(|&item| item >> 32 == own >> 32);
+            let namesake = twins().find(|&item| item >> 16 == own >> 16);
+            let carried =
+                namesake.is_some() && moves.last().is_some_and(|above| to.is_within(&above.to));
+            if let Some(&item) = namesake.or(twins().next()).filter(|_| !carried) {
+                moves.push(Move { item, to: to.clone() });
+            }
+        }
+        moves.truncate(MAX_MOVES);
+        moves
+    }
+
+    /// At the receiver: where each move leads from and to, if its place in `listing` is free.
+    pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> Moved {
+        let resolved = moves.iter().take(MAX_MOVES).filter_map(|Move { item, to }| {
+            find(listing, to).is_none().then_some((self.0.get(item)?.clone(), to.clone()))
+        });
+        let forward: HashMap<RelPath, RelPath> = resolved.collect();
+        Moved {
+            back: forward.iter().map(|(from, to)| (to.clone(), from.clone())).collect(),
+            forward,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Moved {
+    forward: HashMap<RelPath, RelPath>,
+    back: HashMap<RelPath, RelPath>,
+}
+
+impl Moved {
+    /// The listing as it would be after the moves.
+    pub fn apply(&self, listing: &[Entry]) -> Vec<Entry> {
+        let mut moved = listing.to_vec();
+        for entry in &mut moved {
+            entry.path = follow(&self.forward, &entry.path).unwrap_or_else(|| entry.path.clone());
+        }
+        moved.sort_by(|a, b| a.path.cmp(&b.path));
+        moved.dedup_by(|a, b| a.path == b.path);
+        moved
+    }
+
+    /// Where `path` was before the moves, if it moved.
+    pub fn origin(&self, path: &RelPath) -> Option<RelPath> {
+        follow(&self.back, path)
+    }
+}
+
+fn follow(moves: &HashMap<RelPath, RelPath>, path: &RelPath) -> Option<RelPath> {
+    if moves.is_empty() {
+        return None;
+    }
+    let mut folders = std::iter::once(path.clone()).chain(path.ancestors());
+    folders.find_map(|folder| Some(moves.get(&folder)?.join(path.strip(&folder)?)))
+}

@@ -1,0 +1,178 @@
+//! What a receiver does to turn its listing into the sender's: a pure function of the two.
+
+use std::collections::HashSet;
+
+use super::moves::Moved;
+use super::renames::Renames;
+use super::{Entry, Kind, PathSet, pair};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Policy {
+    /// Files that are newer at the receiver are left alone.
+    pub update: bool,
+    /// The sender saw these files change, so an equal size and time prove nothing.
+    pub distrust_times: bool,
+}
+
+/// How likely an old file is to be the new one already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Likeness {
+    Different,
+    Possible,
+    /// So likely that one hash over all such files can settle it.
+    Presumed,
+}
+
+/// An index into the old listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Basis {
+    pub old: usize,
+    pub likeness: Likeness,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    SetAttrs,
+    /// Create a folder, symlink, special file or hard link.
+    Make,
+    /// Get a file's contents.
+    Fetch(Option<Basis>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub new: usize,
+    /// What stands at the same path now.
+    pub old: Option<usize>,
+    pub action: Action,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    /// In the order of their paths.
+    pub steps: Vec<Step>,
+    /// Old entries that the sender lacks, in the order of their paths.
+    pub extras: Vec<usize>,
+}
+
+/// Nothing that `unread` covers is an extra, since the sender did not look there.
+pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, policy: Policy) -> Plan {
+    let mut plan = Plan::default();
+    let mut refetched = HashSet::new();
+    for (in_new, in_old) in pair(new, old) {
+        let Some(in_new) = in_new else {
+            plan.extras.extend(in_old.filter(|&at| !unread.covers(&old[at].path)));
+            continue;
+        };
+        let entry = &new[in_new];
+        let action = match (&entry.kind, in_old) {
+            // A new leader is a new inode, which all its other names must follow.
+            (Kind::HardLink { leader, .. }, _) if refetched.contains(&**leader) => {
+                Some(Action::Make)
+            }
+            (_, Some(at)) => compare(entry, at, &old[at], policy),
+            (Kind::File { .. }, None) => Some(Action::Fetch(None)),
+            (_, None) => Some(Action::Make),
+        };
+        if let (Some(Action::Fetch(_)), Some(_)) = (action, in_old) {
+            refetched.insert(&entry.path);
+        }
+        plan.steps.extend(action.map(|action| Step { new: in_new, old: in_old, action }));
+    }
+
+    let changed = |step: &&Step| {
+        matches!(step.action, Action::Fetch(Some(Basis { likeness: Likeness::Different, .. })))
+    };
+    let overwritten: Vec<usize> =
+        plan.steps.iter().filter(changed).filter_map(|step| step.old).collect();
+    let renames = Renames::new(old, moved, &plan.extras, &overwritten);
+    for step in &mut plan.steps {
+        if let Action::Fetch(basis) = &mut step.action {
+            *basis = match *basis {
+                None => renames.basis(&new[step.new]),
+                Some(own) if own.likeness == Likeness::Different => {
+                    renames.rival(&new[step.new]).or(Some(own))
+                }
+                own => own,
+            };
+        }
+    }
+    plan
+}
+
+fn compare(new: &Entry, at: usize, old: &Entry, policy: Policy) -> Option<Action> {
+    let both_files = new.kind.file_size().and(old.kind.file_size()).is_some();
+    if both_files && policy.update && old.attrs.mtime > new.attrs.mtime {
+        return None;
+    }
+    let touched = (new.attrs != old.attrs).then_some(Action::SetAttrs);
+    if !new.is_file() {
+        let is_link = matches!(new.kind, Kind::HardLink { .. });
+        let stays = new.kind == old.kind && !(is_link && touched.is_some());
+        return if stays { touched } else { Some(Action::Make) };
+    }
+    let fetch = |likeness| Some(Action::Fetch(Some(Basis { old: at, likeness })));
+    match new.kind.hash().zip(old.kind.hash()) {
+        _ if !both_files => Some(Action::Fetch(None)),
+        _ if new.size() != old.size() => fetch(Likeness::Different),
+        Some((new, old)) if new != old => fetch(Likeness::Different),
+        None if policy.distrust_times || new.attrs.mtime != old.attrs.mtime => {
+            fetch(Likeness::Possible)
+        }
+        // Changing it in place would change its other names, such as those in a snapshot.
+        _ if !old.is_file() || (old.stamp.linked && touched.is_some()) => fetch(Likeness::Presumed),
+        _ => touched,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn action(new: Entry, old: Vec<Entry>, policy: Policy) -> Option<Action> {
+        let plan = plan(&[new], &old, &PathSet::default(), &Moved::default(), policy);
+        plan.steps.first().map(|step| step.action)
+    }
+
+    #[test]
+    fn each_kind_of_change_has_its_action() {
+        let file = Entry::example;
+        let with = |mut entry: Entry, change: fn(&mut Entry)| {
+            change(&mut entry);
+            entry
+        };
+        let fetch = |likeness| Some(Action::Fetch(Some(Basis { old: 0, likeness })));
+        let later = |entry: &mut Entry| entry.attrs.mtime.nanos = 1;
+        let chmod = |entry: &mut Entry| entry.attrs.mode = 0o600;
+        let linked = |entry: &mut Entry| entry.stamp.linked = true;
+        let cases = [
+            ("equal", file("a", 1), file("a", 1), None),
+            ("grown", file("a", 2), file("a", 1), fetch(Likeness::Different)),
+            ("touched", with(file("a", 1), later), file("a", 1), fetch(Likeness::Possible)),
+            ("mode", with(file("a", 1), chmod), file("a", 1), Some(Action::SetAttrs)),
+            (
+                "mode, linked",
+                with(file("a", 1), chmod),
+                with(file("a", 1), linked),
+                fetch(Likeness::Presumed),
+            ),
+            ("renamed", file("b", 1), file("a", 1), fetch(Likeness::Possible)),
+            ("moved and edited", file("d/a", 2), file("a", 1), fetch(Likeness::Different)),
+            ("unrelated", file("b", 2), file("a", 1), Some(Action::Fetch(None))),
+            ("folder over file", file("a/", 0), file("a", 1), Some(Action::Make)),
+            ("file over folder", file("a", 1), file("a/", 0), Some(Action::Fetch(None))),
+        ];
+        for (name, new, old, expected) in cases {
+            assert_eq!(action(new, vec![old], Policy::default()), expected, "{name}");
+        }
+        let update = Policy { update: true, ..Policy::default() };
+        assert_eq!(action(file("a", 2), vec![with(file("a", 1), later)], update), None);
+    }
+
+    #[test]
+    fn what_the_sender_did_not_read_is_no_extra() {
+        let old = ["a/", "a/x", "b"].map(|path| Entry::example(path, 1));
+        let unread = PathSet::from_iter([old[0].path.clone()]);
+        assert_eq!(plan(&[], &old, &unread, &Moved::default(), Policy::default()).extras, [2]);
+    }
+}

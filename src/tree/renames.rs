@@ -1,0 +1,87 @@
+//! Guessing which old file a new one came from.
+
+use std::collections::HashMap;
+
+use super::moves::Moved;
+use super::plan::{Basis, Likeness};
+use super::{Entry, Time};
+
+/// A sketch of a smaller file is not worth risking on a guess from its size alone.
+const LEAST_GUESSED: u64 = 4096;
+
+pub struct Renames<'a> {
+    old: &'a [Entry],
+    moved: &'a Moved,
+    /// Files that leave or are overwritten, as in a rotation of logs.
+    by_version: HashMap<(u64, Time), usize>,
+    by_version_and_name: HashMap<(u64, Time, &'a [u8]), usize>,
+    /// Files that leave.
+    by_name: HashMap<&'a [u8], usize>,
+    by_size: Vec<(u64, usize)>,
+}
+
+impl<'a> Renames<'a> {
+    pub fn new(
+        old: &'a [Entry],
+        moved: &'a Moved,
+        leaving: &[usize],
+        overwritten: &[usize],
+    ) -> Self {
+        let is_file = |&at: &usize| old[at].size() > 0;
+        let leaving = || leaving.iter().copied().filter(is_file);
+        let all = || {
+            overwritten.iter().copied().filter(is_file).chain(leaving()).map(|at| (&old[at], at))
+        };
+        let mut by_size: Vec<_> = leaving().map(|at| (old[at].size(), at)).collect();
+        by_size.sort_unstable();
+        Self {
+            old,
+            moved,
+            by_version: all().map(|(file, at)| ((file.size(), file.attrs.mtime), at)).collect(),
+            by_version_and_name: all()
+                .map(|(file, at)| ((file.size(), file.attrs.mtime, file.path.name()), at))
+                .collect(),
+            by_name: leaving().map(|at| (old[at].path.name(), at)).collect(),
+            by_size,
+        }
+    }
+
+    /// Another old file with the size and time of `new`.
+    fn twin(&self, new: &Entry) -> Option<usize> {
+        let (size, mtime) = (new.size(), new.attrs.mtime);
+        let namesake = self.by_version_and_name.get(&(size, mtime, new.path.name()));
+        namesake.or(self.by_version.get(&(size, mtime))).copied()
+    }
+
+    /// A better basis than the file at its own path, whose size is another.
+    pub fn rival(&self, new: &Entry) -> Option<Basis> {
+        let old = self.twin(new).filter(|_| new.size() >= LEAST_GUESSED)?;
+        Some(Basis { old, likeness: Likeness::Possible })
+    }
+
+    /// The best basis for a file whose path holds none.
+    pub fn basis(&self, new: &Entry) -> Option<Basis> {
+        let origin = self.moved.origin(&new.path);
+        let carried =
+            origin.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
+        let carried = carried.filter(|&at| self.old[at].kind.file_size().is_some());
+        let namesake = || self.by_name.get(new.path.name()).copied();
+        let old =
+            carried.or_else(|| self.twin(new)).or_else(namesake).or_else(|| self.nearest(new))?;
+        let likeness = match &self.old[old] {
+            old if old.size() != new.size() => Likeness::Different,
+            old if carried.is_some() && old.attrs.mtime == new.attrs.mtime => Likeness::Presumed,
+            _ => Likeness::Possible,
+        };
+        Some(Basis { old, likeness })
+    }
+
+    fn nearest(&self, new: &Entry) -> Option<usize> {
+        let size = new.size();
+        let after = self.by_size.partition_point(|file| file.0 < size);
+        let around = &self.by_size[after.saturating_sub(1)..(after + 1).min(self.by_size.len())];
+        let slack = if size >= LEAST_GUESSED { size / 4 } else { 0 };
+        let nearest = around.iter().min_by_key(|file| file.0.abs_diff(size))?;
+        (nearest.0.abs_diff(size) <= slack).then_some(nearest.1)
+    }
+}

@@ -1,0 +1,60 @@
+use super::Decision::{SetAside, Take};
+use super::Side::{Local, Remote};
+use super::*;
+
+/// Words like `a=1` for a file with contents 1, `a=1!` for the same with another mode, and `d/`.
+fn listing(words: &str) -> Vec<Entry> {
+    let entry = |word: &str| {
+        let (path, version) = word.trim_end_matches('!').split_once('=').unwrap_or((word, "0"));
+        let mut entry = Entry::example(path, version.parse().unwrap());
+        entry.attrs.mode = word.ends_with('!').into();
+        entry
+    };
+    words.split_whitespace().map(entry).collect()
+}
+
+#[test]
+fn the_table_of_rules() {
+    #[rustfmt::skip]
+    let cases: &[(&str, &str, &str, &str, &[(&str, Decision)])] = &[
+        // name                             agreed      local       remote
+        ("nothing changed",                 "a=1",      "a=1",      "a=1",      &[]),
+        ("edited here",                     "a=1",      "a=2",      "a=1",      &[("a", Take(Local))]),
+        ("edited there",                    "a=1",      "a=1",      "a=2",      &[("a", Take(Remote))]),
+        ("created here",                    "",         "a=1",      "",         &[("a", Take(Local))]),
+        ("deleted there",                   "a=1",      "a=1",      "",         &[("a", Take(Remote))]),
+        ("deleted on both",                 "a=1",      "",         "",         &[]),
+        ("the same edit",                   "a=1",      "a=2",      "a=2",      &[]),
+        ("the same edit, modes differ",     "a=1",      "a=2!",     "a=2",      &[("a", Take(Remote))]),
+        ("two edits",                       "a=1",      "a=2",      "a=3",      &[("a", SetAside(Local))]),
+        ("two creations",                   "",         "a=2",      "a=3",      &[("a", SetAside(Local))]),
+        ("edit against mode",               "a=1",      "a=2",      "a=1!",     &[("a", Take(Local))]),
+        ("edit against deletion",           "a=1",      "",         "a=2",      &[("a", Take(Remote))]),
+        ("file against folder",             "",         "a/",       "a=1",      &[("a", SetAside(Remote))]),
+        ("file becomes folder",             "a=1",      "a/",       "a=1",      &[("a", Take(Local))]),
+        ("lost state deletes nothing",      "",         "a=1",      "b=1",      &[("a", Take(Local)), ("b", Take(Remote))]),
+        ("folder deleted",                  "d/ d/a=1", "",         "d/ d/a=1", &[("d", Take(Local)), ("d/a", Take(Local))]),
+        ("edit in a deleted folder",        "d/ d/a=1", "",         "d/ d/a=2", &[("d", Take(Remote)), ("d/a", Take(Remote))]),
+        ("edit in a folder that is a file", "d/ d/a=1", "d=5",      "d/ d/a=2", &[("d", SetAside(Local)), ("d/a", Take(Remote))]),
+    ];
+    for (name, agreed, local, remote, expected) in cases {
+        let decisions = decide(&listing(agreed), &listing(local), &listing(remote));
+        let found: Vec<_> =
+            decisions.iter().map(|(path, what)| (path.to_string(), *what)).collect();
+        let expected: Vec<_> =
+            expected.iter().map(|(path, what)| (path.to_string(), *what)).collect();
+        assert_eq!(found, expected, "{name}");
+    }
+}
+
+#[test]
+fn conflict_names_keep_the_extension_and_fit() {
+    let name = |path: &str| conflict_name(&Entry::example(path, 1), |_| false);
+    assert_eq!(name("d/notes.txt").to_string(), "d/notes.conflict-00000000.txt");
+    assert_eq!(name(".profile").to_string(), ".profile.conflict-00000000");
+    let long = name(&("é".repeat(125) + ".csv"));
+    assert!(long.bytes().len() <= 255 && long.bytes().ends_with(b".csv") && is_conflict(&long));
+    assert!(str::from_utf8(long.bytes()).is_ok());
+    let first = name("a");
+    assert_ne!(conflict_name(&Entry::example("a", 1), |path| *path == first), first);
+}
