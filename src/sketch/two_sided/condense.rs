@@ -1,0 +1,108 @@
+//! The paper's grammar-condense, location-condense and main-sketch: one repetition's tables.
+
+use super::basic_decomp::Node;
+use super::field;
+use super::hmr::{self, Path, Table};
+use super::main_decomp::{MainDecomp, Root};
+use super::parameters::Parameters;
+use super::randomness::Randomness;
+use super::threshold::threshold_fingerprint;
+use crate::sketch::seed::mix;
+
+/// The output of the paper's main-sketch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MainSketch {
+    pub root: Root,
+    /// One for each level, from the top down.
+    pub grammars: Vec<Table>,
+    pub locations: Table,
+}
+
+impl MainSketch {
+    /// The sketch of the empty string.
+    pub fn new(parameters: &Parameters) -> Self {
+        let levels = 0..parameters.levels.len();
+        Self {
+            root: Root::default(),
+            grammars: levels.map(|level| Table::new(parameters.capacities(level))).collect(),
+            locations: Table::new(vec![parameters.locations]),
+        }
+    }
+}
+
+/// Runs main-sketch on a string that arrives in pieces.
+pub struct Sketcher<'a> {
+    decomp: MainDecomp<'a>,
+    condenser: Condenser<'a>,
+}
+
+impl<'a> Sketcher<'a> {
+    pub fn new(parameters: &'a Parameters, randomness: &'a Randomness) -> Self {
+        Self {
+            decomp: MainDecomp::new(parameters, randomness),
+            condenser: Condenser { parameters, randomness, sketch: MainSketch::new(parameters) },
+        }
+    }
+
+    pub fn feed(&mut self, bytes: &[u8]) {
+        self.decomp.feed(bytes, &mut |node| self.condenser.visit(node));
+    }
+
+    pub fn finish(mut self) -> MainSketch {
+        let root = self.decomp.finish(&mut |node| self.condenser.visit(node));
+        MainSketch { root, ..self.condenser.sketch }
+    }
+}
+
+struct Condenser<'a> {
+    parameters: &'a Parameters,
+    randomness: &'a Randomness,
+    sketch: MainSketch,
+}
+
+impl Condenser<'_> {
+    fn visit(&mut self, node: &Node) {
+        let (height, top) = (node.run.symbol.height, self.parameters.levels[0].height);
+        if height == top {
+            self.grammar_condense(node, 0, Path::default());
+        } else if height > top {
+            self.location_condense(node);
+        }
+    }
+
+    /// Adds the grammars of the fragments at and below `node`, which has reached `level`.
+    ///
+    /// Each rule's value is its fragment's watermark. Where two versions have the same watermark
+    /// only the rules that differ are mismatches, and where they do not, all of them are.
+    fn grammar_condense(&mut self, node: &Node, mut level: usize, mut path: Path) {
+        let levels = &self.parameters.levels;
+        if node.run.symbol.height == levels[level].height {
+            let children = levels.get(level + 1).map(|next| next.height);
+            let watermark = field::non_zero(threshold_fingerprint(node, children));
+            self.add_rules(node, level, path, watermark);
+            if children.is_none() {
+                return;
+            }
+            path[level] = node.left.name as u16;
+            level += 1;
+        }
+        for member in &node.members {
+            self.grammar_condense(member, level, path);
+        }
+    }
+
+    fn add_rules(&mut self, node: &Node, level: usize, path: Path, watermark: u64) {
+        let index = hmr::index(path, &node.rule.0);
+        self.sketch.grammars[level].hmr_sketch(&index, watermark, &self.randomness.items);
+        for member in &node.members {
+            self.add_rules(member, level, path, watermark);
+        }
+    }
+
+    /// Adds a node above the fragments: its members' lengths, watermarked by Karp-Rabin.
+    fn location_condense(&mut self, node: &Node) {
+        let watermark = field::non_zero(mix(node.fingerprint.word()));
+        let index = hmr::index(Path::default(), &node.rule.0);
+        self.sketch.locations.hmr_sketch(&index, watermark, &self.randomness.items);
+    }
+}

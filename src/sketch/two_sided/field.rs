@@ -1,0 +1,59 @@
+//! Arithmetic modulo the Mersenne prime 2⁶¹ − 1. Arguments and results are below [`P`].
+
+pub const P: u64 = (1 << 61) - 1;
+
+#[inline]
+pub fn add(a: u64, b: u64) -> u64 {
+    let sum = a + b;
+    sum.min(sum.wrapping_sub(P))
+}
+
+#[inline]
+pub fn sub(a: u64, b: u64) -> u64 {
+    add(a, P - b)
+}
+
+#[inline]
+pub fn mul(a: u64, b: u64) -> u64 {
+    reduce(u128::from(a) * u128::from(b))
+}
+
+/// The residue of a number below P².
+#[inline]
+pub fn reduce(wide: u128) -> u64 {
+    add(wide as u64 & P, (wide >> 61) as u64)
+}
+
+/// A non-zero element from a random word, at the cost of one bit.
+#[inline]
+pub fn non_zero(word: u64) -> u64 {
+    (word >> 4) + 1
+}
+
+/// By Fermat's little theorem. Zero gives zero.
+pub fn inverse(a: u64) -> u64 {
+    (0..61).rev().fold(1, |power, bit| {
+        let square = mul(power, power);
+        if (P - 2) >> bit & 1 == 1 { mul(square, a) } else { square }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sketch::seed::mix;
+
+    #[test]
+    fn agrees_with_wide_remainders() {
+        let values: Vec<u64> =
+            [0, 1, 2, P - 2, P - 1].into_iter().chain((1..40).map(|i| mix(i) % P)).collect();
+        for &a in &values {
+            for &b in &values {
+                assert_eq!(add(a, b), (a + b) % P);
+                assert_eq!(sub(a, b), (a + P - b) % P);
+                assert_eq!(u128::from(mul(a, b)), u128::from(a) * u128::from(b) % u128::from(P));
+            }
+            assert_eq!(mul(a, inverse(a)), u64::from(a != 0));
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Run-length grammars: their rules as bytes, and the paper's basic-decode.
+//!
+//! A rule of height 0 is a literal. A rule of height h lists runs of symbols of height h − 1, so
+//! no set of rules has a cycle. A symbol's name is a hash of its rule, so rules need no label and
+//! those from either version and from any table can be put together.
+
+use std::collections::HashMap;
+
+use super::randomness::{Hash, Randomness, word_at};
+use crate::sketch::seed::mix;
+
+/// What an item has room for beside its path.
+pub const RULE_BYTES: usize = 38;
+pub const LONGEST_LITERAL: usize = 36;
+/// Each round at least halves the number of symbols.
+pub const MAX_HEIGHT: u8 = 63;
+/// Keeps sums and differences of positions within 63 bits.
+pub const MAX_LEN: u64 = 1 << 60;
+
+/// A name only has to differ among the recovered symbols of one height and length.
+const NAME_BYTES: usize = 5;
+/// A first byte below this is a literal's length. From here on it counts the height.
+const GROUP: u8 = 64;
+
+/// A string of `len` bytes, whether or not its rule is known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Symbol {
+    pub height: u8,
+    pub name: u64,
+    pub len: u64,
+}
+
+/// `count` copies of a symbol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub symbol: Symbol,
+    pub count: u64,
+}
+
+impl Run {
+    pub fn len(&self) -> u64 {
+        self.symbol.len * self.count
+    }
+
+    /// The length, with a low bit that says whether a count follows, and that count.
+    fn numbers(&self) -> impl Iterator<Item = u64> {
+        let repeated = self.count > 1;
+        [self.symbol.len << 1 | u64::from(repeated)]
+            .into_iter()
+            .chain(repeated.then_some(self.count))
+    }
+
+    /// The room that it takes in a rule: at most 15 bytes, so any two fit.
+    pub fn encoded_len(&self) -> usize {
+        NAME_BYTES + self.numbers().map(|number| number.ilog2() as usize / 7 + 1).sum::<usize>()
+    }
+}
+
+/// An encoded rule, padded with zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rule(pub [u8; RULE_BYTES]);
+
+impl Rule {
+    pub fn literal(bytes: &[u8]) -> Self {
+        let mut rule = [0; RULE_BYTES];
+        rule[0] = bytes.len() as u8;
+        rule[1..=bytes.len()].copy_from_slice(bytes);
+        Self(rule)
+    }
+
+    /// The runs must fit in `RULE_BYTES - 1` bytes.
+    pub fn group(height: u8, runs: impl IntoIterator<Item = Run>) -> Self {
+        let (mut rule, mut at) = ([0; RULE_BYTES], 1);
+        rule[0] = GROUP + height;
+        for run in runs {
+            for mut number in run.numbers() {
+                while number >= 128 {
+                    rule[at] = number as u8 | 128;
+                    (number, at) = (number >> 7, at + 1);
+                }
+                rule[at] = number as u8;
+                at += 1;
+            }
+            rule[at..at + NAME_BYTES].copy_from_slice(&run.symbol.name.to_le_bytes()[..NAME_BYTES]);
+            at += NAME_BYTES;
+        }
+        Self(rule)
+    }
+
+    /// The symbol that this rule defines, given the length of its string.
+    pub fn symbol(&self, len: u64, hash: &Hash) -> Symbol {
+        let words = [0, 6, 12, 18, 24, RULE_BYTES - 8].map(|at| word_at(&self.0, at));
+        let name = hash.words(words) >> (64 - 8 * NAME_BYTES);
+        Symbol { height: self.0[0].saturating_sub(GROUP), name, len }
+    }
+
+    /// The right-hand side and the length of its string, unless the bytes are no rule.
+    fn parse(&self) -> Option<(Body, u64)> {
+        let (first, mut rest) = (self.0[0], &self.0[1..]);
+        if (1..=LONGEST_LITERAL).contains(&usize::from(first)) {
+            return Some((Body::Literal(rest[..first.into()].to_vec()), first.into()));
+        }
+        let height = first.checked_sub(GROUP + 1).filter(|&below| below < MAX_HEIGHT)?;
+        let (mut runs, mut total) = (Vec::new(), 0);
+        while rest.first().is_some_and(|&byte| byte != 0) {
+            let flagged = take_number(&mut rest)?;
+            let count = if flagged & 1 == 1 { take_number(&mut rest)? } else { 1 };
+            let name = rest.split_off(..NAME_BYTES)?;
+            let name = name.iter().rev().fold(0, |name, &byte| name << 8 | u64::from(byte));
+            let len = flagged >> 1;
+            total += len.checked_mul(count).filter(|len| (1..=MAX_LEN).contains(len))?;
+            runs.push(Run { symbol: Symbol { height, name, len }, count });
+        }
+        (1..=MAX_LEN).contains(&total).then_some((Body::Group(runs), total))
+    }
+}
+
+fn take_number(bytes: &mut &[u8]) -> Option<u64> {
+    let len = bytes.iter().take(9).position(|&byte| byte < 128)? + 1;
+    let digits = bytes.split_off(..len)?;
+    Some(digits.iter().rev().fold(0, |number, &byte| number << 7 | u64::from(byte & 127)))
+}
+
+enum Body {
+    Literal(Vec<u8>),
+    Group(Vec<Run>),
+}
+
+/// What is known of a symbol that lacks no rule.
+#[derive(Clone, Copy)]
+pub struct Complete {
+    /// The rules that decoding visits. A run is decoded once and then copied.
+    pub steps: u64,
+    /// The sum of [`tally`] over its literals.
+    pub tally: u64,
+}
+
+/// What a literal with this fingerprint adds to the sum that verifies a recovery.
+pub fn tally(fingerprint: u64) -> u64 {
+    mix(fingerprint)
+}
+
+/// The rules that recovery found. Any symbol may lack its rule.
+pub struct Grammar(HashMap<Symbol, (Body, Option<Complete>)>);
+
+impl Grammar {
+    /// Ignores what is no rule. Gives `None` if two rules define one symbol.
+    pub fn new(mut rules: Vec<Rule>, randomness: &Randomness) -> Option<Self> {
+        // The first byte orders rules by height, so each comes after those that it refers to.
+        rules.sort_unstable();
+        rules.dedup();
+        let mut grammar = Self(HashMap::with_capacity(rules.len()));
+        for rule in rules {
+            let Some((body, len)) = rule.parse() else { continue };
+            let complete = match &body {
+                Body::Literal(bytes) => {
+                    let fingerprint = randomness.karp_rabin.fingerprint(bytes);
+                    Some(Complete { steps: 1, tally: tally(fingerprint.word()) })
+                }
+                Body::Group(runs) => grammar.join(runs),
+            };
+            if grammar.0.insert(rule.symbol(len, &randomness.symbols), (body, complete)).is_some() {
+                return None;
+            }
+        }
+        Some(grammar)
+    }
+
+    fn join(&self, runs: &[Run]) -> Option<Complete> {
+        runs.iter().try_fold(Complete { steps: 1, tally: 0 }, |sum, run| {
+            let part = self.complete(run.symbol)?;
+            Some(Complete {
+                steps: sum.steps.saturating_add(part.steps),
+                tally: sum.tally.wrapping_add(part.tally.wrapping_mul(run.count)),
+            })
+        })
+    }
+
+    pub fn complete(&self, symbol: Symbol) -> Option<Complete> {
+        self.0.get(&symbol)?.1
+    }
+
+    /// The runs that a group consists of, if its own rule is known.
+    pub fn members(&self, symbol: Symbol) -> Option<&[Run]> {
+        match &self.0.get(&symbol)?.0 {
+            Body::Group(runs) => Some(runs),
+            Body::Literal(_) => None,
+        }
+    }
+
+    /// The paper's basic-decode: appends the symbol's string, or is undefined if a rule is missing.
+    ///
+    /// The caller bounds the symbol's length and steps.
+    pub fn basic_decode(&self, symbol: Symbol, out: &mut Vec<u8>) -> Option<()> {
+        match &self.0.get(&symbol)?.0 {
+            Body::Literal(bytes) => out.extend(bytes),
+            Body::Group(runs) => {
+                for run in runs {
+                    let start = out.len();
+                    self.basic_decode(run.symbol, out)?;
+                    repeat_tail(out, start, run.len() as usize);
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+/// Repeats or cuts `out[start..]` until it has `len` bytes.
+pub fn repeat_tail(out: &mut Vec<u8>, start: usize, len: usize) {
+    while out.len() < start + len {
+        let have = out.len() - start;
+        out.extend_from_within(start..start + have.min(len - have));
+    }
+    out.truncate(start + len);
+}

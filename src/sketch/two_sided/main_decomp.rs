@@ -1,0 +1,106 @@
+//! The paper's main-decomp: the decomposition tree of a string, built as the bytes stream past.
+//!
+//! The fragments of a level are the nodes that one round of basic-decomp leaves, and a fragment's
+//! grammar is the rules below it. A node has at most five members and a run is held once, so a
+//! fragment takes bounded memory however long it is.
+
+use super::basic_decomp::{CONTEXT, Cut, Node, Round, literal};
+use super::grammar::{LONGEST_LITERAL, Symbol, tally};
+use super::parameters::Parameters;
+use super::randomness::Randomness;
+
+/// What is left of the tree when the string has ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Root {
+    /// Of length 0 for the empty string.
+    pub symbol: Symbol,
+    /// The sum of [`tally`] over all literals.
+    pub tally: u64,
+}
+
+pub struct MainDecomp<'a> {
+    randomness: &'a Randomness,
+    top: u8,
+    /// Two alignments within k edits are at most this far apart.
+    reach: u64,
+    /// The bytes that are in no literal yet, after `CONTEXT` that are.
+    buffer: Vec<u8>,
+    last_cut: Cut,
+    rounds: Vec<Round>,
+    tally: u64,
+}
+
+impl<'a> MainDecomp<'a> {
+    pub fn new(parameters: &Parameters, randomness: &'a Randomness) -> Self {
+        Self {
+            randomness,
+            top: parameters.levels[0].height,
+            reach: 2 * u64::from(parameters.k),
+            buffer: vec![0; CONTEXT],
+            last_cut: Cut::default(),
+            rounds: Vec::new(),
+            tally: 0,
+        }
+    }
+
+    /// Takes the next bytes, and shows `visit` each node that they complete.
+    ///
+    /// Nodes up to the top level's height come with all the nodes below them.
+    pub fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(&Node)) {
+        self.buffer.extend_from_slice(bytes);
+        let end = self.buffer.len();
+        let done = self.literals(end.saturating_sub(LONGEST_LITERAL + CONTEXT), end, visit);
+        self.buffer.drain(..done - CONTEXT);
+    }
+
+    /// Ends the string, and groups what waits until one symbol is left.
+    pub fn finish(mut self, visit: &mut impl FnMut(&Node)) -> Root {
+        let end = self.buffer.len();
+        self.buffer.resize(end + CONTEXT, 0);
+        self.literals(end, end, visit);
+        let mut height = 0;
+        while height < self.rounds.len() {
+            let is_last = height + 1 == self.rounds.len() && height >= self.top.into();
+            if is_last && let Some(root) = self.rounds[height].single() {
+                return Root { symbol: root.run.symbol, tally: self.tally };
+            }
+            while let Some(group) = self.rounds[height].basic_decomp(true, self.randomness) {
+                self.climb(group, visit);
+            }
+            height += 1;
+        }
+        Root::default()
+    }
+
+    /// Cuts the literals that start before `limit`, and returns where the last one ends.
+    fn literals(&mut self, limit: usize, end: usize, visit: &mut impl FnMut(&Node)) -> usize {
+        let mut start = CONTEXT;
+        while start < limit {
+            let node = literal(&self.buffer, start, end, self.last_cut, self.randomness);
+            start += node.run.symbol.len as usize;
+            self.last_cut = node.right;
+            self.tally = self.tally.wrapping_add(tally(node.fingerprint.word()));
+            self.climb(node, visit);
+        }
+        start
+    }
+
+    fn climb(&mut self, mut node: Node, visit: &mut impl FnMut(&Node)) {
+        loop {
+            visit(&node);
+            let height = node.run.symbol.height;
+            if height >= self.top {
+                node.members = Vec::new();
+            }
+            if usize::from(height) == self.rounds.len() {
+                self.rounds.push(Round::default());
+            }
+            let round = &mut self.rounds[usize::from(height)];
+            round.push(node, self.reach);
+            match round.basic_decomp(false, self.randomness) {
+                Some(group) => node = group,
+                None => return,
+            }
+        }
+    }
+}

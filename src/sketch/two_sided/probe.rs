@@ -1,0 +1,72 @@
+//! The inner workings that the benchmark measures. None of this is a promise.
+
+use std::ops::Range;
+
+use super::basic_decomp::Node;
+use super::condense::MainSketch;
+use super::format::tables_len;
+use super::main_decomp::MainDecomp;
+pub use super::parameters::{Level, Parameters};
+use super::randomness::Randomness;
+use super::reconstruct::main_reconstruct;
+use super::scheme::main_sketches;
+use super::threshold::threshold_fingerprint;
+use crate::edit::{Edit, ReadAt};
+use crate::sketch::Seed;
+
+/// The bytes of a sketch with these parameters, less its header and checksum.
+pub fn size(parameters: &Parameters) -> usize {
+    tables_len(parameters)
+}
+
+/// What one repetition makes of a pair of files.
+pub struct Outcome {
+    pub edits: Option<Vec<Edit>>,
+    /// The mismatches recovered from each level's table, and then from the location tree's.
+    pub loads: Vec<usize>,
+}
+
+/// Sketches and recovers under any parameters, and keeps the repetitions apart.
+pub fn outcomes(
+    old: &dyn ReadAt,
+    new: &dyn ReadAt,
+    seed: &Seed,
+    parameters: &Parameters,
+) -> std::io::Result<Vec<Outcome>> {
+    let (old, _) = main_sketches(old, old.size(), seed, parameters)?;
+    let (new, _) = main_sketches(new, new.size(), seed, parameters)?;
+    let outcome = |(repetition, (old, new)): (usize, (&MainSketch, &MainSketch))| {
+        let randomness = Randomness::new(seed, repetition);
+        let tables =
+            old.grammars.iter().zip(&new.grammars).chain([(&old.locations, &new.locations)]);
+        Outcome {
+            edits: main_reconstruct(old, new, parameters.k, &randomness),
+            loads: tables.map(|(old, new)| old.hmr_recover(new, &randomness.items).len()).collect(),
+        }
+    };
+    Ok(old.iter().zip(&new).enumerate().map(outcome).collect())
+}
+
+/// The place and the threshold fingerprint of each fragment of the top level, and the number of
+/// their children.
+pub fn watermarks(
+    bytes: &[u8],
+    seed: &Seed,
+    parameters: &Parameters,
+) -> (Vec<(Range<usize>, u64)>, usize) {
+    let (top, next) = (parameters.levels[0].height, parameters.levels[1].height);
+    let (mut fragments, mut children, mut start) = (Vec::new(), 0, 0);
+    let mut visit = |node: &Node| {
+        children += usize::from(node.run.symbol.height == next);
+        if node.run.symbol.height == top {
+            let end = start + node.run.symbol.len as usize;
+            fragments.push((start..end, threshold_fingerprint(node, Some(next))));
+            start = end;
+        }
+    };
+    let randomness = Randomness::new(seed, 0);
+    let mut decomp = MainDecomp::new(parameters, &randomness);
+    decomp.feed(bytes, &mut visit);
+    decomp.finish(&mut visit);
+    (fragments, children)
+}

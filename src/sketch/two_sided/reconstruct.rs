@@ -1,0 +1,139 @@
+//! The paper's find-strings, find-locations and main-reconstruct: recovery from one repetition.
+
+use super::condense::MainSketch;
+use super::grammar::{Grammar, Rule, Run, Symbol};
+use super::hmr::{self, Table};
+use super::randomness::Randomness;
+use super::window::{Budget, Window};
+use crate::edit::Edit;
+
+/// What one step through the trees costs of the [`Budget`]: more than the memory that it can take.
+const STEP: u64 = 128;
+
+/// A valid script of at most `k` edits, if this repetition yields one.
+pub fn main_reconstruct(
+    old: &MainSketch,
+    new: &MainSketch,
+    k: u32,
+    randomness: &Randomness,
+) -> Option<Vec<Edit>> {
+    let mut rules = find_strings(old, new, randomness);
+    rules.extend(mismatched_rules(&old.locations, &new.locations, randomness));
+    let grammar = Grammar::new(rules, randomness)?;
+    let mut budget = Budget::default();
+    let windows = find_locations(&grammar, [old.root.symbol, new.root.symbol], k, &mut budget)?;
+
+    // Between the windows only short names were compared. If that hid a difference, then the
+    // windows do not account for all the literals that the versions differ in.
+    let mut unexplained = old.root.tally.wrapping_sub(new.root.tally);
+    let mut edits = Vec::new();
+    for window in windows {
+        unexplained = unexplained.wrapping_sub(window.tally(&grammar)?);
+        edits.extend(window.align(&grammar, k, k - edits.len() as u32, &mut budget)?);
+    }
+    (unexplained == 0).then_some(edits)
+}
+
+/// The rules that differ, and all the rules of each fragment whose watermark differs.
+fn find_strings(old: &MainSketch, new: &MainSketch, randomness: &Randomness) -> Vec<Rule> {
+    let levels = old.grammars.iter().zip(&new.grammars);
+    levels.flat_map(|(old, new)| mismatched_rules(old, new, randomness)).collect()
+}
+
+fn mismatched_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
+    let mismatches = old.hmr_recover(new, &randomness.items);
+    mismatches.iter().map(|mismatch| Rule(hmr::leaf(&mismatch.index))).collect()
+}
+
+/// Walks both trees from left to right, and returns the stretches where both strings are known.
+///
+/// Everything else has to be the same symbols in the same order, or the repetition has failed.
+fn find_locations(
+    grammar: &Grammar,
+    roots: [Symbol; 2],
+    k: u32,
+    budget: &mut Budget,
+) -> Option<Vec<Window>> {
+    // A longer symbol is not decoded in one piece. It holds many periods of anything that repeats
+    // closely enough to matter to the alignment.
+    let short = 1024 + 16 * u64::from(k);
+    let mut sides = roots.map(Cursor::new);
+    let mut windows = Vec::new();
+    let mut window = Window::new([0, 0]);
+    loop {
+        budget.spend(STEP)?;
+        let next = sides.each_ref().map(Cursor::next);
+        let decodable =
+            |run: Run| run.symbol.len <= short && grammar.complete(run.symbol).is_some();
+        if let Some(side) = (0..2).find(|&side| next[side].is_some_and(decodable)) {
+            let run = next[side]?;
+            window.push(side, run);
+            sides[side].skip(run.count);
+            continue;
+        }
+        let close = sides[0].position.abs_diff(sides[1].position) <= k.into();
+        if let [Some(old), Some(new)] = next
+            && close
+            && old.symbol == new.symbol
+        {
+            let count = old.count.min(new.count);
+            // A shared stretch that is cheap to open is context that an edit may slide through.
+            let steps = grammar.complete(old.symbol).map(|known| known.steps.saturating_mul(count));
+            if steps.is_none_or(|steps| steps > short / 8) {
+                sides.iter_mut().for_each(|side| side.skip(count));
+                let following = Window::new(sides.each_ref().map(|side| side.position));
+                windows.push(std::mem::replace(&mut window, following));
+                continue;
+            }
+        }
+        if next == [None, None] {
+            windows.push(window);
+            return Some(windows);
+        }
+        // Opens the longer symbol, or the one that lags, so that the two can meet.
+        let (side, members) = (0..2)
+            .filter_map(|side| Some((side, grammar.members(next[side]?.symbol)?)))
+            .min_by_key(|&(side, _)| match (close, next[side]) {
+                (true, Some(run)) => (u64::MAX - run.symbol.len, u8::MAX - run.symbol.height),
+                _ => (sides[side].position, 0),
+            })?;
+        budget.spend(STEP)?;
+        sides[side].open(members);
+    }
+}
+
+/// A place in one version, with the runs that follow it in reverse order.
+struct Cursor {
+    position: u64,
+    ahead: Vec<Run>,
+}
+
+impl Cursor {
+    fn new(root: Symbol) -> Self {
+        let whole = (root.len > 0).then_some(Run { symbol: root, count: 1 });
+        Self { position: 0, ahead: whole.into_iter().collect() }
+    }
+
+    fn next(&self) -> Option<Run> {
+        self.ahead.last().copied()
+    }
+
+    /// Moves past `count` copies of the next symbol.
+    fn skip(&mut self, count: u64) {
+        self.position += self.take(count);
+    }
+
+    /// Puts `members` in the place of one copy of the next symbol.
+    fn open(&mut self, members: &[Run]) {
+        self.take(1);
+        self.ahead.extend(members.iter().rev());
+    }
+
+    fn take(&mut self, count: u64) -> u64 {
+        let Some(run) = self.ahead.pop() else { return 0 };
+        if run.count > count {
+            self.ahead.push(Run { count: run.count - count, ..run });
+        }
+        run.symbol.len * count
+    }
+}
