@@ -14,6 +14,7 @@ mod fingerprint;
 mod kernel;
 pub mod one_sided;
 mod seed;
+pub mod two_sided;
 
 pub use seed::Seed;
 pub(crate) use seed::mix;
