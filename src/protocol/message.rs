@@ -87,6 +87,14 @@ pub struct Restate {
     pub packed_len: Option<u64>,
 }
 
+impl Restate {
+    pub fn is_possible(&self, sparse: bool) -> bool {
+        self.size <= i64::MAX as u64
+            && self.mtime.nanos < 1_000_000_000
+            && self.packed_len.is_none_or(|len| sparse && len <= self.size)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Outcome {
     pub ownership: Ownership,
@@ -120,7 +128,7 @@ pub enum Message {
     Stale(Vec<Key>),
     /// The attributes of each entry that is neither described nor stale.
     Attrs(Vec<WireAttrs>),
-    /// Before an offer or a fetch, paths that were removed.
+    /// Before an offer, the paths that were removed.
     Paths(Vec<WirePath>),
     Offer(Offer),
     /// The relative listing failed its digest. The complete one is needed.
@@ -176,6 +184,6 @@ pub enum Message {
     List,
     /// It is to rename these, if they are as it listed them.
     SetAside(Vec<(RelPath, RelPath)>),
-    /// It is to send what it has at the paths before this message.
+    /// It is to send what it has at the paths that follow in this turn.
     Fetch,
 }

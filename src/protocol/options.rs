@@ -55,6 +55,8 @@ pub struct Options {
     pub sparse: bool,
     pub one_file_system: bool,
     pub relative: bool,
+    /// The sources come from a list, so one that is missing does not stop the others.
+    pub listed: bool,
     pub mkpath: bool,
     /// Changes flow both ways, so a path is changed only while it is as it was last seen.
     pub two_way: bool,
@@ -62,4 +64,14 @@ pub struct Options {
     pub bwlimit: Option<u64>,
     /// The user wants each changed path named, which costs bytes.
     pub itemise: bool,
+}
+
+impl Options {
+    /// All that decides what a listing holds. Memory made under one shape is useless under another.
+    pub fn listing_shape(&self) -> impl Serialize {
+        let attrs = [self.owner, self.group, self.numeric_ids, self.xattrs, self.acls];
+        let kinds =
+            [self.specials, self.copy_links, self.hard_links, self.sparse, self.one_file_system];
+        (&self.rules, attrs, kinds, self.relative, self.two_way)
+    }
 }

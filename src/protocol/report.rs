@@ -130,6 +130,20 @@ impl Tally {
     }
 }
 
+/// Such as "2 created, 1 deleted".
+impl std::fmt::Display for Tally {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let counts =
+            [(self.created, "created"), (self.updated, "updated"), (self.deleted, "deleted")];
+        let parts: Vec<String> = counts
+            .iter()
+            .filter(|count| count.0 > 0)
+            .map(|(count, what)| format!("{count} {what}"))
+            .collect();
+        f.write_str(&if parts.is_empty() { "nothing changed".into() } else { parts.join(", ") })
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub tally: Tally,

@@ -87,6 +87,9 @@ pub struct Stamp {
     /// The file has more than one name.
     #[serde(skip)]
     pub linked: bool,
+    /// It was seen so soon after a change that another one may leave the same stamp.
+    #[serde(skip)]
+    pub racy: bool,
 }
 
 impl Stamp {

@@ -91,7 +91,7 @@ fn class(pattern: &mut &[u8]) -> Option<Box<[bool; 256]>> {
                 (*pattern, previous) = (&pattern[name.len() + 4..], None);
             }
             ([b'-', b'\\', high, rest @ ..], Some(low), _)
-            | ([b'-', high @ (..b']' | b'^'..), rest @ ..], Some(low), _) => {
+            | ([b'-', high @ (..=b'\\' | b'^'..), rest @ ..], Some(low), _) => {
                 add(&|byte| (low..=*high).contains(byte));
                 (*pattern, previous) = (rest, None);
             }

@@ -116,6 +116,10 @@ impl Moved {
         moved
     }
 
+    pub fn has_left(&self, path: &RelPath) -> bool {
+        follow(&self.forward, path).is_some()
+    }
+
     /// Where `path` was before the moves, if it moved.
     pub fn origin(&self, path: &RelPath) -> Option<RelPath> {
         follow(&self.back, path)

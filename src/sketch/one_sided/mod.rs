@@ -44,7 +44,7 @@ use tree::{MAX_SIZE, Tree};
 
 use super::fingerprint::Width;
 use super::{Seed, buckets};
-use crate::edit::{self, MAX_K, ReadAt, Recovery};
+use crate::edit::{self, MAX_K, Match, ReadAt, Recovery};
 
 /// Up to this k, a narrow fingerprint is compared so rarely that one recovery in 50,000 meets a
 /// false match at worst.
@@ -156,8 +156,21 @@ impl Sketch {
 
     /// The canonical edits from the sketched file to `new` if there are at most k, or else LARGE.
     pub fn recover(&self, new: &dyn ReadAt) -> Result<Recovery, Error> {
+        self.with_old(new, |old, matches| edit::align_with_matches(old, new, matches, self.k()))
+    }
+
+    /// The canonical edits the other way, which are not just the same ones reversed.
+    pub(crate) fn recover_from(&self, other: &dyn ReadAt) -> Result<Recovery, Error> {
+        self.with_old(other, |sketched, _| edit::align(other, sketched, self.k()))
+    }
+
+    fn with_old(
+        &self,
+        new: &dyn ReadAt,
+        align: impl FnOnce(&dyn ReadAt, &[Match]) -> io::Result<Recovery>,
+    ) -> Result<Recovery, Error> {
         if let Some(old) = self.whole_file() {
-            return Ok(edit::align(&old, new, self.k())?);
+            return Ok(align(&old, &[])?);
         }
         if self.file_size().abs_diff(new.size()) > self.k().into() {
             return Ok(Recovery::Large);
@@ -170,7 +183,7 @@ impl Sketch {
         if edit::hash_prefix(&old, old.size())? != self.0.hash {
             return Err(Error::Collision);
         }
-        Ok(edit::align_with_matches(&old, new, decoder.matches(), self.k())?)
+        Ok(align(&old, decoder.matches())?)
     }
 
     /// The file itself, if it is its own sketch.

@@ -36,6 +36,11 @@ impl Request {
         Self { round, level, runs, buckets }
     }
 
+    /// The memory that it takes.
+    pub fn byte_len(&self) -> usize {
+        size_of_val(&self.runs[..]) + size_of_val(&self.buckets[..])
+    }
+
     /// The whole file, from the root.
     pub fn from_root(tree: &Tree, buckets: Vec<u32>) -> Self {
         Self::new(0, tree.root_level(), 0..tree.blocks_at(tree.root_level()), buckets)

@@ -53,10 +53,6 @@ impl Opening {
         Ok(Self { size: tree.size, root, levels, buckets, answer })
     }
 
-    pub fn byte_len(&self) -> usize {
-        self.answer.len()
-    }
-
     pub fn decode(&self, seed: &Seed, new: &dyn ReadAt) -> io::Result<Decoder> {
         if self.size > MAX_SIZE {
             return Err(invalid("the first sketch"));

@@ -1,0 +1,137 @@
+//! `diff`: each side is a file, a sketch, or a remote file that is sketched where it is.
+
+mod show;
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::flags::{DEFAULT_TWO_SIDED_K, check_k};
+use super::offline::{self, Sketch, unusable};
+use super::output::say;
+use super::progress::{Bar, Watched};
+use super::{App, args, location};
+use crate::daemon::config::Config;
+use crate::daemon::dial::Remote;
+use crate::edit::{self, ReadAt, Recovery};
+use crate::protocol::limits::SKETCH_BYTES;
+use crate::protocol::{Code, Failure, Job, Message, Options, Result};
+use crate::sketch::{Seed, two_sided};
+use crate::store::LiveFile;
+use crate::sync::unexpected;
+
+/// Between two files, where k costs time but no bytes.
+const DEFAULT_K: u32 = 4096;
+
+enum Side {
+    File(LiveFile),
+    Sketch(Box<Sketch>),
+    Remote(Remote),
+}
+
+impl Side {
+    fn new(app: &App, argument: &OsStr, args: &args::Diff) -> Result<Self> {
+        let path = Path::new(argument);
+        if location::split(argument).is_some() {
+            return location::locate(argument, &Config::load(&app.dirs.config)?, &args.ssh)
+                .map(Self::Remote);
+        }
+        let file = offline::open(path)?;
+        Ok(Sketch::in_file(&file, path)?
+            .map_or(Self::File(file), |sketch| Self::Sketch(Box::new(sketch))))
+    }
+
+    fn file(&self) -> Option<&dyn ReadAt> {
+        if let Self::File(file) = self { Some(file) } else { None }
+    }
+
+    fn sketch(&self) -> Option<&Sketch> {
+        if let Self::Sketch(sketch) = self { Some(sketch) } else { None }
+    }
+
+    fn two_sided(&self, app: &App, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
+        let sketch = match self {
+            Self::Remote(remote) => return fetch(app, remote, seed, k),
+            Self::File(file) => &Sketch::new(file, seed, k, true)?,
+            Self::Sketch(sketch) => sketch,
+        };
+        match sketch {
+            Sketch::TwoSided(sketch) => Ok(sketch.clone()),
+            Sketch::OneSided(_) => Err(one_sided()),
+        }
+    }
+}
+
+fn one_sided() -> Failure {
+    Code::Usage.because("a one-sided sketch can only be compared with a local file; make both sketches with --two-sided")
+}
+
+fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
+    let (dialler, job) =
+        (app.dialler(None), Job::Sketch { path: remote.path.clone().into(), seed: *seed, k });
+    let (mut link, line) = dialler.dial(&remote.host, job, &Options::default(), &app.stop)?;
+    let _bar = Bar::show(Arc::default(), false);
+    let bytes = link.receive().and_then(|message| match message {
+        Message::Buckets { len, .. } if u64::from(len) <= SKETCH_BYTES => {
+            let mut bytes = vec![0; len as usize];
+            link.receive_bytes(&mut bytes).map(|()| bytes)
+        }
+        other => Err(unexpected(&other)),
+    });
+    dialler.hang_up(link, line, None);
+    let bytes =
+        bytes.map_err(|failure| failure.code.because(format_args!("{remote}: {failure}")))?;
+    two_sided::Sketch::from_bytes(&bytes)
+        .map_err(|error| Failure::peer(format_args!("a bad sketch: {error}")))
+}
+
+pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
+    offline::one_stdin(args.a.as_ref(), args.b.as_ref())?;
+    let (a, b) = (Side::new(app, &args.a, args)?, Side::new(app, &args.b, args)?);
+    let given = a.sketch().or(b.sketch()).map(Sketch::parameters);
+    let both_files = a.file().and(b.file()).is_some();
+    let k = match (args.k, given) {
+        (Some(k), Some((_, own, _))) if k > own => {
+            return Err(Code::Usage.because(format_args!(
+                "the sketch was made for k = {own}, so it cannot answer for k = {k}"
+            )));
+        }
+        (k, Some((_, own, _))) => k.unwrap_or(own),
+        (k, None) => check_k(
+            k.unwrap_or(if both_files { DEFAULT_K } else { DEFAULT_TWO_SIDED_K }),
+            !both_files,
+        )?,
+    };
+    let recovery = match (a.file(), a.sketch(), b.file(), b.sketch()) {
+        (Some(a), _, Some(b), _) => edit::align(&Watched::new(a, 1), b, k).map_err(unusable)?,
+        (_, Some(Sketch::OneSided(a)), Some(b), _) => {
+            a.recover(&Watched::new(b, 3)).map_err(unusable)?
+        }
+        (Some(a), _, _, Some(Sketch::OneSided(b))) => {
+            b.recover_from(&Watched::new(a, 5)).map_err(unusable)?
+        }
+        (_, Some(Sketch::OneSided(_)), ..) | (.., Some(Sketch::OneSided(_))) => {
+            return Err(one_sided());
+        }
+        _ => {
+            let (seed, k, _) = given.unwrap_or_else(|| (crate::net::random().into(), k, true));
+            two_sided::ed_recover(&a.two_sided(app, &seed, k)?, &b.two_sided(app, &seed, k)?)
+                .map_err(unusable)?
+        }
+    };
+    let edits = match recovery {
+        Recovery::Edits(edits) if edits.len() <= k as usize => Some(edits),
+        _ => None,
+    };
+    match (&edits, args.json) {
+        (Some(edits), true) => {
+            say(json!({"result": "edits", "distance": edits.len(), "edits": edits}))
+        }
+        (None, true) => say(json!({"result": "large"})),
+        (Some(edits), false) => show::edits(edits, a.file(), b.file()).map_err(unusable)?,
+        (None, false) => say(format_args!("LARGE: more than {k} edits apart")),
+    }
+    Ok(edits.is_none_or(|edits| !edits.is_empty()).into())
+}

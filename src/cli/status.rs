@@ -1,0 +1,102 @@
+//! `status` and `confirm`.
+
+use std::time::{Duration, Instant};
+
+use super::args;
+use super::output::{say, size};
+use crate::daemon::Dirs;
+use crate::daemon::control::{Request, ask};
+use crate::daemon::dial::resolved;
+use crate::daemon::status::{State, Status};
+use crate::protocol::{Code, Result};
+
+const POLL: Duration = Duration::from_millis(50);
+
+fn request(dirs: &Dirs, request: &Request) -> Result<Vec<Status>> {
+    let answer = ask(&dirs.sockets, request).map_err(|error| {
+        Code::Network.of(format_args!("cannot ask in {}", dirs.sockets.display()), &error)
+    })?;
+    answer.ok_or_else(|| Code::Network.because("no edsyncd or `edsync watch` is running for this user; for the system service, add --system"))
+}
+
+pub fn status(dirs: &Dirs, args: &args::Status) -> Result<u8> {
+    let start = Instant::now();
+    let (mirrors, code) = loop {
+        let Some(limit) = args.wait else { break (request(dirs, &Request::Status)?, 0) };
+        // First a pause, in which a change that was just made is noticed.
+        std::thread::sleep(POLL);
+        let timed_out = !limit.is_zero() && start.elapsed() > limit;
+        match request(dirs, &Request::Status) {
+            Ok(mirrors) if mirrors.iter().all(|mirror| mirror.state == State::InSync) => {
+                break (mirrors, 0);
+            }
+            Ok(mirrors) if mirrors.iter().any(|mirror| mirror.state == State::Halted) => {
+                break (mirrors, Code::Guard as u8);
+            }
+            Ok(mirrors) if timed_out => break (mirrors, Code::Timeout as u8),
+            // It may be starting this very moment.
+            Err(failure) if start.elapsed() > Duration::from_secs(2) => return Err(failure),
+            _ => {}
+        }
+    };
+    match args.json {
+        true => say(serde_json::json!({ "mirrors": mirrors })),
+        false if mirrors.is_empty() => say("edsyncd is running, and has no mirrors of its own"),
+        false => mirrors.iter().for_each(describe),
+    }
+    Ok(code)
+}
+
+fn title(mirror: &Status) -> String {
+    format!("{} {} {}", mirror.path, mirror.mode.arrow(), mirror.to)
+}
+
+fn describe(mirror: &Status) {
+    let lag =
+        (mirror.state != State::InSync).then(|| format!(", {:.1} s behind", mirror.lag_seconds));
+    let (wire, saved) = (size(mirror.wire_bytes.total()), size(mirror.bytes_saved));
+    say(format_args!(
+        "{}\n  {}{}; {wire} on the wire, {saved} saved",
+        title(mirror),
+        mirror.state.name(),
+        lag.unwrap_or_default()
+    ));
+    if let Some((error, seconds)) = mirror.last_error.as_ref().zip(mirror.last_error_time) {
+        let time =
+            humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds));
+        say(format_args!("  last error, at {time}: {error}"));
+    }
+    mirror.conflicts.iter().for_each(|path| say(format_args!("  conflict: {path}")));
+}
+
+pub fn confirm(dirs: &Dirs, names: &[String]) -> Result<()> {
+    let mut halted = request(dirs, &Request::Status)?;
+    let is_named = |mirror: &Status, name: &String| {
+        mirror.to == *name || resolved(name.as_bytes()).as_os_str() == mirror.path.as_str()
+    };
+    halted.retain(|mirror| {
+        mirror.state == State::Halted
+            && (names.is_empty() || names.iter().any(|name| is_named(mirror, name)))
+    });
+    match halted.len() {
+        0 => {
+            return Err(Code::Usage.because(format_args!(
+                "no {}mirror is halted",
+                if names.is_empty() { "" } else { "such " }
+            )));
+        }
+        2.. if names.is_empty() => {
+            let all = Vec::from_iter(halted.iter().map(title)).join("\n  ");
+            return Err(Code::Usage.because(format_args!(
+                "several mirrors are halted; name the folder or destination of one:\n  {all}"
+            )));
+        }
+        _ => {}
+    }
+    let confirmed = request(
+        dirs,
+        &Request::Confirm(halted.into_iter().map(|mirror| (mirror.path, mirror.to)).collect()),
+    )?;
+    confirmed.iter().for_each(|mirror| say(format_args!("{} goes on", title(mirror))));
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! inotify events, gathered into batches. They are only hints of where to look.
+
+use std::collections::{BTreeMap, HashSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use notify::event::{EventKind, ModifyKind};
+use notify::{Config, Event, EventKindMask, INotifyWatcher, RecursiveMode, Watcher};
+use parking_lot::{Condvar, Mutex};
+
+use crate::tree::RelPath;
+use crate::tree::filter::Filter;
+
+/// A batch goes once events have stopped for the first time, or have gone on for the second.
+const SETTLE: (Duration, Duration) = (Duration::from_millis(60), Duration::from_millis(400));
+/// Deletions wait longer, so that a folder that is being emptied is seen empty, and not halfway.
+const SETTLE_DELETIONS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3));
+/// With more touched paths than this, one scan of everything is quicker.
+const MOST_TOUCHED: usize = 10_000;
+/// File systems that other machines write to, by their magic numbers: NFS, SMB, CIFS, SMB2, FUSE,
+/// 9P and Ceph.
+const REMOTE_FILE_SYSTEMS: [u32; 7] =
+    [0x6969, 0x517b, 0xff53_4d42, 0xfe53_4d42, 0x6573_5546, 0x0102_1997, 0x00c3_6400];
+
+#[derive(Default)]
+pub struct Batch {
+    /// Each path, and whether all beneath it must be looked at too.
+    pub touched: BTreeMap<RelPath, bool>,
+    /// Events were lost.
+    pub everything: bool,
+}
+
+#[derive(Default)]
+struct Gathered {
+    batch: Batch,
+    /// When the first and the last event came, and the last deletion.
+    first: Option<Instant>,
+    last: Option<Instant>,
+    last_deletion: Option<Instant>,
+    /// When the batch that is being looked at began.
+    in_hand: Option<Instant>,
+    closed: bool,
+}
+
+#[derive(Default)]
+pub struct Events {
+    gathered: Mutex<Gathered>,
+    arrived: Condvar,
+}
+
+impl Events {
+    /// When the oldest event came that has not been looked into.
+    pub fn pending_since(&self) -> Option<Instant> {
+        let gathered = self.gathered.lock();
+        gathered.in_hand.or(gathered.first)
+    }
+
+    pub fn close(&self) {
+        self.gathered.lock().closed = true;
+        self.arrived.notify_all();
+    }
+
+    fn note(&self, paths: Vec<RelPath>, kind: EventKind, everything: bool) {
+        let (gathered, now) = (&mut *self.gathered.lock(), Instant::now());
+        let deep =
+            !matches!(kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
+        paths.into_iter().for_each(|path| *gathered.batch.touched.entry(path).or_default() |= deep);
+        if everything || gathered.batch.touched.len() > MOST_TOUCHED {
+            gathered.batch = Batch { everything: true, ..Batch::default() };
+        }
+        gathered.last = Some(now);
+        gathered.last_deletion = kind.is_remove().then_some(now).or(gathered.last_deletion);
+        if gathered.first.is_none() {
+            gathered.first = Some(now);
+            self.arrived.notify_all();
+        }
+    }
+
+    /// The next batch, which is empty if `timeout` passes first. `None` once closed.
+    pub fn next(&self, timeout: Duration) -> Option<Batch> {
+        let (mut gathered, idle_until) = (self.gathered.lock(), Instant::now() + timeout);
+        while !gathered.closed {
+            let due = |last: Option<Instant>, (quiet, longest)| {
+                Some((last? + quiet).min(gathered.first? + longest))
+            };
+            let due = due(gathered.last, SETTLE)
+                .max(due(gathered.last_deletion, SETTLE_DELETIONS))
+                .unwrap_or(idle_until);
+            if Instant::now() >= due {
+                let Gathered { batch, first, in_hand, .. } = std::mem::take(&mut *gathered);
+                gathered.in_hand = in_hand.or(first);
+                return Some(batch);
+            }
+            self.arrived.wait_until(&mut gathered, due);
+        }
+        None
+    }
+
+    /// All batches so far have been passed on.
+    pub fn done(&self) {
+        self.gathered.lock().in_hand = None;
+    }
+}
+
+/// The inotify watches on one tree, one for each folder that is scanned.
+pub struct Watches {
+    root: PathBuf,
+    watcher: Mutex<Option<INotifyWatcher>>,
+    /// Why events cannot be relied on.
+    gaps: Mutex<HashSet<&'static str>>,
+}
+
+impl Watches {
+    /// Nothing beneath `ignored` counts: our own state changes with every pass.
+    pub fn new(root: PathBuf, filter: Filter, ignored: PathBuf, events: Arc<Events>) -> Self {
+        let prefix = root.clone();
+        let handler = move |event: notify::Result<Event>| {
+            let Ok(event) = event else { return events.note(Vec::new(), EventKind::Any, true) };
+            let relative = |path: &PathBuf| {
+                RelPath::new(path.strip_prefix(&prefix).ok()?.as_os_str().as_bytes()).ok()
+            };
+            let hidden = |path: &RelPath| {
+                path.is_temporary() || (filter.hides(path, false) && filter.hides(path, true))
+            };
+            let paths = event
+                .paths
+                .iter()
+                .filter(|path| !path.starts_with(&ignored) || prefix.starts_with(&ignored));
+            let paths: Vec<RelPath> =
+                paths.filter_map(relative).filter(|path| !hidden(path)).collect();
+            if event.need_rescan() || !paths.is_empty() {
+                events.note(paths, event.kind, event.need_rescan());
+            }
+        };
+        let watcher =
+            INotifyWatcher::new(handler, Config::default().with_event_kinds(EventKindMask::CORE))
+                .ok();
+        let watches = Self { watcher: watcher.into(), gaps: Mutex::default(), root };
+        if watches.watcher.lock().is_none() {
+            watches.fall_short(
+                "there are no inotify instances left (raise fs.inotify.max_user_instances)",
+            );
+        }
+        if rustix::fs::statfs(&watches.root)
+            .is_ok_and(|found| REMOTE_FILE_SYSTEMS.contains(&(found.f_type as u32)))
+        {
+            watches
+                .fall_short("inotify does not see what other machines write to this file system");
+        }
+        watches
+    }
+
+    /// Call this before the folder is read, so that nothing written in between is missed.
+    pub fn add(&self, folder: &RelPath) {
+        let path = self.root.join(Path::new(std::ffi::OsStr::from_bytes(folder.bytes())));
+        let path: PathBuf = path.components().collect();
+        let added = self
+            .watcher
+            .lock()
+            .as_mut()
+            .map(|watcher| watcher.watch(&path, RecursiveMode::NonRecursive));
+        match added.and_then(Result::err).map(|error| error.kind) {
+            Some(notify::ErrorKind::MaxFilesWatch) => {
+                self.fall_short("there are more folders than inotify watches (raise fs.inotify.max_user_watches)");
+            }
+            Some(notify::ErrorKind::Io(error))
+                if error.kind() == std::io::ErrorKind::InvalidFilename =>
+            {
+                self.fall_short("a folder lies too deep for inotify");
+            }
+            // It is gone or unreadable, which the scan reports.
+            _ => {}
+        }
+    }
+
+    fn fall_short(&self, why: &'static str) {
+        if self.gaps.lock().insert(why) {
+            tracing::warn!("{}: {why}; polling for changes instead", self.root.display());
+        }
+    }
+
+    pub fn see_everything(&self) -> bool {
+        self.gaps.lock().is_empty()
+    }
+}

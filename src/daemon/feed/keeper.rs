@@ -1,0 +1,241 @@
+//! The thread that keeps a feed's listing current.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use super::events::{Batch, Watches};
+use super::{Seen, Shared};
+use crate::store::Scan;
+use crate::sync::{Context, Sources};
+use crate::tree::{self, Entry, PathSet, RelPath};
+
+/// How often the source is checked for having been unmounted or replaced, which has no event.
+const TICK: Duration = Duration::from_secs(1);
+/// Where inotify falls short, scans are at least this far apart and take a tenth of the time.
+const FALLBACK_POLL: Duration = Duration::from_secs(2);
+/// A large file that has just appeared or shrunk is likely half written, or about to be renamed
+/// over another. Its batch waits until it has been left alone for the first time, or for the second.
+const HOLD: (Duration, Duration) = (Duration::from_millis(1200), Duration::from_secs(5));
+const HELD_SIZE: u64 = 64 << 10;
+
+pub struct Keeper {
+    shared: Arc<Shared>,
+    context: Context,
+    watches: Option<Watches>,
+    /// Touched paths that were held back, and since when.
+    held: Option<(Instant, BTreeMap<RelPath, bool>)>,
+    next_check: Instant,
+    next_poll: Instant,
+}
+
+impl Keeper {
+    pub fn new(shared: Arc<Shared>, context: Context) -> Self {
+        let (next_check, next_poll) = (Instant::now() + shared.watching.rescan, Instant::now());
+        Self { shared, context, watches: None, held: None, next_check, next_poll }
+    }
+
+    pub fn run(mut self) {
+        let mut batch = Some(Batch::default());
+        while let Some(next) = batch {
+            self.handle(next);
+            if self.held.is_none() {
+                self.shared.events.done();
+            }
+            let due =
+                if self.polls() { self.next_check.min(self.next_poll) } else { self.next_check };
+            let tick = if self.held.is_some() { TICK / 5 } else { TICK };
+            batch =
+                self.shared.events.next(tick.min(due.saturating_duration_since(Instant::now())));
+        }
+    }
+
+    fn polls(&self) -> bool {
+        self.watches.as_ref().is_none_or(|watches| !watches.see_everything())
+    }
+
+    fn handle(&mut self, mut batch: Batch) {
+        let now = Instant::now();
+        let check = now >= self.next_check;
+        if check {
+            self.next_check = now + self.shared.watching.rescan;
+        }
+        let opened = self.shared.sources().and_then(|sources| Ok((sources.origin()?, sources)));
+        let (known, scanned) = {
+            let seen = self.shared.seen.lock();
+            (seen.origin, seen.scanned)
+        };
+        let Ok((origin, sources)) = opened else {
+            (self.watches, self.held, self.next_poll) = (None, None, now + TICK);
+            *self.shared.seen.lock() = Seen { scanned: true, ..Seen::default() };
+            if known.is_some() || !scanned {
+                self.shared.announce(&[], true);
+            }
+            return;
+        };
+        let replaced = known != Some(origin);
+        if replaced {
+            self.watches = self.watch(&sources);
+        }
+        let held = self.held.take();
+        held.iter()
+            .flat_map(|held| &held.1)
+            .for_each(|(path, deep)| *batch.touched.entry(path.clone()).or_default() |= deep);
+        let everything =
+            replaced || check || batch.everything || (self.polls() && now >= self.next_poll);
+        if everything
+            || (!batch.touched.is_empty()
+                && !self.look(&sources, batch.touched, held.map_or(now, |held| held.0)))
+        {
+            let mut scan = sources.scan_within(&sources.begin.scope, &|folder| self.enter(folder));
+            self.complete(&sources, &mut scan);
+            let changed = {
+                let seen = &mut *self.shared.seen.lock();
+                (seen.origin, seen.scanned) = (Some(origin), true);
+                (seen.problems, seen.unread) = Default::default();
+                seen.update(scan, &PathSet::everything())
+            };
+            let every = self.shared.watching.poll.unwrap_or(FALLBACK_POLL.max(10 * now.elapsed()));
+            self.next_poll = Instant::now() + every;
+            if check || replaced || !changed.is_empty() {
+                self.shared.announce(
+                    if replaced { &[] } else { &changed },
+                    check || (replaced && scanned),
+                );
+            }
+        }
+    }
+
+    fn watch(&self, sources: &Sources) -> Option<Watches> {
+        let root = sources
+            .roots()
+            .next()
+            .filter(|_| self.shared.watching.poll.is_none())?
+            .path_of(&RelPath::default());
+        let (filter, state) =
+            (self.shared.options.rules.compile().ok()?, self.context.index.folder());
+        let watches = Watches::new(
+            root,
+            filter,
+            state.canonicalize().unwrap_or(state.into()),
+            self.shared.events.clone(),
+        );
+        if sources.begin.lone {
+            watches.add(&RelPath::default());
+        }
+        Some(watches)
+    }
+
+    fn enter(&self, folder: &RelPath) -> bool {
+        self.watches.iter().for_each(|watches| watches.add(folder));
+        true
+    }
+
+    /// A two-way end takes only the paths from a feed, and hashes what it needs itself.
+    fn complete(&self, sources: &Sources, scan: &mut Scan) {
+        if !self.shared.options.two_way {
+            sources.complete(scan, &self.context);
+        }
+    }
+
+    /// Looks at the touched paths alone. Returns whether that was enough.
+    fn look(
+        &mut self,
+        sources: &Sources,
+        touched: BTreeMap<RelPath, bool>,
+        since: Instant,
+    ) -> bool {
+        let deep: PathSet =
+            touched.iter().filter(|touched| *touched.1).map(|touched| touched.0.clone()).collect();
+        let mut scan = sources.scan_within(&deep, &|folder| self.enter(folder));
+        let mut covered = Vec::from(deep.clone());
+        for path in touched.keys().filter(|path| !deep.covers(path)) {
+            let alone = sources.scan_within(&PathSet::from_iter([path.clone()]), &|_| false);
+            covered.extend(tree::find(&alone.entries, path).is_none().then(|| path.clone()));
+            scan.append(alone);
+        }
+        scan.sort();
+
+        let seen = self.shared.seen.lock();
+        let before = |entry: &Entry| seen.listing.get(&entry.path);
+        // Which name leads a set of hard links depends on all of them, and so does whether trouble is over.
+        let linked = || {
+            scan.entries
+                .iter()
+                .chain(touched.keys().filter_map(|path| seen.listing.get(path)))
+                .any(|e| e.stamp.linked)
+        };
+        let troubled = || {
+            touched.keys().any(|path| {
+                [path.clone()]
+                    .into_iter()
+                    .chain(path.ancestors())
+                    .any(|path| seen.unread.contains(&path))
+            })
+        };
+        if (self.shared.options.hard_links && (linked() || !covered.is_empty()))
+            || (!seen.problems.is_empty() && troubled())
+        {
+            return false;
+        }
+        let unfinished = |entry: &Entry| {
+            let shrunk =
+                before(entry).is_some_and(|before| before.size() > entry.size() + HELD_SIZE);
+            let appeared = before(entry).is_none() && entry.size() > HELD_SIZE;
+            (shrunk || appeared) && age(entry) < HOLD.0
+        };
+        if since.elapsed() < HOLD.1 && scan.entries.iter().any(unfinished) {
+            self.held = Some((since, touched));
+            return true;
+        }
+        drop(seen);
+        self.complete(sources, &mut scan);
+        let changed = self.shared.seen.lock().update(scan, &covered.into());
+        if !changed.is_empty() {
+            self.shared.announce(&changed, false);
+        }
+        true
+    }
+}
+
+fn age(entry: &Entry) -> Duration {
+    let written = Duration::new(entry.attrs.mtime.seconds.max(0) as u64, entry.attrs.mtime.nanos);
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().abs_diff(written)
+}
+
+impl Seen {
+    /// Takes in a scan that has all there is beneath `covered`. Returns the paths that changed.
+    fn update(&mut self, scan: Scan, covered: &PathSet) -> Vec<RelPath> {
+        let (mut changed, unread) = (Vec::new(), PathSet::from(scan.unread.clone()));
+        for top in covered.tops() {
+            let beneath = self
+                .listing
+                .range(top..)
+                .map(|listed| listed.0)
+                .take_while(|path| path.is_within(top));
+            changed.extend(
+                beneath
+                    .filter(|path| {
+                        tree::find(&scan.entries, path).is_none() && !unread.covers(path)
+                    })
+                    .cloned(),
+            );
+            self.unread.retain(|path| !path.is_within(top));
+        }
+        changed.iter().for_each(|path| _ = self.listing.remove(path));
+        for entry in scan.entries {
+            let same = |before: &Entry| {
+                entry.is_as(before)
+                    && entry.kind == before.kind
+                    && !(before.stamp.racy && entry.is_file())
+            };
+            if !self.listing.get(&entry.path).is_some_and(same) {
+                changed.push(entry.path.clone());
+                self.listing.insert(entry.path.clone(), entry);
+            }
+        }
+        self.problems.extend(scan.problems);
+        self.unread.extend(scan.unread);
+        changed
+    }
+}

@@ -1,0 +1,229 @@
+//! How each mirror is doing, as `edsync status` and the metrics show it.
+
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use super::config::Mode;
+use super::feed::Inbox;
+use crate::net::{Carrier, WireBytes};
+use crate::protocol::report::Tally;
+use crate::protocol::{Code, Failure};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Connecting,
+    Syncing,
+    InSync,
+    Halted,
+    Offline,
+}
+
+impl State {
+    pub const ALL: [Self; 5] =
+        [Self::Connecting, Self::Syncing, Self::InSync, Self::Halted, Self::Offline];
+
+    pub fn name(self) -> &'static str {
+        ["connecting", "syncing", "in-sync", "halted", "offline"][self as usize]
+    }
+}
+
+/// One mirror in `edsync status --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub path: String,
+    pub to: String,
+    pub mode: Mode,
+    pub state: State,
+    /// How long the oldest change that the mirror may lack has waited.
+    pub lag_seconds: f64,
+    /// It stays after the mirror has recovered.
+    pub last_error: Option<String>,
+    /// Seconds since 1970.
+    pub last_error_time: Option<u64>,
+    pub wire_bytes: WireBytes,
+    /// The size of the files that were brought up to date, less the bytes on the wire.
+    pub bytes_saved: u64,
+    pub conflicts: Vec<String>,
+}
+
+struct Live {
+    status: Status,
+    file_bytes: u64,
+    wire_at_last_pass: WireBytes,
+    carrier: Option<Carrier>,
+    /// When it ceased to be in sync.
+    behind_since: Option<Instant>,
+    last_in_sync: Option<Instant>,
+}
+
+/// Where a mirror's thread posts its status, and hears from the user.
+pub struct Board {
+    live: Mutex<Live>,
+    pub(super) inbox: Option<Inbox>,
+    pub(super) confirmation: Notify,
+    confirmed: Mutex<bool>,
+}
+
+impl Board {
+    pub(super) fn new(path: String, to: String, mode: Mode, inbox: Option<Inbox>) -> Self {
+        let (last_error, last_error_time, wire_bytes, conflicts) = Default::default();
+        let status = Status {
+            path,
+            to,
+            mode,
+            state: State::Connecting,
+            lag_seconds: 0.0,
+            last_error,
+            last_error_time,
+            wire_bytes,
+            bytes_saved: 0,
+            conflicts,
+        };
+        let live = Live {
+            status,
+            file_bytes: 0,
+            wire_at_last_pass: wire_bytes,
+            carrier: None,
+            behind_since: Some(Instant::now()),
+            last_in_sync: None,
+        }
+        .into();
+        Self { live, inbox, confirmation: Notify::new(), confirmed: false.into() }
+    }
+
+    pub fn status(&self) -> Status {
+        let unsent = self.inbox.as_ref().and_then(Inbox::behind_since);
+        let live = &mut *self.live.lock();
+        live.claim();
+        let state = if live.status.state == State::InSync && unsent.is_some() {
+            State::Syncing
+        } else {
+            live.status.state
+        };
+        let lag = unsent
+            .into_iter()
+            .chain(live.behind_since)
+            .min()
+            .map(|since| since.elapsed())
+            .unwrap_or_default();
+        let bytes_saved = live.file_bytes.saturating_sub(live.status.wire_bytes.total());
+        Status {
+            state,
+            lag_seconds: lag.as_millis() as f64 / 1000.0,
+            bytes_saved,
+            ..live.status.clone()
+        }
+    }
+
+    /// Lets a halted mirror go on. Returns whether it was halted.
+    pub fn confirm(&self) -> bool {
+        let halted = self.live.lock().status.state == State::Halted;
+        if halted {
+            *self.confirmed.lock() = true;
+            self.set_state(State::Connecting);
+            self.confirmation.notify_one();
+        }
+        halted
+    }
+
+    pub(super) fn is_confirmed(&self) -> bool {
+        *self.confirmed.lock()
+    }
+
+    pub(super) fn has_been_in_sync_since(&self, start: Instant) -> bool {
+        self.live.lock().last_in_sync >= Some(start)
+    }
+
+    pub(super) fn set_state(&self, state: State) {
+        let mut live = self.live.lock();
+        live.status.state = state;
+        live.last_in_sync = (state == State::InSync).then(Instant::now).or(live.last_in_sync);
+        live.behind_since =
+            (state != State::InSync).then(|| live.behind_since.unwrap_or_else(Instant::now));
+    }
+
+    /// Halted and offline stay until the attempt that has begun shows otherwise.
+    pub(super) fn begin(&self, state: State) {
+        let now = self.live.lock().status.state;
+        if now != State::Halted && (now, state) != (State::Offline, State::Connecting) {
+            self.set_state(state);
+        }
+    }
+
+    pub(super) fn set_carrier(&self, carrier: Option<Carrier>, spent: WireBytes) {
+        let mut live = self.live.lock();
+        (live.carrier, live.status.wire_bytes) = (carrier, live.status.wire_bytes + spent);
+    }
+
+    pub(super) fn set_conflicts(&self, conflicts: Vec<String>) {
+        self.live.lock().status.conflicts = conflicts;
+    }
+
+    /// Returns the bytes on the wire since the pass before.
+    pub(super) fn passed(&self, tally: &Tally) -> WireBytes {
+        let (name, cost) = {
+            let live = &mut *self.live.lock();
+            live.file_bytes = live.file_bytes.saturating_add(tally.file_bytes);
+            live.claim();
+            let wire = live.status.wire_bytes;
+            (live.name(), wire - std::mem::replace(&mut live.wire_at_last_pass, wire))
+        };
+        if tally.created + tally.updated + tally.deleted > 0 {
+            tracing::info!("{name}: {tally}");
+        }
+        match tally.halt().or(tally.problems.iter().find(|problem| problem.code != Code::Vanished))
+        {
+            Some(problem) => self.failed(problem, State::Syncing),
+            None => self.set_state(State::InSync),
+        }
+        if tally.halt().is_none() {
+            *self.confirmed.lock() = false;
+        }
+        cost
+    }
+
+    /// Logs a failure, unless it only repeats the last. A guard's makes the state halted.
+    pub(super) fn failed(&self, failure: &Failure, state: State) {
+        let (state, message) = match failure.code {
+            Code::Guard => (
+                State::Halted,
+                format!("halted: {failure}. If that is as it should be, run: edsync confirm"),
+            ),
+            _ => (state, failure.to_string()),
+        };
+        let mut live = self.live.lock();
+        if live.status.last_error.as_ref() != Some(&message) || live.behind_since.is_none() {
+            tracing::warn!("{}: {message}", live.name());
+        }
+        live.status.last_error = Some(message);
+        live.status.last_error_time =
+            SystemTime::now().duration_since(UNIX_EPOCH).ok().map(|since| since.as_secs());
+        drop(live);
+        self.set_state(state);
+    }
+}
+
+impl Live {
+    fn claim(&mut self) {
+        self.status.wire_bytes =
+            self.status.wire_bytes + self.carrier.as_ref().map(Carrier::claim).unwrap_or_default();
+    }
+
+    fn name(&self) -> String {
+        format!("{} {} {}", self.status.path, self.status.mode.arrow(), self.status.to)
+    }
+}
+
+impl Mode {
+    pub fn arrow(self) -> &'static str {
+        match self {
+            Self::Send => "->",
+            Self::Receive => "<-",
+            Self::TwoWay => "<->",
+        }
+    }
+}

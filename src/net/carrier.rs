@@ -1,0 +1,196 @@
+//! What a link runs over, as far as others need to know: its cost, and whether it is alive.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quinn::{Connection, Side};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::quic;
+use crate::protocol::{Code, Failure};
+
+/// A port that is closed for this long will not come back with its connections.
+const GONE_AFTER: Duration = Duration::from_secs(10);
+
+/// UDP payload as QUIC counts it, and the bytes through a pipe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WireBytes {
+    pub sent: u64,
+    pub received: u64,
+}
+
+impl WireBytes {
+    pub fn total(self) -> u64 {
+        self.sent + self.received
+    }
+}
+
+impl std::ops::Add for WireBytes {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { sent: self.sent + other.sent, received: self.received + other.received }
+    }
+}
+
+impl std::ops::Sub for WireBytes {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self { sent: self.sent - earlier.sent, received: self.received - earlier.received }
+    }
+}
+
+/// What a run or a pass cost.
+#[derive(Clone, Copy, Default)]
+pub struct Cost {
+    pub wire: WireBytes,
+    pub round_trips: u32,
+}
+
+#[derive(Clone, Default)]
+pub struct Carrier {
+    pub(super) quic: Option<Connection>,
+    /// Sent and received.
+    piped: Arc<[AtomicU64; 2]>,
+    claimed: Arc<Mutex<WireBytes>>,
+    /// Its passes that hold a folder's lock.
+    pub writers: Arc<Writers>,
+}
+
+#[derive(Default)]
+pub struct Writers(Arc<()>);
+
+impl Writers {
+    /// Counts as a writer until it is dropped.
+    pub fn enlist(&self) -> Arc<()> {
+        self.0.clone()
+    }
+
+    pub fn any(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
+impl From<Connection> for Carrier {
+    fn from(connection: Connection) -> Self {
+        Self { quic: Some(connection), ..Self::default() }
+    }
+}
+
+impl Carrier {
+    pub fn is_open(&self) -> bool {
+        self.quic.as_ref().is_some_and(|quic| quic.close_reason().is_none())
+    }
+
+    /// The bytes since the last claim. Mirrors that share a connection share its cost this way.
+    pub fn claim(&self) -> WireBytes {
+        let mut claimed = self.claimed.lock();
+        let now = self.wire_bytes();
+        now - std::mem::replace(&mut claimed, now)
+    }
+
+    /// Closes the connection, which is for the client to do: it reads last.
+    pub fn close(&self, failure: Option<&Failure>) {
+        let Some(quic) = self.quic.as_ref().filter(|_| self.is_open()) else { return };
+        match failure {
+            Some(failure) => self.hang_up(failure),
+            None => quic.close(0u32.into(), b""),
+        }
+        // `wait_idle` takes three probe timeouts. The close only has to leave, and on a short link
+        // to be answered, lest the answer meet a closed port.
+        let start = std::time::Instant::now();
+        while quic.stats().frame_rx.connection_close == 0
+            && start.elapsed() < Duration::from_millis(20)
+        {
+            std::thread::sleep(Duration::from_micros(300));
+        }
+    }
+
+    /// Waits for the client to close, which tells that it has read all.
+    pub async fn closed(&self) {
+        if let Some(quic) = &self.quic {
+            quic.closed().await;
+        }
+    }
+
+    pub fn wire_bytes(&self) -> WireBytes {
+        let [sent, received] = self.piped.each_ref().map(|bytes| bytes.load(Ordering::Relaxed));
+        let stats = self.quic.as_ref().map(Connection::stats).unwrap_or_default();
+        WireBytes { sent: sent + stats.udp_tx.bytes, received: received + stats.udp_rx.bytes }
+    }
+
+    pub(super) fn count_piped(&self, sent: usize, received: usize) {
+        self.piped[0].fetch_add(sent as u64, Ordering::Relaxed);
+        self.piped[1].fetch_add(received as u64, Ordering::Relaxed);
+    }
+
+    /// Why a stream failed.
+    pub(super) fn explain(&self) -> Failure {
+        let closed = self
+            .quic
+            .as_ref()
+            .and_then(|quic| Some(quic::explain(&quic.close_reason()?, quic.remote_address())));
+        closed.unwrap_or_else(|| Code::Network.because("the peer hung up"))
+    }
+
+    /// Resolves when a peer that we wait for has been silent for `patience`, or is plainly gone.
+    /// One that is only busy still answers pings.
+    pub(super) async fn silence(&self, patience: Duration) -> Failure {
+        let timed_out = || {
+            Code::Timeout.because(format_args!("the peer was silent for {} s", patience.as_secs()))
+        };
+        let Some(quic) = &self.quic else {
+            sleep(patience).await;
+            return timed_out();
+        };
+        let step = (patience / 4).min(GONE_AFTER / 2);
+        let (mut heard, mut since) = (quic.stats().udp_rx.datagrams, Instant::now());
+        loop {
+            sleep(step).await;
+            let now_heard = quic.stats().udp_rx.datagrams;
+            if now_heard != heard {
+                (heard, since) = (now_heard, Instant::now());
+            } else if since.elapsed() >= patience {
+                return timed_out();
+            } else if since.elapsed() >= GONE_AFTER
+                && quic.side() == Side::Client
+                && quic::refusal(quic.remote_address())
+                    .await
+                    .is_some_and(|e| e.kind() == std::io::ErrorKind::ConnectionRefused)
+            {
+                return Code::Network
+                    .because(format_args!("the peer at {} is gone", quic.remote_address()));
+            } else {
+                ping(quic);
+            }
+        }
+    }
+
+    /// Ends the connection unless the peer answers a ping soon.
+    pub async fn drop_if_dead(&self) {
+        let Some(quic) = &self.quic else { return };
+        let heard = quic.stats().udp_rx.datagrams;
+        for _ in 0..4 {
+            ping(quic);
+            sleep(Duration::from_millis(150) + 2 * quic.rtt()).await;
+            if quic.stats().udp_rx.datagrams != heard {
+                return;
+            }
+        }
+        self.hang_up(
+            &Code::Network.because("the connection was silent while another writer waited"),
+        );
+    }
+
+    pub fn hang_up(&self, why: &Failure) {
+        self.quic.iter().for_each(|quic| quic::refuse(quic, why));
+    }
+}
+
+fn ping(quic: &Connection) {
+    let _ = quic.send_datagram(Vec::new().into());
+}

@@ -1,0 +1,306 @@
+//! Messages over one byte stream, for a thread that may block.
+
+use std::future::pending;
+use std::time::{Duration, Instant};
+
+use quinn::Connection;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::runtime::Handle;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::pace::Pace;
+use super::{Carrier, quic};
+use crate::protocol::{Code, Failure, Message, Result, frame};
+use crate::sketch::Seed;
+
+/// Messages wait for the end of the turn, to share packets, until there is this much.
+const BUFFERED: usize = 64 << 10;
+
+type Reader = Box<dyn AsyncRead + Send + Unpin>;
+type Writer = Box<dyn AsyncWrite + Send + Unpin>;
+
+/// What ended a wait.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Woken<T> {
+    /// The peer has sent something, or has hung up.
+    Peer,
+    Local(T),
+}
+
+pub struct Link {
+    runtime: Handle,
+    reader: BufReader<Reader>,
+    writer: Writer,
+    pub carrier: Carrier,
+    unsent: Vec<u8>,
+    pace: Pace,
+    seed: Seed,
+    passes: u64,
+    /// How often we have waited for an answer.
+    pub round_trips: u32,
+    awaits_answer: bool,
+    /// What was written so far may end within a message or the bytes that follow one.
+    mid_message: bool,
+    /// A two-way server asked for a turn while we were busy with ours.
+    owes_turn: bool,
+    /// How long the peer may be silent while we wait for it.
+    pub patience: Option<Duration>,
+    /// How long it may keep us waiting in all, though it answers pings.
+    pub stall_limit: Option<Duration>,
+    /// The time that setting up a pipe's connection took for each round trip.
+    pub(super) round_trip_guess: Duration,
+    pub stop: CancellationToken,
+}
+
+impl Link {
+    /// Must be called within the runtime.
+    pub fn over_pipe(reader: Reader, writer: Writer, seed: Seed) -> Self {
+        Self {
+            runtime: Handle::current(),
+            reader: BufReader::with_capacity(BUFFERED, reader),
+            writer,
+            carrier: Carrier::default(),
+            unsent: Vec::new(),
+            pace: Pace::default(),
+            seed,
+            passes: 0,
+            round_trips: 0,
+            awaits_answer: false,
+            mid_message: false,
+            owes_turn: false,
+            patience: None,
+            stall_limit: None,
+            round_trip_guess: Duration::ZERO,
+            stop: CancellationToken::new(),
+        }
+    }
+
+    /// Two ends within this process.
+    pub fn pair() -> (Self, Self) {
+        let ((a_reads, b_writes), (b_reads, a_writes)) =
+            (tokio::io::duplex(1 << 20), tokio::io::duplex(1 << 20));
+        let seed = Seed::from(super::random());
+        (
+            Self::over_pipe(Box::new(a_reads), Box::new(a_writes), seed),
+            Self::over_pipe(Box::new(b_reads), Box::new(b_writes), seed),
+        )
+    }
+
+    /// The next stream of a connection, which the client opens. Both ends contributed to its seed.
+    pub async fn over_quic(carrier: Carrier) -> Result<Self> {
+        let Some(connection) = &carrier.quic else { return Err(carrier.explain()) };
+        let streams = match connection.side() {
+            quinn::Side::Client => connection.open_bi().await,
+            quinn::Side::Server => connection.accept_bi().await,
+        };
+        let (writer, reader) = streams.map_err(|_| carrier.explain())?;
+        let mut seed = [0; 32];
+        connection
+            .export_keying_material(
+                &mut seed,
+                b"EXPORTER-edsync-seed",
+                &writer.id().index().to_le_bytes(),
+            )
+            .map_err(|_| Code::Network.because("TLS gave no seed"))?;
+        let link = Self::over_pipe(Box::new(reader), Box::new(writer), seed.into());
+        Ok(Self { carrier, patience: Some(quic::Timing::default().patience()), ..link })
+    }
+
+    pub fn runtime(&self) -> &Handle {
+        &self.runtime
+    }
+
+    /// Fails if there is no point in going on with work for this link.
+    pub fn check_open(&self) -> Result<()> {
+        match &self.carrier.quic {
+            _ if self.stop.is_cancelled() => Err(stopped()),
+            Some(quic) if quic.close_reason().is_some() => Err(self.carrier.explain()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The seed of the next pass. Both ends call this in step.
+    pub fn next_seed(&mut self) -> Seed {
+        self.passes += 1;
+        self.seed.derive("pass", self.passes)
+    }
+
+    pub fn limit_rate(&mut self, bytes_a_second: Option<u64>) {
+        self.pace.limit = bytes_a_second;
+    }
+
+    /// The bytes a second that the link is thought to carry.
+    pub fn rate(&self) -> u64 {
+        self.pace
+            .rate(self.carrier.quic.as_ref().map_or(self.round_trip_guess, Connection::min_rtt))
+    }
+
+    pub fn send(&mut self, message: &Message) -> Result<()> {
+        frame::encode(message, &mut self.unsent)?;
+        self.send_bytes(&[])
+    }
+
+    pub fn send_all(&mut self, messages: impl IntoIterator<Item = Message>) -> Result<()> {
+        messages.into_iter().try_for_each(|message| self.send(&message))
+    }
+
+    /// Bytes outside any frame, whose length the last message gave.
+    pub fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        for piece in bytes.chunks(4 * BUFFERED).chain([&[][..]]) {
+            self.unsent.extend(piece);
+            if self.unsent.len() >= BUFFERED.min(self.pace.slice()) {
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        let unsent = std::mem::take(&mut self.unsent);
+        self.mid_message = true;
+        for slice in unsent.chunks(self.pace.slice()) {
+            self.awaits_answer = true;
+            match &self.carrier.quic {
+                // Writes then wait for the link, which is how its speed and our progress show.
+                Some(quic) => {
+                    quic.set_send_window((3 * quic.stats().path.cwnd).clamp(32 << 10, 16 << 20))
+                }
+                None => self.carrier.count_piped(slice.len(), 0),
+            }
+            let (delay, start) = (self.pace.delay(slice.len()), Instant::now());
+            let written = self.block(async |_, writer| {
+                if !delay.is_zero() {
+                    sleep(delay).await;
+                }
+                writer.write_all(slice).await?;
+                writer.flush().await
+            })?;
+            if written.is_err() {
+                return Err(self.last_words());
+            }
+            self.pace.note(slice.len(), start.elapsed());
+        }
+        self.mid_message = false;
+        Ok(())
+    }
+
+    /// A peer that stopped reading has mostly said why.
+    fn last_words(&mut self) -> Failure {
+        self.stall_limit = Some(Duration::from_secs(5));
+        match self.receive() {
+            Err(failure) if failure.code != Code::Timeout => failure,
+            _ => self.carrier.explain(),
+        }
+    }
+
+    /// Ends our turn, and waits for the next message. An abort comes back as its failure.
+    pub fn receive(&mut self) -> Result<Message> {
+        match self.receive_any()? {
+            Message::Wake if !std::mem::replace(&mut self.owes_turn, true) => self.receive(),
+            message => Ok(message),
+        }
+    }
+
+    fn receive_any(&mut self) -> Result<Message> {
+        match frame::decode(|buffer| self.receive_bytes(buffer))? {
+            Message::Abort(failure) => Err(failure.sanitised()),
+            message => Ok(message),
+        }
+    }
+
+    pub fn receive_bytes(&mut self, mut buffer: &mut [u8]) -> Result<()> {
+        while !buffer.is_empty() {
+            let len = self.receive_some(buffer)?;
+            buffer = &mut buffer[len..];
+        }
+        Ok(())
+    }
+
+    /// At least one byte.
+    pub fn receive_some(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        if !self.unsent.is_empty() {
+            self.flush()?;
+        }
+        self.round_trips += u32::from(std::mem::take(&mut self.awaits_answer));
+        match self.block(async |reader, _| reader.read(buffer).await)? {
+            Ok(len @ 1..) => {
+                self.carrier.count_piped(0, if self.carrier.quic.is_none() { len } else { 0 });
+                Ok(len)
+            }
+            _ => Err(self.carrier.explain()),
+        }
+    }
+
+    /// Idles for as long as it takes, until the peer sends something or `local` is ready.
+    pub fn wait<T>(&mut self, local: impl Future<Output = T>) -> Result<Woken<T>> {
+        self.flush()?;
+        self.awaits_answer = false;
+        if self.owes_turn {
+            return Ok(Woken::Peer);
+        }
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = self.stop.cancelled() => Err(stopped()),
+                _ = self.reader.fill_buf() => Ok(Woken::Peer),
+                value = local => Ok(Woken::Local(value)),
+            }
+        })
+    }
+
+    /// Idles until the next message. `None` if the peer hung up instead.
+    pub fn next_or_end(&mut self) -> Result<Option<Message>> {
+        self.wait(pending::<()>())?;
+        if std::mem::take(&mut self.owes_turn) {
+            return Ok(Some(Message::Wake));
+        }
+        if self.reader.buffer().is_empty() {
+            return Ok(None);
+        }
+        self.receive_any().map(Some)
+    }
+
+    fn block<T>(
+        &mut self,
+        io: impl AsyncFnOnce(&mut BufReader<Reader>, &mut Writer) -> T,
+    ) -> Result<T> {
+        let Self { runtime, reader, writer, carrier, patience, stall_limit, stop, .. } = self;
+        let silence = async {
+            match *patience {
+                Some(patience) => carrier.silence(patience).await,
+                None => pending().await,
+            }
+        };
+        let stall = async {
+            let Some(limit) = *stall_limit else { return pending().await };
+            sleep(limit).await;
+            Code::Timeout.because(format_args!("the peer stalled for {} s", limit.as_secs()))
+        };
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => Err(stopped()),
+                value = io(reader, writer) => Ok(value),
+                failure = silence => Err(failure),
+                failure = stall => Err(failure),
+            }
+        })
+    }
+
+    /// Ends the link, and tells the peer of a failure. The connection beneath stays open.
+    pub fn end(mut self, failure: Option<&Failure>) -> Carrier {
+        (self.stop, self.stall_limit) = (CancellationToken::new(), Some(Duration::from_secs(2)));
+        // Without a reader, a peer that is still writing turns to what we said.
+        self.reader = BufReader::new(Box::new(tokio::io::empty()));
+        if let Some(failure) = failure.filter(|_| !self.mid_message) {
+            let _ = self.send(&Message::Abort(failure.clone()));
+        }
+        let _ = self.flush();
+        self.carrier
+    }
+}
+
+fn stopped() -> Failure {
+    Code::Signal.because("interrupted")
+}

@@ -1,0 +1,22 @@
+//! Reaching a peer. Whether over QUIC, an ssh channel or a pipe within the process, the result is
+//! a [`Link`], on which ordinary threads send and receive messages.
+
+mod carrier;
+mod congestion;
+mod identity;
+mod link;
+mod pace;
+pub mod quic;
+pub mod ssh;
+mod tls;
+
+pub use carrier::{Carrier, Cost, WireBytes};
+pub use identity::{Identity, PeerId};
+pub use link::{Link, Woken};
+
+/// From the operating system, which has no good reason to refuse.
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
+    bytes
+}

@@ -1,0 +1,233 @@
+//! QUIC endpoints, tuned so that a short exchange costs little more than its handshake.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::{
+    AckFrequencyConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig,
+};
+use quinn_proto::RandomConnectionIdGenerator;
+use socket2::{Domain, Socket, Type};
+use tokio::time::{sleep, timeout};
+
+pub use super::tls::peer_of;
+use super::{Identity, PeerId, congestion, tls};
+use crate::protocol::{Code, Failure, Result};
+
+pub const DEFAULT_PORT: u16 = 7873;
+/// Below the 30 s after which many NATs forget an idle flow.
+pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(28);
+/// How long a peer may be silent when it should not be. It outlasts a minute's outage, and the
+/// doubling waits between the retries after it.
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(150);
+/// The server's side of the idle timeout. The shorter of the two holds, so clients choose.
+const LONGEST_IDLE: Duration = Duration::from_secs(24 * 3600);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
+/// What a peer may send ahead of what was read.
+const RECEIVE_WINDOW: u32 = 8 << 20;
+/// The mirrors that can share one connection.
+pub const MAX_STREAMS: u32 = 64;
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// How a client minds a silent link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timing {
+    pub keep_alive: Option<Duration>,
+    /// The user's limit on silence.
+    pub timeout: Option<Duration>,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self { keep_alive: Some(DEFAULT_KEEP_ALIVE), timeout: None }
+    }
+}
+
+impl Timing {
+    pub fn patience(self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_PATIENCE)
+    }
+}
+
+fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(200)));
+    let mut config = TransportConfig::default();
+    config
+        .max_idle_timeout(idle.min(LONGEST_IDLE).try_into().ok())
+        .keep_alive_interval(keep_alive)
+        // A shorter guess sends the handshake twice on a satellite link.
+        .initial_rtt(Duration::from_secs(1))
+        // Probes cost 4 kB or more, and save only 1% of a bulk transfer.
+        .mtu_discovery_config(None)
+        .ack_frequency_config(Some(acks))
+        .congestion_controller_factory(Arc::new(congestion::Factory))
+        .max_concurrent_bidi_streams(streams.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .stream_receive_window(RECEIVE_WINDOW.into())
+        .receive_window((4 * RECEIVE_WINDOW).into())
+        // Datagrams serve only as pings, which quinn has no call for.
+        .datagram_receive_buffer_size(Some(64));
+    config.into()
+}
+
+/// A wildcard IPv6 address takes IPv4 too, and becomes IPv4 on a machine without IPv6.
+pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = match Socket::new(Domain::for_address(address), Type::DGRAM, None) {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            return bind((Ipv4Addr::UNSPECIFIED, address.port()).into());
+        }
+        socket => socket?,
+    };
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+fn endpoint(
+    socket: UdpSocket,
+    mut config: EndpointConfig,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
+    // A burst that overflows the socket is sent twice. The system may grant less than this.
+    let buffers = socket2::SockRef::from(&socket);
+    let _ =
+        (buffers.set_recv_buffer_size(SOCKET_BUFFER), buffers.set_send_buffer_size(SOCKET_BUFFER));
+    // A client has one connection on its socket, so packets to it need no id.
+    let id_len = if server.is_some() { 4 } else { 0 };
+    config.cid_generator(move || Box::new(RandomConnectionIdGenerator::new(id_len)));
+    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+}
+
+pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
+    let mut server = quinn::ServerConfig::with_crypto(Arc::new(
+        tls::server(identity).map_err(io::Error::other)?,
+    ));
+    server
+        .transport_config(transport(LONGEST_IDLE, None, MAX_STREAMS))
+        .max_incoming(1024)
+        .incoming_buffer_size(64 << 10);
+    server.validation_token.sent(0);
+    // The same key after a restart, so that clients learn at once that their connection is gone.
+    let reset_key = blake3::derive_key("edsync stateless reset", &identity.0);
+    let config =
+        EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
+    endpoint(socket, config, Some(server))
+}
+
+fn wildcard_for(address: SocketAddr) -> SocketAddr {
+    if address.is_ipv6() {
+        (Ipv6Addr::UNSPECIFIED, 0).into()
+    } else {
+        (Ipv4Addr::UNSPECIFIED, 0).into()
+    }
+}
+
+/// `host` may end in a port. Its name is resolved anew on every call.
+pub async fn connect(
+    host: &str,
+    identity: &Identity,
+    server: PeerId,
+    timing: Timing,
+) -> Result<Connection> {
+    let resolved = match tokio::net::lookup_host(host).await {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+            tokio::net::lookup_host((host.trim_matches(['[', ']']), DEFAULT_PORT))
+                .await
+                .map(Vec::from_iter)
+        }
+        _ if host.parse::<Ipv6Addr>().is_ok() => {
+            tokio::net::lookup_host((host, DEFAULT_PORT)).await.map(Vec::from_iter)
+        }
+        resolved => resolved.map(Vec::from_iter),
+    };
+    let addresses = resolved
+        .map_err(|error| Code::Network.of(format_args!("cannot resolve {host}"), &error))?;
+    let mut failure = Code::Network.because(format_args!("{host} has no address"));
+    let share = timing.timeout.unwrap_or(HANDSHAKE_TIMEOUT) / addresses.len().clamp(1, 3) as u32;
+    for address in addresses {
+        let silent = if timing.timeout.is_some() { Code::Timeout } else { Code::Network };
+        failure = match timeout(share, connect_to(address, identity, server, timing)).await {
+            Ok(Ok(connection)) => return Ok(connection),
+            Ok(Err(failure)) if failure.code == Code::Refused => return Err(failure),
+            Ok(Err(failure)) => failure,
+            Err(_) => silent.because(format_args!(
+                "no answer from {address}; is edsyncd running there, and its UDP port open?"
+            )),
+        };
+    }
+    Err(failure)
+}
+
+pub async fn connect_to(
+    address: SocketAddr,
+    identity: &Identity,
+    server: PeerId,
+    timing: Timing,
+) -> Result<Connection> {
+    let failed = |error: &dyn std::fmt::Display| {
+        Code::Network.because(format_args!("cannot reach {address}: {error}"))
+    };
+    let endpoint = bind(wildcard_for(address))
+        .and_then(|socket| endpoint(socket, EndpointConfig::default(), None));
+    let mut config = quinn::ClientConfig::new(Arc::new(
+        tls::client(identity, server).map_err(|error| failed(&error))?,
+    ));
+    let idle = timing
+        .keep_alive
+        .map_or(LONGEST_IDLE, |every| timing.patience().max(HANDSHAKE_TIMEOUT) + every);
+    config.transport_config(transport(idle, timing.keep_alive, 0));
+    let connecting =
+        endpoint.map_err(|error| failed(&error))?.connect_with(config, address, "edsync");
+    let closed = async {
+        // Any sooner, and every connection over a long link would pay for the question.
+        let mut wait = Duration::from_millis(700);
+        loop {
+            sleep(wait).await;
+            if let Some(error) = refusal(address).await {
+                return error;
+            }
+            wait *= 2;
+        }
+    };
+    tokio::select! {
+        connected = connecting.map_err(|error| failed(&error))? => connected.map_err(|error| explain(&error, address)),
+        error = closed => Err(Code::Network.of(format_args!("no edsyncd answers at {address}"), &error)),
+    }
+}
+
+/// Asks whether anything listens at `address`. quinn's own socket does not report that.
+pub(super) async fn refusal(address: SocketAddr) -> Option<io::Error> {
+    let socket = tokio::net::UdpSocket::bind(wildcard_for(address)).await.ok()?;
+    if let Err(error) = async { socket.connect(address).await.and(socket.send(&[0]).await) }.await {
+        return Some(error);
+    }
+    timeout(Duration::from_secs(2), socket.ready(tokio::io::Interest::ERROR)).await.ok()?.ok()?;
+    socket.take_error().ok()?
+}
+
+/// Ends a connection, and tells the peer why.
+pub fn refuse(connection: &Connection, failure: &Failure) {
+    connection.close((failure.code as u32).into(), failure.message.as_bytes());
+}
+
+pub(super) fn explain(error: &ConnectionError, address: SocketAddr) -> Failure {
+    match error {
+        ConnectionError::ApplicationClosed(close) if !close.reason.is_empty() => {
+            let known = [Code::Refused, Code::Protocol].into_iter().find(|&code| close.error_code == (code as u32).into());
+            known.unwrap_or(Code::Network).because(String::from_utf8_lossy(&close.reason)).sanitised()
+        }
+        ConnectionError::TransportError(error) if error.reason.contains(tls::WRONG_KEY) => Code::Refused.because(format_args!(
+            "{address} has {}; if it is the right machine, compare `edsync id` there with `edsync peer list` here",
+            tls::WRONG_KEY
+        )),
+        ConnectionError::TimedOut => Code::Timeout.because(format_args!("{address} stopped answering")),
+        ConnectionError::Reset => Code::Network.because(format_args!("the peer at {address} was restarted")),
+        ConnectionError::ApplicationClosed(_) => Code::Network.because(format_args!("{address} closed the connection")),
+        error => Code::Network.because(format_args!("the connection to {address} failed: {error}")).sanitised(),
+    }
+}

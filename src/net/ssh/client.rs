@@ -1,0 +1,182 @@
+//! The end that runs ssh.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncWriteExt, BufReader};
+use tokio::process::{Child, ChildStdin, Command};
+use tokio::time::timeout;
+
+use super::{Greeting, USE_CHANNEL, seed};
+use crate::net::quic::{self, Timing};
+use crate::net::{Identity, Link};
+use crate::protocol::{Code, Failure, Result, VERSION};
+
+/// A login takes at least this many round trips, so its time bounds that of one.
+const LOGIN_ROUND_TRIPS: u32 = 8;
+
+/// What carries the protocol to a host reached by ssh.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Via {
+    /// QUIC if UDP gets through, and otherwise the ssh channel
+    #[default]
+    Auto,
+    /// QUIC, or fail
+    Quic,
+    /// The ssh channel
+    Ssh,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ssh {
+    /// The program and its first arguments.
+    pub command: Vec<String>,
+    pub remote_edsync: String,
+    pub via: Via,
+    pub user: Option<String>,
+    pub host: String,
+}
+
+/// The ssh process, which lives as long as the link is needed.
+pub struct Session {
+    child: Child,
+    _input: Option<ChildStdin>,
+}
+
+impl Session {
+    /// Lets the other end clean up, which it does when its input ends.
+    pub async fn end(self) {
+        let Self { mut child, _input } = self;
+        drop(_input);
+        let _ = timeout(Duration::from_secs(2), child.wait()).await;
+    }
+}
+
+impl Ssh {
+    fn ssh(&self, option: Option<&str>) -> Result<Command> {
+        let Some((program, arguments)) = self.command.split_first() else {
+            return Err(Code::Usage.because("the command for -e is empty"));
+        };
+        if self.host.starts_with('-') {
+            return Err(Code::Usage
+                .because(format_args!("a host's name cannot start with a dash: {}", self.host)));
+        }
+        let mut command = Command::new(program);
+        command
+            .args(arguments)
+            .args(option)
+            .args(self.user.iter().flat_map(|user| ["-l", user]))
+            .arg(&self.host);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
+        Ok(command)
+    }
+
+    /// Starts edsync on the host. Its shell sees only the program's name and `arguments`.
+    pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
+        let program = match self.remote_edsync.strip_prefix("~/") {
+            Some(in_home) => format!("~/{}", shell_words::quote(in_home)),
+            None => shell_words::quote(&self.remote_edsync).into(),
+        };
+        let words = arguments.iter().map(|word| shell_words::quote(word).into_owned());
+        let spawned = self.ssh(None)?.arg(program).args(words).spawn();
+        spawned.map_err(|error| {
+            Code::Network.of(format_args!("cannot run {}", self.command[0]), &error)
+        })
+    }
+
+    /// Why the command on the host did not do its job.
+    pub fn explain(&self, status: Option<i32>) -> Failure {
+        let Self { host, remote_edsync, .. } = self;
+        match status {
+            Some(126 | 127) => Code::Refused.because(format_args!(
+                "{remote_edsync} was not found on {host}; install edsync there, or say where it is with --remote-edsync PATH"
+            )),
+            Some(255) => Code::Network.because(format_args!("ssh could not log in to {host}")),
+            _ => Code::Protocol.because(format_args!("{remote_edsync} on {host} did not answer as edsync does")),
+        }
+    }
+
+    pub async fn connect(&self, timing: Timing) -> Result<(Link, Session)> {
+        let (identity, start) = (Identity::generate(), Instant::now());
+        let own = Greeting::new(identity.id(), (self.via != Via::Ssh).into(), [0; 16]);
+        let mut child = self.spawn(&["serve"])?;
+        let (Some(mut input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
+            return Err(self.explain(None));
+        };
+        let mut output = BufReader::new(output);
+        let _ = input.write_all(&own.to_bytes()).await;
+        let greeted = timeout(timing.timeout.unwrap_or(Duration::MAX), Greeting::read(&mut output));
+        let (greeted, host_name) = tokio::join!(greeted, self.host_name());
+        let silent =
+            |_| Code::Timeout.because(format_args!("no answer from {} over ssh", self.host));
+        let Ok(server) = greeted.map_err(silent)? else {
+            drop(input);
+            let status = timeout(Duration::from_secs(5), child.wait()).await;
+            return Err(self.explain(status.ok().and_then(|status| status.ok()?.code())));
+        };
+        if server.version != VERSION {
+            return Err(Failure::version(VERSION, server.version));
+        }
+        let round_trip = start.elapsed() / LOGIN_ROUND_TRIPS;
+
+        let wait = match self.via {
+            Via::Quic => quic::HANDSHAKE_TIMEOUT,
+            _ => (4 * round_trip).clamp(Duration::from_millis(400), Duration::from_secs(5)),
+        };
+        let over_quic = async {
+            let address = udp_address(host_name, &server).await.filter(|_| server.port != 0)?;
+            Link::over_quic(
+                quic::connect_to(address, &identity, server.id, timing).await.ok()?.into(),
+            )
+            .await
+            .ok()
+        };
+        let (mut link, input) = match timeout(wait, over_quic).await {
+            Ok(Some(link)) => (link, Some(input)),
+            _ if self.via == Via::Quic => {
+                return Err(Code::Network.because(format_args!(
+                    "UDP does not get through to {}; open its ports, or use --via ssh",
+                    self.host
+                )));
+            }
+            _ => {
+                input.write_all(&[USE_CHANNEL]).await.map_err(|_| self.explain(None))?;
+                (Link::over_pipe(Box::new(output), Box::new(input), seed(&own, &server)), None)
+            }
+        };
+        link.round_trip_guess = round_trip;
+        link.carrier.count_piped(own.to_bytes().len(), server.to_bytes().len());
+        Ok((link, Session { child, _input: input }))
+    }
+
+    /// The name that ssh's configuration gives the host. Empty if ssh goes through a proxy, where
+    /// the name means nothing on this network. `None` if the command cannot be asked.
+    pub async fn host_name(&self) -> Option<String> {
+        self.command
+            .first()
+            .filter(|program| self.via != Via::Ssh && program.rsplit('/').next() == Some("ssh"))?;
+        let output = self.ssh(Some("-G")).ok()?.stderr(Stdio::null()).output().await.ok()?;
+        let settings = String::from_utf8_lossy(&output.stdout);
+        let setting = |name: &str| settings.lines().find_map(|line| line.strip_prefix(name));
+        let proxied =
+            self.via == Via::Auto && setting("proxyjump ").or(setting("proxycommand ")).is_some();
+        Some(if proxied { "" } else { setting("hostname ")? }.to_owned())
+    }
+}
+
+/// Where to send UDP. The server's own view of its address is wrong behind NAT, so it only
+/// chooses among the name's addresses, or stands in when there is no name.
+async fn udp_address(host_name: Option<String>, server: &Greeting) -> Option<SocketAddr> {
+    let own_view: IpAddr = Ipv6Addr::from(server.address).to_canonical();
+    let Some(name) = host_name else {
+        return (!own_view.is_unspecified()).then_some((own_view, server.port).into());
+    };
+    let all = Vec::from_iter(
+        tokio::net::lookup_host((Some(name).filter(|name| !name.is_empty())?, server.port))
+            .await
+            .ok()?,
+    );
+    all.into_iter()
+        .min_by_key(|address| (address.ip() != own_view, address.is_ipv4() != own_view.is_ipv4()))
+}

@@ -1,0 +1,66 @@
+//! Hosts reached by ssh. The user's own ssh starts `edsync serve` there, and the two ends swap
+//! greetings with keys for this one run. Then QUIC takes over or, if UDP does not get through,
+//! the ssh channel carries the same protocol.
+
+mod client;
+mod server;
+
+pub use client::{Session, Ssh, Via};
+pub use server::accept;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::PeerId;
+use crate::protocol::VERSION;
+use crate::sketch::Seed;
+
+const MAGIC: &[u8] = b"\0edsync\0";
+/// A login script may print this much before the greeting.
+const MOST_NOISE: usize = 64 << 10;
+/// The client's one byte after the greetings, if the channel is to carry the protocol.
+const USE_CHANNEL: u8 = b'c';
+
+struct Greeting {
+    version: u8,
+    id: PeerId,
+    nonce: [u8; 16],
+    /// The server's UDP port, or the client's wish for one. Zero for none.
+    port: u16,
+    /// The address at which ssh reached the server, as the server sees it.
+    address: [u8; 16],
+}
+
+impl Greeting {
+    fn new(id: PeerId, port: u16, address: [u8; 16]) -> Self {
+        Self { version: VERSION, id, nonce: super::random(), port, address }
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
+        [MAGIC, &[self.version], &self.id.0, &self.nonce, &self.port.to_le_bytes(), &self.address]
+            .concat()
+    }
+
+    /// Of a greeting in another version, only the version is read.
+    async fn read(from: &mut (impl AsyncRead + Unpin)) -> std::io::Result<Self> {
+        let mut seen = Vec::new();
+        while !seen.ends_with(MAGIC) {
+            if seen.len() > MOST_NOISE {
+                return Err(std::io::ErrorKind::InvalidData.into());
+            }
+            seen.push(from.read_u8().await?);
+        }
+        let mut greeting =
+            Self { version: from.read_u8().await?, ..Self::new(PeerId([0; 32]), 0, [0; 16]) };
+        if greeting.version == VERSION {
+            from.read_exact(&mut greeting.id.0).await?;
+            from.read_exact(&mut greeting.nonce).await?;
+            greeting.port = from.read_u16_le().await?;
+            from.read_exact(&mut greeting.address).await?;
+        }
+        Ok(greeting)
+    }
+}
+
+/// The seed of a bare channel, to which both ends contributed.
+fn seed(client: &Greeting, server: &Greeting) -> Seed {
+    blake3::derive_key("edsync seed over ssh", &[client.nonce, server.nonce].concat()).into()
+}

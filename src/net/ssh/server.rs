@@ -1,0 +1,73 @@
+//! The end that ssh started.
+
+use std::future::pending;
+use std::net::{IpAddr, Ipv6Addr};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::{Greeting, USE_CHANNEL, seed};
+use crate::net::{Identity, Link, quic};
+use crate::protocol::{Code, Failure, Result, VERSION};
+
+/// Greets the client on standard input and output, and takes the way that it chooses.
+pub async fn accept() -> Result<Link> {
+    let (mut input, mut output) = (tokio::io::stdin(), tokio::io::stdout());
+    let broken = |error| Code::Network.of("`edsync serve` is for edsync to run over ssh", &error);
+    let client = Greeting::read(&mut input).await.map_err(broken)?;
+    let identity = Identity::generate();
+    // "client address, client port, server address, server port"
+    let reached = std::env::var("SSH_CONNECTION")
+        .ok()
+        .and_then(|all| all.split(' ').nth(2)?.parse::<IpAddr>().ok());
+    let listen = || {
+        quic::listen(
+            quic::bind((reached.unwrap_or(Ipv6Addr::UNSPECIFIED.into()), 0).into())?,
+            &identity,
+        )
+    };
+    let endpoint = (client.port != 0).then(listen).and_then(Result::ok);
+    let port = endpoint
+        .as_ref()
+        .and_then(|endpoint| endpoint.local_addr().ok())
+        .map_or(0, |local| local.port());
+    let address = reached.map_or([0; 16], |address| match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    });
+    let greeting = Greeting::new(identity.id(), port, address);
+    output.write_all(&greeting.to_bytes()).await.and(output.flush().await).map_err(broken)?;
+    if client.version != VERSION {
+        return Err(Failure::version(client.version, VERSION));
+    }
+
+    let over_quic = async {
+        let Some(endpoint) = endpoint else { return pending().await };
+        let mut attempts = tokio::task::JoinSet::new();
+        loop {
+            tokio::select! {
+                Some(incoming) = endpoint.accept(), if attempts.len() < 16 => drop(attempts.spawn(async move {
+                    let connection = tokio::time::timeout(quic::HANDSHAKE_TIMEOUT, incoming).await.ok()?.ok()?;
+                    (quic::peer_of(&connection)? == client.id).then_some(())?;
+                    Link::over_quic(connection.into()).await.ok()
+                })),
+                Some(attempt) = attempts.join_next() => if let Ok(Some(link)) = attempt {
+                    return link;
+                },
+            }
+        }
+    };
+    let link = tokio::select! {
+        link = over_quic => link,
+        choice = input.read_u8() => return match choice.map_err(broken)? {
+            USE_CHANNEL => Ok(Link::over_pipe(Box::new(input), Box::new(output), seed(&client, &greeting))),
+            _ => Err(Failure::peer("an unknown choice of transport")),
+        },
+    };
+    // The end of ssh is the quickest sign that the client has died.
+    let stop = link.stop.clone();
+    tokio::spawn(async move {
+        let _ = input.read_u8().await;
+        stop.cancel();
+    });
+    Ok(link)
+}

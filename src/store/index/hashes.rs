@@ -1,0 +1,71 @@
+//! Hashes of files, under all that would show a change: inode, size, mtime and ctime.
+
+use std::io;
+
+use rusqlite::{OptionalExtension, params};
+
+use super::{Index, encode};
+use crate::store::LiveFile;
+
+/// The oldest rows beyond this are dropped.
+const MOST_ROWS: i64 = 2_000_000;
+const ROWS_AT_ONCE: usize = 4096;
+/// One page is read about as fast as it is looked up.
+const LEAST_SIZE: u64 = 4096;
+
+pub struct Row {
+    key: (u32, i64),
+    version: Vec<u8>,
+    hash: [u8; 32],
+}
+
+impl Index {
+    /// The file's hash, without reading it if it is untouched since it was last hashed.
+    pub fn hash(&self, file: &LiveFile) -> io::Result<[u8; 32]> {
+        if file.file_size <= LEAST_SIZE {
+            return file.hash();
+        }
+        let key = (file.stamp.device, file.stamp.inode as i64);
+        let version =
+            encode(&(file.file_size, file.packed_len(), file.mtime, file.stamp.ctime_nanos));
+        let known = self.read(|index| {
+            let query = "SELECT hash FROM hash WHERE device = ? AND inode = ? AND version = ?";
+            index
+                .prepare_cached(query)?
+                .query_row(params![key.0, key.1, version], |row| row.get(0))
+                .optional()
+        });
+        if let Some(hash) = known.flatten() {
+            return Ok(hash);
+        }
+        let hash = file.hash()?;
+        if file.is_untouched() {
+            let mut unsaved = self.0.unsaved_hashes.lock();
+            unsaved.push(Row { key, version, hash });
+            if unsaved.len() >= ROWS_AT_ONCE {
+                drop(unsaved);
+                self.save_hashes();
+            }
+        }
+        Ok(hash)
+    }
+
+    pub fn save_hashes(&self) {
+        let rows = std::mem::take(&mut *self.0.unsaved_hashes.lock());
+        if rows.is_empty() {
+            return;
+        }
+        self.write(|index| {
+            let mut insert =
+                index.prepare_cached("INSERT OR REPLACE INTO hash VALUES (?, ?, ?, ?)")?;
+            for Row { key, version, hash } in &rows {
+                insert.execute(params![key.0, key.1, version, hash])?;
+            }
+            index.execute(
+                "DELETE FROM hash WHERE rowid <= ?",
+                [index.last_insert_rowid() - MOST_ROWS],
+            )?;
+            Ok(())
+        });
+    }
+}

@@ -1,0 +1,185 @@
+//! What each mirror was last confirmed to hold, and sketches of those files by their hashes.
+
+use std::sync::Arc;
+
+use rusqlite::{Connection, OptionalExtension, Row, params};
+
+use super::{Index, encode};
+use crate::edit::shorten;
+use crate::sketch::one_sided::Sketch;
+use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
+
+/// Stands for a source, a destination and the options that shape their listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MirrorId(i64);
+
+impl MirrorId {
+    pub fn of(description: &impl serde::Serialize) -> Self {
+        Self(sketch_key(blake3::hash(&encode(description)).as_bytes()))
+    }
+}
+
+fn sketch_key(hash: &[u8; 32]) -> i64 {
+    i64::from_le_bytes(shorten(hash))
+}
+
+/// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
+fn encode_entry(entry: &Entry) -> Vec<u8> {
+    let ctime_nanos = if entry.stamp.racy { 0 } else { entry.stamp.ctime_nanos };
+    let mut bytes = encode(&(&entry.kind, &entry.attrs, Stamp { ctime_nanos, ..entry.stamp }));
+    bytes.extend(checksum(entry.path.bytes(), &bytes));
+    bytes
+}
+
+fn checksum(path: &[u8], bytes: &[u8]) -> [u8; 4] {
+    use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+    (xxh3_64_with_seed(bytes, xxh3_64(path)) as u32).to_le_bytes()
+}
+
+fn decode_entry(row: &Row) -> Option<Entry> {
+    let (path, bytes) =
+        (row.get_ref(0).ok()?.as_blob().ok()?, row.get_ref(1).ok()?.as_blob().ok()?);
+    let (bytes, _) =
+        bytes.split_last_chunk().filter(|(bytes, sum)| **sum == checksum(path, bytes))?;
+    let (kind, attrs, stamp): (Kind, Attrs, Stamp) = postcard::from_bytes(bytes).ok()?;
+    Some(Entry { path: RelPath::new(path).ok()?, kind, attrs, stamp })
+}
+
+impl Index {
+    /// What told the mirror's folders from others when it last ran. `None` if it never has.
+    pub fn origin(&self, mirror: MirrorId) -> Option<Vec<u8>> {
+        let query = "SELECT origin FROM mirror WHERE id = ?";
+        self.read(|index| index.query_row(query, [mirror.0], |row| row.get(0)).optional())?
+    }
+
+    pub fn set_origin(&self, mirror: MirrorId, origin: &[u8]) {
+        self.write(|index| set_origin(index, mirror, origin));
+    }
+
+    /// Forgets the mirror's listing, which was about other folders than those of `origin`.
+    pub fn start_afresh(&self, mirror: MirrorId, origin: &[u8]) {
+        self.write(|index| forget(index, mirror).and_then(|()| set_origin(index, mirror, origin)));
+    }
+
+    /// The remembered listing.
+    pub fn entries(&self, mirror: MirrorId) -> Vec<Entry> {
+        let entries = self.read(|index| {
+            let mut query =
+                index.prepare_cached("SELECT path, entry FROM entry WHERE mirror = ?")?;
+            let (mut rows, mut entries) = (query.query([mirror.0])?, Vec::<Entry>::new());
+            while let Some(row) = rows.next()? {
+                let Some(mut entry) = decode_entry(row) else { continue };
+                if let Some(last) =
+                    entries.last().filter(|last| last.attrs.extra == entry.attrs.extra)
+                {
+                    entry.attrs.extra = last.attrs.extra.as_ref().map(Arc::clone);
+                }
+                entries.push(entry);
+            }
+            Ok(entries)
+        });
+        let mut entries = entries.unwrap_or_default();
+        entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        entries
+    }
+
+    pub fn entry(&self, mirror: MirrorId, path: &RelPath) -> Option<Entry> {
+        self.read(|index| {
+            let mut query = index
+                .prepare_cached("SELECT path, entry FROM entry WHERE mirror = ? AND path = ?")?;
+            query.query_row(params![mirror.0, path.bytes()], |row| Ok(decode_entry(row))).optional()
+        })??
+    }
+
+    /// Stores `entries` and drops `removed`, with any sketch that no mirror needs after that.
+    /// Returns whether it could.
+    pub fn remember(&self, mirror: MirrorId, entries: &[Entry], removed: &[RelPath]) -> bool {
+        if entries.is_empty() && removed.is_empty() {
+            return true;
+        }
+        self.write(|index| {
+            let mut released = Vec::new();
+            let mut delete = index.prepare_cached(
+                "DELETE FROM entry WHERE mirror = ? AND path = ? RETURNING sketch",
+            )?;
+            let mut insert = index.prepare_cached("INSERT INTO entry VALUES (?, ?, ?, ?)")?;
+            for path in removed.iter().chain(entries.iter().map(|entry| &entry.path)) {
+                let key = delete
+                    .query_row(params![mirror.0, path.bytes()], |row| row.get::<_, Option<i64>>(0));
+                released.extend(key.optional()?.flatten());
+            }
+            for entry in entries {
+                let key = entry.kind.hash().map(sketch_key);
+                insert.execute(params![mirror.0, entry.path.bytes(), encode_entry(entry), key])?;
+            }
+            released.into_iter().try_for_each(|key| release(index, key))
+        })
+    }
+
+    pub fn forget(&self, mirror: MirrorId) {
+        self.write(|index| forget(index, mirror));
+    }
+
+    pub fn has_sketch(&self, hash: &[u8; 32]) -> bool {
+        let query = "SELECT 1 FROM sketch WHERE key = ?";
+        self.read(|index| index.prepare_cached(query)?.exists([sketch_key(hash)])) == Some(true)
+    }
+
+    pub fn sketch(&self, hash: &[u8; 32]) -> Option<Sketch> {
+        let bytes: Vec<u8> = self.read(|index| {
+            let mut query = index.prepare_cached("SELECT bytes FROM sketch WHERE key = ?")?;
+            query.query_row([sketch_key(hash)], |row| row.get(0)).optional()
+        })??;
+        Sketch::from_bytes(&bytes).ok().filter(|sketch| sketch.file_hash() == hash)
+    }
+
+    pub fn save_sketches(&self, sketches: &[Arc<Sketch>]) {
+        if sketches.is_empty() {
+            return;
+        }
+        self.write(|index| {
+            let mut insert = index.prepare_cached("INSERT OR REPLACE INTO sketch VALUES (?, ?)")?;
+            for sketch in sketches {
+                insert.execute(params![sketch_key(sketch.file_hash()), sketch.to_bytes()])?;
+            }
+            Ok(())
+        });
+    }
+
+    /// Drops the oldest sketches, and then the hashes, until the index takes at most `cap` bytes.
+    pub fn shrink_to(&self, cap: u64) {
+        let used = |index: &Connection| {
+            let query = "SELECT (page_count - freelist_count) * page_size
+                FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+            index.query_row(query, [], |row| row.get::<_, i64>(0)).map(|bytes| bytes as u64)
+        };
+        if self.read(|index| used(index)).is_some_and(|used| used > cap) {
+            self.write(|index| {
+                let oldest = "DELETE FROM sketch WHERE rowid = (SELECT min(rowid) FROM sketch)";
+                while used(index)? > cap
+                    && index.execute(oldest, [])? + index.execute("DELETE FROM hash", [])? > 0
+                {
+                }
+                Ok(())
+            });
+        }
+    }
+}
+
+fn set_origin(index: &Connection, mirror: MirrorId, origin: &[u8]) -> rusqlite::Result<()> {
+    index
+        .execute("INSERT OR REPLACE INTO mirror VALUES (?, ?)", params![mirror.0, origin])
+        .map(drop)
+}
+
+fn forget(index: &Connection, mirror: MirrorId) -> rusqlite::Result<()> {
+    index.execute("DELETE FROM entry WHERE mirror = ?", [mirror.0])?;
+    let unused = "DELETE FROM sketch WHERE NOT EXISTS (SELECT 1 FROM entry WHERE sketch = key)";
+    index.execute(unused, []).map(drop)
+}
+
+fn release(index: &Connection, key: i64) -> rusqlite::Result<()> {
+    let query =
+        "DELETE FROM sketch WHERE key = ?1 AND NOT EXISTS (SELECT 1 FROM entry WHERE sketch = ?1)";
+    index.prepare_cached(query)?.execute([key]).map(drop)
+}

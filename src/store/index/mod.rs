@@ -1,0 +1,120 @@
+//! The index: hashes of files, what file systems made of attributes, and what mirrors hold.
+//!
+//! It is only a cache. No method fails: trouble reads as a miss, and damage starts it afresh.
+
+mod aliases;
+mod hashes;
+mod mirrors;
+
+use std::fs::{DirBuilder, OpenOptions};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use aliases::Alias;
+pub use mirrors::MirrorId;
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, TransactionBehavior};
+
+/// The version is in the name, so that releases with different schemas leave each other's alone.
+const FILE_NAME: &str = "index-1.sqlite";
+const SCHEMA: &str = "
+    PRAGMA auto_vacuum = FULL;
+    PRAGMA journal_mode = WAL;
+    BEGIN IMMEDIATE;
+    CREATE TABLE IF NOT EXISTS hash(device INTEGER, inode INTEGER, version BLOB, hash BLOB, UNIQUE(device, inode));
+    CREATE TABLE IF NOT EXISTS alias(path BLOB PRIMARY KEY, attrs BLOB) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS mirror(id INTEGER PRIMARY KEY, origin BLOB);
+    CREATE TABLE IF NOT EXISTS entry(mirror INTEGER, path BLOB, entry BLOB, sketch INTEGER,
+        PRIMARY KEY(mirror, path)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS entry_sketch ON entry(sketch) WHERE sketch IS NOT NULL;
+    CREATE TABLE IF NOT EXISTS sketch(key INTEGER UNIQUE, bytes BLOB);
+    PRAGMA user_version = 1;
+    COMMIT;";
+
+#[derive(Clone)]
+pub struct Index(Arc<Shared>);
+
+struct Shared {
+    folder: PathBuf,
+    connection: Mutex<Option<Connection>>,
+    unsaved_hashes: Mutex<Vec<hashes::Row>>,
+}
+
+impl Index {
+    /// Nothing is opened or created until something is to be stored.
+    pub fn in_folder(folder: &Path) -> Self {
+        Self(Arc::new(Shared {
+            folder: folder.into(),
+            connection: Mutex::default(),
+            unsaved_hashes: Mutex::default(),
+        }))
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.0.folder
+    }
+
+    /// A folder for unnamed copies of files, which may be too large for `/tmp`.
+    pub fn scratch(&self) -> PathBuf {
+        if self.folder().is_dir() { self.folder().into() } else { std::env::temp_dir() }
+    }
+
+    fn read<T>(&self, query: impl FnMut(&mut Connection) -> rusqlite::Result<T>) -> Option<T> {
+        let exists = self.0.connection.lock().is_some() || self.folder().join(FILE_NAME).exists();
+        exists.then(|| self.with(query)).flatten()
+    }
+
+    fn write(&self, mut change: impl FnMut(&Connection) -> rusqlite::Result<()>) -> bool {
+        let written = self.with(|connection| {
+            let transaction =
+                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            change(&transaction)?;
+            transaction.commit()
+        });
+        written.is_some()
+    }
+
+    fn with<T>(&self, mut action: impl FnMut(&mut Connection) -> rusqlite::Result<T>) -> Option<T> {
+        let (mut connection, path) = (self.0.connection.lock(), self.folder().join(FILE_NAME));
+        for _ in 0..2 {
+            let opened = connection.take().map_or_else(|| self.open(&path), Ok);
+            let error = match opened.and_then(|opened| action(connection.insert(opened))) {
+                Ok(value) => return Some(value),
+                Err(error) => error,
+            };
+            // A missing table or column is "unknown" to SQLite.
+            let damage = [ErrorCode::DatabaseCorrupt, ErrorCode::NotADatabase, ErrorCode::Unknown];
+            if error.sqlite_error_code().is_some_and(|code| !damage.contains(&code)) {
+                tracing::debug!("the index {} is not usable: {error}", path.display());
+                return None;
+            }
+            tracing::warn!("the index {} is damaged ({error}); starting it afresh", path.display());
+            *connection = None;
+            for ending in ["", "-wal", "-shm"] {
+                let _ = std::fs::remove_file(self.folder().join(format!("{FILE_NAME}{ending}")));
+            }
+        }
+        None
+    }
+
+    fn open(&self, path: &Path) -> rusqlite::Result<Connection> {
+        // Sketches reveal contents. SQLite gives its other files the mode of this one. Closing a
+        // descriptor drops the process's POSIX locks, so an existing file is never opened here.
+        let _ = DirBuilder::new().recursive(true).mode(0o700).create(self.folder());
+        let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        let connection = Connection::open(path)?;
+        connection.busy_timeout(Duration::from_secs(10))?;
+        connection
+            .execute_batch("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 1048576;")?;
+        if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? == 0 {
+            connection.execute_batch(SCHEMA)?;
+        }
+        Ok(connection)
+    }
+}
+
+fn encode(value: &impl serde::Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).unwrap_or_default()
+}

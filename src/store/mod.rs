@@ -1,0 +1,42 @@
+//! The disk: reading trees and files beneath a confined [`Root`], changing them through a
+//! [`Target`] so that each path is always old or new, and the [`Index`].
+
+mod attrs;
+mod backup;
+mod draft;
+mod index;
+mod live;
+mod lock;
+mod names;
+mod root;
+mod scan;
+mod sparse;
+mod target;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub use attrs::Rights;
+pub use backup::Backup;
+pub use draft::{Draft, Staged};
+pub use index::{Index, MirrorId};
+pub use live::LiveFile;
+pub use lock::Lock;
+pub use root::{Follow, Root};
+pub use scan::sight::is_absence;
+pub use scan::{Scan, Scanner, Sight};
+pub use target::Target;
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// Makes every long read and scan in the process fail soon, so that it can clean up and exit.
+pub fn interrupt() {
+    INTERRUPTED.store(true, Ordering::Relaxed);
+}
+
+pub fn is_interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
+}
+
+fn check_interrupt() -> std::io::Result<()> {
+    if is_interrupted() { Err(std::io::Error::other("interrupted")) } else { Ok(()) }
+}

@@ -1,0 +1,221 @@
+//! A folder that paths cannot leave.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
+use rustix::io::Errno;
+
+use crate::tree::{PathSet, RelPath, escape};
+
+/// What one system call takes, less its terminating zero.
+const PATH_MAX: usize = 4095;
+
+/// Which symlinks are followed. Only a sender ever follows one.
+#[derive(Clone, Debug, Default)]
+pub enum Follow {
+    #[default]
+    Never,
+    /// Those on the way to paths that the user named.
+    Toward(Arc<PathSet>),
+    /// Those that stay beneath the root.
+    Beneath,
+    Anywhere,
+}
+
+#[derive(Clone, Debug)]
+pub struct Root {
+    folder: Arc<OwnedFd>,
+    path: PathBuf,
+    /// What messages call it. A peer is not told where a share is.
+    shown: PathBuf,
+    pub follow: Follow,
+    /// A single file goes by its name in listings, and by the destination's on disk.
+    pub renamed: Option<(RelPath, RelPath)>,
+}
+
+/// A name in an open folder.
+pub struct Place {
+    pub folder: Arc<OwnedFd>,
+    pub name: Vec<u8>,
+}
+
+impl Root {
+    /// Opens a path that the user or the configuration gave, as any program would.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let folder =
+            fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let shown = path.components().filter(|name| *name != Component::CurDir).collect();
+        let path = std::fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        Ok(Self { folder: folder.into(), path, shown, follow: Follow::Never, renamed: None })
+    }
+
+    pub fn shown_as(self, name: &str) -> Self {
+        Self { shown: name.into(), ..self }
+    }
+
+    pub fn sub(&self, path: &RelPath) -> io::Result<Self> {
+        let folder = self.open_at(path, OFlags::PATH | OFlags::DIRECTORY)?.into();
+        let shown = self.beneath(&self.shown, path);
+        Ok(Self {
+            folder,
+            path: self.path_of(path),
+            shown,
+            follow: self.follow.clone(),
+            renamed: None,
+        })
+    }
+
+    /// Creates `path` and the folders above it.
+    pub fn make_folders(&self, path: &RelPath) -> io::Result<()> {
+        let mut missing: Vec<_> = [path.clone()].into_iter().chain(path.ancestors()).collect();
+        missing.truncate(missing.iter().take_while(|folder| self.sub(folder).is_err()).count());
+        missing.iter().rev().try_for_each(|folder| self.make_folder(folder))
+    }
+
+    /// Creates `path` durably, unless something is there already.
+    pub fn make_folder(&self, path: &RelPath) -> io::Result<()> {
+        let place = self.place(path)?;
+        match fs::mkdirat(&place.folder, &place.name, Mode::from_raw_mode(0o777)) {
+            Err(Errno::EXIST) => Ok(()),
+            made => made.map_err(io::Error::from).and_then(|()| sync_folder(place.folder.as_fd())),
+        }
+    }
+
+    pub fn path_of(&self, path: &RelPath) -> PathBuf {
+        self.beneath(&self.path, path)
+    }
+
+    pub fn show(&self, path: &RelPath) -> String {
+        let shown = self.beneath(&self.shown, path);
+        escape(if shown.as_os_str().is_empty() { b"." } else { shown.as_os_str().as_bytes() })
+    }
+
+    fn beneath(&self, top: &Path, path: &RelPath) -> PathBuf {
+        match self.on_disk(path) {
+            path if path.is_root() => top.into(),
+            path => top.join(OsStr::from_bytes(path.bytes())),
+        }
+    }
+
+    /// Stays the same across reboots, and changes when another folder takes this one's place.
+    pub fn origin(&self) -> io::Result<[u8; 8]> {
+        let stat =
+            fs::statx(&self.folder, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::BTIME)?;
+        let born = format!("{} {} {}", stat.stx_ino, stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec);
+        Ok(xxhash_rust::xxh3::xxh3_64(born.as_bytes()).to_le_bytes())
+    }
+
+    fn on_disk<'a>(&'a self, path: &'a RelPath) -> &'a RelPath {
+        self.renamed
+            .as_ref()
+            .filter(|renamed| renamed.0 == *path)
+            .map_or(path, |renamed| &renamed.1)
+    }
+
+    pub fn follows_links(&self) -> bool {
+        matches!(self.follow, Follow::Beneath | Follow::Anywhere)
+    }
+
+    pub fn open_at(&self, path: &RelPath, flags: OFlags) -> io::Result<OwnedFd> {
+        let path = self.on_disk(path);
+        let resolve = match self.follow {
+            Follow::Never | Follow::Toward(_) => ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS,
+            Follow::Beneath => ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
+            Follow::Anywhere => ResolveFlags::empty(),
+        };
+        let opened = match (walk(self.folder.as_fd(), path.bytes(), flags, resolve), &self.follow) {
+            (Err(Errno::LOOP), Follow::Toward(named)) => {
+                let mut folders = [path.clone()].into_iter().chain(path.ancestors());
+                let way = folders.find(|folder| named.leads_through(folder)).unwrap_or_default();
+                walk(self.folder.as_fd(), way.bytes(), OFlags::PATH, ResolveFlags::empty())
+                    .and_then(|start| {
+                        walk(start.as_fd(), path.strip(&way).unwrap_or(b""), flags, resolve)
+                    })
+            }
+            (opened, _) => opened,
+        };
+        opened.map_err(|errno| match errno {
+            Errno::LOOP if !self.follows_links() => io::Error::new(
+                io::ErrorKind::NotADirectory,
+                "a symlink is in the way, and none is followed",
+            ),
+            Errno::XDEV => {
+                io::Error::new(io::ErrorKind::NotADirectory, "a symlink leads out of the share")
+            }
+            errno => errno.into(),
+        })
+    }
+
+    pub fn place(&self, path: &RelPath) -> io::Result<Place> {
+        let folder = match path.parent() {
+            Some(parent) if !parent.is_root() => {
+                self.open_at(&parent, OFlags::PATH | OFlags::DIRECTORY)?.into()
+            }
+            _ => self.folder.clone(),
+        };
+        Ok(Place { folder, name: self.name_of(path).to_vec() })
+    }
+
+    pub(super) fn name_of<'a>(&'a self, path: &'a RelPath) -> &'a [u8] {
+        if path.is_root() { b"." } else { self.on_disk(path).name() }
+    }
+}
+
+impl Place {
+    /// A descriptor of the thing itself, even of a symlink, that needs no permission to read it.
+    pub fn handle(&self) -> io::Result<OwnedFd> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(fs::openat(&self.folder, &self.name, flags, Mode::empty())?)
+    }
+}
+
+/// A path for the calls that take no `O_PATH` descriptor. It leads to that very inode.
+pub fn proc_path(handle: BorrowedFd) -> String {
+    format!("/proc/self/fd/{}", handle.as_raw_fd())
+}
+
+pub fn sync_folder(folder: BorrowedFd) -> io::Result<()> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    match fs::openat(folder, ".", flags, Mode::empty()).and_then(fs::fsync) {
+        // A drop box cannot be read, and some file systems have nothing to sync for a folder.
+        Err(Errno::ACCESS | Errno::INVAL | Errno::NOTSUP) => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+/// Opens a path of any length, in as few steps as the kernel allows.
+fn walk(
+    start: BorrowedFd,
+    mut path: &[u8],
+    flags: OFlags,
+    resolve: ResolveFlags,
+) -> Result<OwnedFd, Errno> {
+    let (mut longest, mut reached) = (PATH_MAX, None::<OwnedFd>);
+    loop {
+        let cut = match path.len() > longest {
+            true if longest == 0 => path.iter().position(|&byte| byte == b'/'),
+            true => path[..=longest].iter().rposition(|&byte| byte == b'/'),
+            false => None,
+        };
+        let step = if path.is_empty() { b"." } else { &path[..cut.unwrap_or(path.len())] };
+        let flags =
+            if cut.is_some() { OFlags::PATH | OFlags::DIRECTORY } else { flags } | OFlags::CLOEXEC;
+        let from = reached.as_ref().map_or(start, AsFd::as_fd);
+        let opened = match longest {
+            // Before Linux 5.6: name by name, and no symlink is followed where it could lead out.
+            0 if resolve.is_empty() => fs::openat(from, step, flags, Mode::empty()),
+            0 => fs::openat(from, step, flags | OFlags::NOFOLLOW, Mode::empty()),
+            _ => fs::openat2(from, step, flags, Mode::empty(), resolve),
+        };
+        match (opened, cut) {
+            (Err(Errno::NOSYS), _) if longest > 0 => longest = 0,
+            (Ok(folder), Some(cut)) => (reached, path) = (Some(folder), &path[cut + 1..]),
+            (opened, _) => return opened,
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Listing a tree. Trouble with one path is a value, and the scan goes on.
+
+pub(super) mod sight;
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::AsFd;
+
+use rayon::prelude::*;
+use rustix::fs::{Dir, OFlags};
+pub use sight::Sight;
+
+use super::{Root, check_interrupt};
+use crate::protocol::{Code, Failure};
+use crate::tree::filter::Filter;
+use crate::tree::{self, Entry, Kind, MAX_PATH, PathSet, RelPath};
+
+/// Folders that are read between two looks at the limit.
+const FOLDERS_AT_ONCE: usize = 256;
+const NAMES_PER_JOB: usize = 2048;
+
+#[derive(Clone, Default)]
+pub struct Scan {
+    /// Sorted.
+    pub entries: Vec<Entry>,
+    pub problems: Vec<Failure>,
+    /// Paths that were not looked into, whether for trouble or by choice.
+    pub unread: Vec<RelPath>,
+    /// Our own temporary files.
+    pub litter: Vec<RelPath>,
+    /// It stopped at its limit.
+    pub cut_short: bool,
+}
+
+impl Scan {
+    pub fn append(&mut self, mut other: Self) {
+        if self.entries.len() < other.entries.len() {
+            std::mem::swap(&mut self.entries, &mut other.entries);
+        }
+        self.entries.extend(other.entries);
+        self.problems.extend(other.problems);
+        self.unread.extend(other.unread);
+        self.litter.extend(other.litter);
+    }
+
+    pub fn trouble(&mut self, root: &Root, path: &RelPath, error: &io::Error) {
+        self.problems
+            .push(Code::Partial.of(format_args!("cannot read {}", root.show(path)), error));
+        self.unread.push(path.clone());
+    }
+
+    pub fn sort(&mut self) {
+        self.entries.par_sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        self.entries.dedup_by(|a, b| a.path == b.path);
+    }
+
+    /// Turns every name of a file but the first into a link to that one.
+    pub fn join_hard_links(&mut self) {
+        let mut leaders = HashMap::new();
+        for entry in self.entries.iter_mut().filter(|entry| entry.stamp.linked && entry.is_file()) {
+            let leader =
+                leaders.entry(entry.stamp.identity()).or_insert_with(|| entry.path.clone());
+            if *leader != entry.path {
+                entry.kind =
+                    Kind::HardLink { leader: Box::new(leader.clone()), size: entry.size() };
+            }
+        }
+    }
+
+    /// Gives each file its hash. One that cannot be read keeps none, and is returned.
+    pub fn add_hashes(
+        &mut self,
+        hash: impl Fn(&Entry) -> io::Result<[u8; 32]> + Sync,
+    ) -> Vec<(RelPath, io::Error)> {
+        let add = |entry: &mut Entry| match hash(entry) {
+            Ok(hash) => {
+                entry.kind = Kind::File { size: entry.size(), hash: Some(Box::new(hash)) };
+                None
+            }
+            Err(error) => Some((entry.path.clone(), error)),
+        };
+        self.entries.par_iter_mut().filter(|entry| entry.is_file()).filter_map(add).collect()
+    }
+}
+
+pub struct Scanner<'a> {
+    pub root: &'a Root,
+    pub sight: &'a Sight,
+    pub filter: &'a Filter,
+    pub one_file_system: bool,
+    /// Asked before each folder is read.
+    pub enter: &'a (dyn Fn(&RelPath) -> bool + Sync),
+    /// Stop soon after this many entries.
+    pub limit: usize,
+}
+
+/// A folder to read, on the file system of the top that it was reached from.
+type Pending = (RelPath, u32);
+
+impl Scanner<'_> {
+    /// The tops of `scope` with all beneath them, and the folders on the way to them.
+    pub fn scan(&self, scope: &PathSet) -> Scan {
+        let (mut scan, mut pending) = (Scan::default(), Vec::new());
+        let mut previous = RelPath::default();
+        for top in scope.tops() {
+            let found = match self.sight.look(self.root, top) {
+                Ok(found) => found,
+                Err(error) => {
+                    scan.trouble(self.root, top, &error);
+                    None
+                }
+            };
+            let unseen = top.ancestors().take_while(|above| !previous.is_within(above));
+            let on_the_way = unseen.filter(|above| !self.filter.hides(above, true));
+            scan.entries.extend(on_the_way.filter_map(|above| self.folder_on_the_way(&above)));
+            previous = top.clone();
+            let hidden =
+                |entry: &Entry| top.is_temporary() || self.filter.hides(top, entry.is_folder());
+            if let Some(entry) = found.filter(|entry| !hidden(entry)) {
+                pending.extend(entry.is_folder().then(|| (top.clone(), entry.stamp.device)));
+                scan.entries.push(entry);
+            }
+        }
+        while !pending.is_empty() {
+            if scan.entries.len() > self.limit {
+                return Scan { cut_short: true, ..Scan::default() };
+            }
+            let batch = pending.split_off(pending.len().saturating_sub(FOLDERS_AT_ONCE));
+            let read: Vec<_> = batch.par_iter().map(|folder| self.read(folder)).collect();
+            for (part, folders) in read {
+                scan.append(part);
+                pending.extend(folders);
+            }
+        }
+        scan.sort();
+        scan
+    }
+
+    fn folder_on_the_way(&self, path: &RelPath) -> Option<Entry> {
+        match self.root.open_at(path, OFlags::PATH | OFlags::DIRECTORY) {
+            Ok(folder) => self.sight.look_at(folder.as_fd(), path).ok(),
+            Err(_) => self.sight.look(self.root, path).ok()?,
+        }
+    }
+
+    fn read(&self, (path, device): &Pending) -> (Scan, Vec<Pending>) {
+        let mut scan = Scan::default();
+        if !(self.enter)(path) {
+            return (scan, Vec::new());
+        }
+        match self.list(path) {
+            Ok(listed) => scan = listed,
+            // It was deleted or replaced since it was seen, which the next scan will show.
+            Err(error) if sight::is_absence(&error) => scan.unread.push(path.clone()),
+            Err(error) => scan.trouble(self.root, path, &error),
+        }
+        let folders = scan.entries.iter().filter(|entry| entry.is_folder());
+        let (here, mounted): (Vec<_>, Vec<_>) =
+            folders.partition(|folder| !self.one_file_system || folder.stamp.device == *device);
+        scan.unread.extend(mounted.iter().map(|folder| folder.path.clone()));
+        let pending = here.iter().map(|folder| (folder.path.clone(), *device)).collect();
+        (scan, pending)
+    }
+
+    fn list(&self, path: &RelPath) -> io::Result<Scan> {
+        check_interrupt()?;
+        let folder = self.root.open_at(path, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        if self.root.follows_links() {
+            self.refuse_loop(path)?;
+        }
+        let mut children = Vec::new();
+        for child in Dir::read_from(&folder)? {
+            match child?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => children.push(path.join(name)),
+            }
+        }
+        let look = |children: &[RelPath]| {
+            let mut scan = Scan::default();
+            for child in children {
+                if child.is_temporary() {
+                    scan.litter.push(child.clone());
+                    continue;
+                }
+                let found = match child.bytes().len() {
+                    ..=MAX_PATH => self.sight.look_in(self.root, folder.as_fd(), child),
+                    _ => Err(io::Error::other(format!(
+                        "the path passes the limit of {MAX_PATH} bytes"
+                    ))),
+                };
+                match found {
+                    Ok(entry) if self.filter.excludes(child, entry.is_folder()) => {}
+                    Ok(entry) => scan.entries.push(entry),
+                    Err(error)
+                        if sight::is_absence(&error) || self.filter.excludes(child, false) => {}
+                    Err(error) => scan.trouble(self.root, child, &error),
+                }
+            }
+            scan
+        };
+        let mut scan = Scan::default();
+        for wave in children.chunks(NAMES_PER_JOB * 16) {
+            let parts: Vec<Scan> = wave.par_chunks(NAMES_PER_JOB).map(look).collect();
+            parts.into_iter().for_each(|part| scan.append(part));
+        }
+        Ok(scan)
+    }
+
+    fn refuse_loop(&self, path: &RelPath) -> io::Result<()> {
+        let identity =
+            |path: &RelPath| self.folder_on_the_way(path).map(|entry| entry.stamp.identity());
+        let own = identity(path);
+        match path.ancestors().any(|above| identity(&above) == own) {
+            true => Err(io::Error::other("a symlink leads back to a folder above it")),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Root {
+    /// Whether `path` is a folder with nothing in it, as a mount point without its disk is.
+    pub fn is_hollow(&self, path: &RelPath, listing: &[Entry]) -> bool {
+        let counts = |name: &[u8]| {
+            !matches!(name, b"." | b".." | b"lost+found") && !path.join(name).is_temporary()
+        };
+        let folder = || {
+            self.open_at(path, OFlags::RDONLY | OFlags::DIRECTORY)
+                .ok()
+                .and_then(|fd| Dir::new(fd).ok())
+        };
+        let listed = tree::subtree(listing, path).iter().filter(|entry| entry.path != *path);
+        listed.take(2).all(|entry| !counts(entry.path.name()))
+            && folder().is_some_and(|folder| {
+                !folder.flatten().any(|child| counts(child.file_name().to_bytes()))
+            })
+    }
+}

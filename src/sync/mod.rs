@@ -1,0 +1,177 @@
+//! Driving the protocol over a link and the disk.
+//!
+//! A [`Sender`] lists its [`Sources`] and offers them in *passes*; a [`Receiver`] takes each pass
+//! into its destination. They run on ordinary threads and know nothing of who dialled.
+//! [`two_way`] lets the two roles take turns on one link.
+
+mod receive;
+mod send;
+mod sources;
+pub mod two_way;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub use receive::Receiver;
+pub use send::{Changes, Memory, Sender, Standing, Workshop, offer};
+pub use sources::Sources;
+
+use crate::delta::bundle::Tag;
+use crate::edit::shorten;
+use crate::net::Link;
+use crate::protocol::limits::ENTRIES;
+use crate::protocol::report::Report;
+use crate::protocol::{Code, Failure, Message, Result};
+use crate::sketch::Seed;
+use crate::store::{Index, Rights, Root};
+use crate::tree::RelPath;
+
+/// What the paths that a user or a peer names are relative to.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Base {
+    /// The working folder, with all the rights of this process.
+    Account,
+    /// A folder that nothing may leave.
+    Share { name: String, folder: PathBuf, privileged: bool },
+}
+
+impl Base {
+    pub fn rights(&self) -> Rights {
+        Rights { privileged: !matches!(self, Self::Share { privileged: false, .. }) }
+    }
+
+    /// Opens the folder at `path`. The outer error is for a path that may not be named at all.
+    fn open(&self, path: &[u8]) -> Result<io::Result<Root>> {
+        use std::os::unix::ffi::OsStrExt;
+        let Self::Share { name, folder, .. } = self else {
+            let path = if path.is_empty() { b"." } else { path };
+            return Ok(Root::open(std::ffi::OsStr::from_bytes(path).as_ref()));
+        };
+        let share = Root::open(folder)
+            .map_err(|error| Code::FileIo.of(format_args!("the share {name}"), &error))?;
+        let path = self.confined(path)?;
+        match share.shown_as(name).sub(&path) {
+            Err(error) if error.raw_os_error().is_none() => {
+                Err(Code::Refused.of(format_args!("{name}/{path}"), &error))
+            }
+            opened => Ok(opened),
+        }
+    }
+
+    fn confined(&self, path: &[u8]) -> Result<RelPath> {
+        RelPath::normalised(path).map_err(|_| {
+            Code::Refused.because(format_args!("{} leaves the share", self.show(path)))
+        })
+    }
+
+    fn show(&self, path: &[u8]) -> String {
+        match self {
+            Self::Account => crate::tree::escape(path),
+            Self::Share { name, .. } => format!("{name}/{}", crate::tree::escape(path)),
+        }
+    }
+}
+
+/// What all passes of a connection share.
+#[derive(Clone)]
+pub struct Context {
+    pub index: Index,
+    /// The user's cap on the size of the index.
+    pub state_cap: Option<u64>,
+    pub progress: Arc<Progress>,
+    pub workshop: Arc<Workshop>,
+    /// Called again and again while another writer holds the destination, with the tries so far.
+    pub on_contention: Arc<dyn Fn(u32) + Send + Sync>,
+}
+
+impl Context {
+    pub fn new(index: Index, state_cap: Option<u64>) -> Self {
+        let on_contention = Arc::new(|tries| {
+            if tries == 50 {
+                tracing::warn!("waiting for another edsync that writes to the same folder");
+            }
+        });
+        Self { index, state_cap, progress: Arc::default(), workshop: Arc::default(), on_contention }
+    }
+}
+
+/// Bytes of files, for a progress bar.
+#[derive(Default)]
+pub struct Progress {
+    total: AtomicU64,
+    done: AtomicU64,
+}
+
+impl Progress {
+    pub fn expect(&self, bytes: u64) {
+        self.total.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.done.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// Done, and in all.
+    pub fn get(&self) -> (u64, u64) {
+        (self.done.load(Ordering::Relaxed), self.total.load(Ordering::Relaxed))
+    }
+}
+
+/// Vouches for these contents at this path. Nobody without the seed can aim for a collision, so
+/// 16 bytes of it are as good as the whole hash.
+fn tag(seed: &Seed, path: &RelPath, hash: &[u8; 32]) -> Tag {
+    shorten(seed.hasher().update(hash).update(path.bytes()).finalize().as_bytes())
+}
+
+/// The first bytes of a hash that is drawn anew for each attempt.
+fn check<const N: usize>(seed: &Seed, attempt: u8, hash: &[u8; 32]) -> [u8; N] {
+    shorten(seed.hasher().update(hash).update(&[0, attempt]).finalize().as_bytes())
+}
+
+fn group_tag(seed: &Seed, tags: impl IntoIterator<Item = Tag>) -> Tag {
+    let mut hasher = seed.hasher();
+    tags.into_iter().for_each(|tag| _ = hasher.update(&tag));
+    shorten(hasher.finalize().as_bytes())
+}
+
+fn sketch_seed(seed: &Seed, file: u32, attempt: u8) -> Seed {
+    seed.derive("file", u64::from(file) << 8 | u64::from(attempt))
+}
+
+/// Rising numbers as the gaps between them.
+fn to_gaps(numbers: impl IntoIterator<Item = u32>) -> impl Iterator<Item = u32> {
+    numbers.into_iter().scan(0, |last, number| Some(number - std::mem::replace(last, number)))
+}
+
+/// Turns the next gap back into the number of a file, in a listing of `count`.
+fn after_gap(last: &mut u32, gap: u32, count: usize) -> Result<u32> {
+    let file = last.checked_add(gap).filter(|&file| (file as usize) < count);
+    *last = file.ok_or_else(|| Failure::peer("the number of a file that was not offered"))?;
+    Ok(*last)
+}
+
+/// What a sending server says at the end of its passes, from `first` on.
+pub fn hear_report(link: &mut Link, first: Message) -> Result<Report> {
+    let (mut report, mut message) = (Report::default(), first);
+    loop {
+        match message {
+            Message::Items(items) if !items.is_empty() && report.items.len() < ENTRIES => {
+                report.items.extend(items)
+            }
+            Message::Done(tally) => {
+                report.tally.add(tally);
+                return Ok(report);
+            }
+            other => return Err(unexpected(&other)),
+        }
+        message = link.receive()?;
+    }
+}
+
+pub fn unexpected(message: &Message) -> Failure {
+    let text = format!("{message:?}");
+    let name = text.split(|letter: char| !letter.is_alphabetic()).next().unwrap_or_default();
+    Failure::peer(format_args!("the message {name} out of turn"))
+}

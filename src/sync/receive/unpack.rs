@@ -1,0 +1,234 @@
+//! Building files from a bundle, while its bytes are still arriving.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+
+use super::intake::{Intake, RESUMABLE};
+use crate::delta::bundle::{End, Head, Part};
+use crate::delta::compress::decompress;
+use crate::edit::ReadAt;
+use crate::net::Link;
+use crate::protocol::{Failure, Result};
+use crate::store::{Draft, LiveFile};
+use crate::sync::{Progress, tag};
+use crate::tree::{Entry, Kind};
+
+/// A file whose parts are coming in.
+pub struct Building {
+    file: u32,
+    entry: Entry,
+    /// The length of what is sent: its size, or that of its packed form.
+    len: u64,
+    basis: Option<LiveFile>,
+    /// `None` once it has gone wrong. Its other parts are then skipped.
+    draft: Option<Draft>,
+}
+
+impl Building {
+    pub fn into_draft(self) -> Option<Draft> {
+        self.draft
+    }
+}
+
+/// The bytes that follow a bundle's head.
+struct Packed<'a> {
+    link: &'a mut Link,
+    left: usize,
+    failure: &'a mut Option<Failure>,
+}
+
+impl Read for Packed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let room = buffer.len().min(self.left);
+        if room == 0 || self.failure.is_some() {
+            return Ok(0);
+        }
+        let len = self.link.receive_some(&mut buffer[..room]).unwrap_or_else(|failure| {
+            *self.failure = Some(failure);
+            0
+        });
+        self.left -= len;
+        Ok(len)
+    }
+}
+
+/// Tells the errors of writing, which are the file's own, from those of reading.
+struct Output<'a> {
+    draft: &'a mut Draft,
+    progress: &'a Progress,
+    error: Option<io::Error>,
+}
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.progress.advance(bytes.len() as u64);
+        self.draft.write(bytes).map_err(|error| self.error.insert(error).kind().into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Intake<'_, '_> {
+    pub fn unpack(&mut self, link: &mut Link, head: &Head) -> Result<()> {
+        let parts = head
+            .parts()
+            .ok_or_else(|| Failure::peer("a malformed bundle, or one above its limits"))?;
+        let mut context = Vec::new();
+        for part in parts.iter().filter(|part| part.context_len() > 0) {
+            let basis = self
+                .building
+                .as_ref()
+                .filter(|building| building.file == part.file)
+                .map(|building| building.basis.clone());
+            let basis = basis.unwrap_or_else(|| self.open_basis(part.file));
+            part.read_context(basis.as_ref().map(|basis| basis as &dyn ReadAt), &mut context);
+        }
+        let mut failure = None;
+        let mut packed = BufReader::with_capacity(
+            64 << 10,
+            Packed { link, left: head.packed_len as usize, failure: &mut failure },
+        );
+        // With the wrong context the bytes may not decompress. Those files are asked for again.
+        let mut literals = decompress(head, &parts, &context, &mut packed)
+            .unwrap_or_else(|_| Box::new(io::empty()));
+        let mut intact = true;
+        for part in &parts {
+            let mut own = literals.by_ref().take(part.literal_len());
+            let built = self.build(part, &mut own)?;
+            let _ = io::copy(&mut own, &mut io::sink());
+            if own.limit() > 0 {
+                intact = false;
+                break;
+            }
+            self.end_part(part, built)?;
+        }
+        drop(literals);
+        let _ = io::copy(&mut packed, &mut io::sink());
+        if let Some(failure) = failure {
+            return Err(failure);
+        }
+        self.building.take_if(|_| !intact);
+        Ok(())
+    }
+
+    fn open_basis(&self, file: u32) -> Option<LiveFile> {
+        LiveFile::open(
+            self.apply.target.root,
+            &self.basis(file)?.1.path,
+            self.receiver.options.sparse,
+        )
+        .ok()
+    }
+
+    pub fn draft(&mut self, entry: &Entry, packed: bool) -> io::Result<Draft> {
+        // No scan looks beside a top of the scope, so what is left there must be findable.
+        let scope = &self.receiver.begin.scope;
+        let is_top = scope.tops().len() <= 64 && scope.tops().any(|top| *top == entry.path);
+        let mut draft =
+            self.apply.target.draft(&entry.path, is_top || entry.size() >= RESUMABLE)?;
+        if self.receiver.options.sparse {
+            draft.leave_holes(packed.then(|| entry.size()));
+        }
+        Ok(draft)
+    }
+
+    fn begin(&mut self, part: &Part) -> Result<()> {
+        self.building = None;
+        let Some(&step) = self.wanted.get(&part.file) else { return Ok(()) };
+        let (mut entry, mut packed_len) = (self.apply.new[part.file as usize].clone(), None);
+        if let Some(restate) = self.restated.get(&part.file) {
+            (entry.kind, entry.attrs.mtime) =
+                (Kind::File { size: restate.size, hash: None }, restate.mtime);
+            packed_len = restate.packed_len;
+        }
+        let resumed =
+            self.resumed.remove(&part.file).filter(|draft| draft.progress().0 == part.offset);
+        let draft = match resumed {
+            Some(mut draft) => {
+                self.receiver.context.progress.advance(part.offset);
+                self.receiver.options.sparse.then(|| draft.leave_holes(None));
+                draft
+            }
+            // The rest of a file whose earlier parts were lost.
+            None if part.offset > 0 => return Ok(()),
+            None => match self.draft(&entry, packed_len.is_some()) {
+                Ok(draft) => draft,
+                Err(error) => return self.fail(part.file, step, error),
+            },
+        };
+        let basis = part.steps.iter().any(|step| step.len > 0) || part.end == End::More;
+        let basis = basis.then(|| self.open_basis(part.file)).flatten();
+        let len = packed_len.unwrap_or(entry.size());
+        self.building = Some(Building { file: part.file, entry, len, basis, draft: Some(draft) });
+        Ok(())
+    }
+
+    fn fail(&mut self, file: u32, step: u32, error: io::Error) -> Result<()> {
+        self.wanted.remove(&file);
+        self.building = None;
+        self.apply.settle(step as usize, false, Err(error))
+    }
+
+    /// Writes a part. Returns whether all of it was written.
+    fn build(&mut self, part: &Part, literals: &mut dyn Read) -> Result<bool> {
+        if self.building.as_ref().is_none_or(|building| building.file != part.file) {
+            self.begin(part)?;
+        }
+        let Some(Building { draft: Some(draft), basis, len, entry, .. }) = &mut self.building
+        else {
+            return Ok(false);
+        };
+        if draft.len() != part.offset || part.offset + part.len() > *len {
+            return Err(Failure::peer(format_args!(
+                "more of {} than its size, or parts out of order",
+                entry.path
+            )));
+        }
+        let mut output = BufWriter::new(Output {
+            draft,
+            progress: &self.receiver.context.progress,
+            error: None,
+        });
+        let none: &[u8] = &[];
+        let replayed = part.replay(
+            basis.as_ref().map_or(&none, |basis| basis as &dyn ReadAt),
+            literals,
+            &mut output,
+        );
+        let flushed = output.flush();
+        match (output.into_parts().0.error, self.wanted.get(&part.file)) {
+            (Some(error), Some(&step)) => self.fail(part.file, step, error).map(|()| false),
+            _ => Ok(replayed.and(flushed).is_ok()),
+        }
+    }
+
+    fn end_part(&mut self, part: &Part, built: bool) -> Result<()> {
+        if let Some(building) =
+            self.building.as_mut().filter(|_| !built && !crate::store::is_interrupted())
+        {
+            building.draft = None;
+        }
+        let (End::Done(claimed), true) = (part.end, built) else {
+            self.building.take_if(|_| part.end != End::More);
+            return Ok(());
+        };
+        let (Some(Building { file, entry, len, draft: Some(draft), .. }), Some(&step)) =
+            (self.building.take(), self.wanted.get(&part.file))
+        else {
+            return Ok(());
+        };
+        let (written, hash) = draft.progress();
+        if written != len || tag(&self.seed, &entry.path, &hash) != claimed {
+            return Ok(());
+        }
+        self.apply.note_built(step as usize, &entry, hash);
+        match self.apply.target.stage(draft, &entry) {
+            Ok(staged) => {
+                self.wanted.remove(&file);
+                self.apply.stage(step as usize, staged, false)
+            }
+            Err(error) => self.fail(file, step, error),
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! What a sender remembers of a mirror: its listing, and a sketch of each file that is worth one.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use super::contents::Sent;
+use crate::edit::ReadAt;
+use crate::sketch::one_sided::{Purpose, Sketch};
+use crate::store::{Index, MirrorId};
+use crate::sync::{Context, Sources};
+use crate::tree::{self, Entry, Kind, PathSet, RelPath};
+
+/// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
+const LEAST_CAP: u64 = 4 << 20;
+/// While there is room, each file gets at least this much, so a smaller one is its own sketch.
+const LARGEST_FLOOR: u64 = 64 << 10;
+/// A stored sketch's header and row, and an entry's row without its path.
+const SKETCH_OVERHEAD: u64 = 128;
+const ROW_OVERHEAD: u64 = 80;
+/// Sketches are made and stored in batches of about this many bytes.
+const BATCH_BYTES: u64 = 4 << 20;
+
+/// How a listing differs from what is remembered.
+#[derive(Clone, Default)]
+pub struct Changes {
+    pub entries: Vec<Entry>,
+    /// What was remembered at the path of each of `entries`.
+    pub before: Vec<Option<Box<Entry>>>,
+    pub removed: Vec<RelPath>,
+    /// Whether anything was remembered at all.
+    pub remembered: bool,
+}
+
+impl Changes {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.removed.is_empty()
+    }
+
+    pub fn removed_tops(&self) -> PathSet {
+        self.removed.iter().filter(|path| !path.is_root()).cloned().collect()
+    }
+
+    /// Whether naming each change costs less than a survey, and is as safe.
+    pub fn is_cheap(&self) -> bool {
+        let created =
+            || self.pairs().filter(|(_, before)| before.is_none()).map(|(entry, _)| &entry.path);
+        let resized = self
+            .pairs()
+            .filter(|(entry, before)| before.is_none_or(|before| before.size() != entry.size()));
+        let mostly_touched = self.entries.len() > 256 + 2 * resized.count();
+        let maybe_moved = !self.removed.is_empty() && created().count() >= 16;
+        // Only a scan shows how a receiver that folds case spells a name.
+        let folded = |path: &RelPath| String::from_utf8_lossy(path.bytes()).to_lowercase();
+        let removed: HashSet<String> = self.removed.iter().map(folded).collect();
+        !(mostly_touched || maybe_moved || created().any(|path| removed.contains(&folded(path))))
+    }
+
+    /// Takes out the files that were written to without a trace in their entries.
+    pub fn take_hidden(&mut self) -> Self {
+        let all =
+            std::mem::take(&mut self.entries).into_iter().zip(std::mem::take(&mut self.before));
+        let (hidden, rest): (Vec<_>, Vec<_>) = all.partition(|(entry, before)| {
+            before.as_ref().is_some_and(|old| {
+                entry.is_file()
+                    && (old.size(), old.attrs.mtime) == (entry.size(), entry.attrs.mtime)
+            })
+        });
+        (self.entries, self.before) = rest.into_iter().unzip();
+        let (entries, before) = hidden.into_iter().unzip();
+        Self { entries, before, removed: Vec::new(), remembered: true }
+    }
+
+    fn pairs(&self) -> impl Iterator<Item = (&Entry, Option<&Entry>)> {
+        self.entries.iter().zip(self.before.iter().map(Option::as_deref))
+    }
+
+    pub fn push(&mut self, entry: Entry, before: Option<Entry>) {
+        self.entries.push(entry);
+        self.before.push(before.map(Box::new));
+    }
+
+    /// Adds a path if it has changed. Paths must come in order.
+    pub fn note(&mut self, path: &RelPath, now: Option<&Entry>, before: Option<Entry>) {
+        match (now, before) {
+            (Some(now), Some(before))
+                if now.is_as(&before)
+                    && now.kind.hash().is_none_or(|_| now.kind == before.kind) => {}
+            (Some(now), before) => self.push(now.clone(), before),
+            (None, Some(_)) => self.removed.push(path.clone()),
+            (None, None) => {}
+        }
+    }
+}
+
+/// An entry that the mirror is known to hold.
+pub struct Confirmed<'a> {
+    pub entry: &'a Entry,
+    pub sent: Option<&'a Sent>,
+}
+
+/// Each file's sketch may take this many thousandths of its size, or the floor if that is more.
+#[derive(Clone, Copy)]
+struct Allowance {
+    thousandths: u64,
+    floor: u64,
+    /// The listing fits under the user's cap.
+    listing: bool,
+}
+
+impl Allowance {
+    fn of(self, size: u64) -> u64 {
+        let room = (size / 1000 * self.thousandths).max(size.min(self.floor));
+        if room < size.min(256) || size == 0 { 0 } else { room }
+    }
+}
+
+pub struct Memory {
+    index: Index,
+    pub id: MirrorId,
+    cap: Option<u64>,
+    allowance: Mutex<Allowance>,
+}
+
+impl Memory {
+    pub fn new(context: &Context, id: MirrorId) -> Self {
+        let allowance = Allowance { thousandths: 20, floor: LARGEST_FLOOR, listing: true }.into();
+        Self { index: context.index.clone(), id, cap: context.state_cap, allowance }
+    }
+
+    /// Shares the room for sketches among the files of a whole tree.
+    pub fn apportion(&self, listing: &[Entry], needs_listing: bool) {
+        let rows: u64 =
+            listing.iter().map(|entry| ROW_OVERHEAD + entry.path.bytes().len() as u64).sum();
+        let cap = match self.cap {
+            // The database wastes some of each page.
+            Some(cap) => (cap / 8 * 7).saturating_sub(rows),
+            None => (listing.iter().map(Entry::size).sum::<u64>() / 50).max(LEAST_CAP),
+        };
+        let fits = needs_listing || self.cap.is_none_or(|cap| rows <= cap);
+        let floors = [LARGEST_FLOOR, 16 << 10, 4 << 10, 1 << 10, 256].map(|floor| (20, floor));
+        let mut choices =
+            floors.into_iter().chain([20, 15, 10, 5, 2, 1].map(|thousandths| (thousandths, 0)));
+        let allowance = |(thousandths, floor)| Allowance { thousandths, floor, listing: fits };
+        let chosen = choices.find(|&choice| {
+            let rooms = listing
+                .iter()
+                .map(|entry| allowance(choice).of(entry.size()))
+                .filter(|&room| room > 0);
+            rooms.map(|room| room + SKETCH_OVERHEAD).sum::<u64>() <= cap + SKETCH_OVERHEAD
+        });
+        *self.allowance.lock() = allowance(chosen.unwrap_or((0, 0)));
+    }
+
+    /// How a whole tree differs from what is remembered.
+    pub fn changes(&self, listing: &[Entry]) -> Changes {
+        let remembered = self.listing();
+        let mut changes = Changes { remembered: !remembered.is_empty(), ..Changes::default() };
+        for (now, before) in tree::pair(listing, &remembered) {
+            let (now, before) = (now.map(|at| &listing[at]), before.map(|at| &remembered[at]));
+            now.or(before)
+                .into_iter()
+                .for_each(|entry| changes.note(&entry.path, now, before.cloned()));
+        }
+        changes
+    }
+
+    pub fn listing(&self) -> Vec<Entry> {
+        self.index.entries(self.id)
+    }
+
+    pub fn entry(&self, path: &RelPath) -> Option<Entry> {
+        self.index.entry(self.id, path)
+    }
+
+    /// Stores entries that both sides of a two-way mirror have.
+    pub fn agree(
+        &self,
+        sources: &Sources,
+        context: &Context,
+        entries: &[Entry],
+        removed: &[RelPath],
+    ) {
+        self.record(
+            sources,
+            context,
+            entries.iter().map(|entry| Confirmed { entry, sent: None }),
+            removed,
+        );
+    }
+
+    pub(super) fn record<'a>(
+        &self,
+        sources: &Sources,
+        context: &Context,
+        confirmed: impl Iterator<Item = Confirmed<'a>>,
+        mut removed: &[RelPath],
+    ) {
+        let allowance = *self.allowance.lock();
+        if !allowance.listing {
+            return self.index.forget(self.id);
+        }
+        let mut confirmed = confirmed.peekable();
+        loop {
+            let mut bytes = 0;
+            let batch: Vec<Confirmed> = std::iter::from_fn(|| {
+                let next = confirmed.next_if(|_| bytes < BATCH_BYTES)?;
+                bytes += ROW_OVERHEAD + allowance.of(next.entry.size());
+                Some(next)
+            })
+            .collect();
+            let _occupied = context.workshop.occupy();
+            let (rows, sketches): (Vec<Entry>, Vec<_>) =
+                batch.par_iter().map(|confirmed| self.row(sources, confirmed, allowance)).unzip();
+            // Removals go last, so that a renamed file's sketch is never without an entry.
+            let last = confirmed.peek().is_none();
+            if self.index.remember(
+                self.id,
+                &rows,
+                if last { std::mem::take(&mut removed) } else { &[] },
+            ) {
+                self.index.save_sketches(&Vec::from_iter(sketches.into_iter().flatten()));
+            }
+            if last {
+                break;
+            }
+        }
+        self.index.save_hashes();
+        self.cap.into_iter().for_each(|cap| self.index.shrink_to(cap));
+    }
+
+    /// The entry to store, and its sketch if that is new.
+    fn row(
+        &self,
+        sources: &Sources,
+        confirmed: &Confirmed,
+        allowance: Allowance,
+    ) -> (Entry, Option<Arc<Sketch>>) {
+        let mut row = confirmed.entry.clone();
+        if !row.is_file() {
+            return (row, None);
+        }
+        let (size, mtime) =
+            confirmed.sent.map_or((row.size(), row.attrs.mtime), |sent| (sent.size, sent.mtime));
+        let room = allowance.of(size);
+        let file = (room > 0)
+            .then(|| sources.open_file(&row).ok())
+            .flatten()
+            .map(|file| file.cut_to(size));
+        let known = confirmed.sent.and_then(|sent| sent.hash).or(row.kind.hash().copied());
+        let untouched = file.as_ref().filter(|file| file.stamp.is_as(&row.stamp));
+        let hash = known.or_else(|| self.index.hash(untouched?).ok());
+        (row.kind, row.attrs.mtime) = (Kind::File { size, hash: hash.map(Box::new) }, mtime);
+        let sketch =
+            hash.filter(|hash| room > 0 && !self.index.has_sketch(hash)).and_then(|hash| {
+                let file = file?;
+                let k = Some(Sketch::k_within(file.size(), room)).filter(|&k| k > 0)?;
+                let sketch =
+                    Sketch::for_purpose(&file, &crate::net::random().into(), k, Purpose::Memory)
+                        .ok()?;
+                (*sketch.file_hash() == hash).then(|| Arc::new(sketch))
+            });
+        (row, sketch)
+    }
+}

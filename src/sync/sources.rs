@@ -1,0 +1,196 @@
+//! What a sender sends: the paths that the user named, as one listing.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use super::{Base, Context};
+use crate::protocol::{Begin, Code, Options, Result};
+use crate::store::{Follow, LiveFile, Root, Scan, Scanner, Sight};
+use crate::tree::filter::Filter;
+use crate::tree::{self, Entry, Kind, PathSet, RelPath, escape};
+
+pub struct Sources {
+    /// Folders, each with the paths beneath it that are sent under the same names.
+    groups: Vec<(Root, PathSet)>,
+    missing: Vec<String>,
+    pub begin: Begin,
+    options: Options,
+    filter: Filter,
+    sight: Sight,
+}
+
+/// The folder that a source is read from, and the path that it has there and at the receiver.
+fn split<'a>(source: &'a [u8], relative: bool) -> Result<(&'a [u8], RelPath)> {
+    let name = source.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+    let cut = match source.windows(3).position(|three| three == b"/./") {
+        Some(dot) if relative => dot + 1,
+        None if relative => source.iter().take_while(|&&byte| byte == b'/').count(),
+        _ if matches!(name, b"" | b"." | b"..") => source.len(),
+        _ => source.len() - name.len(),
+    };
+    let top = RelPath::normalised(&source[cut..]).map_err(|_| {
+        Code::Usage
+            .because(format_args!("{}: a path that is kept cannot hold `..`", escape(source)))
+    })?;
+    Ok((&source[..cut], top))
+}
+
+impl Sources {
+    /// Where these sources arrive, which a pulling client knows before the server says it.
+    pub fn scope(sources: &[impl AsRef<[u8]>], options: &Options) -> Result<PathSet> {
+        sources.iter().map(|source| Ok(split(source.as_ref(), options.relative)?.1)).collect()
+    }
+
+    pub fn open(base: &Base, sources: &[impl AsRef<[u8]>], options: &Options) -> Result<Self> {
+        let sight = Sight::new(options, None);
+        let (mut groups, mut by_folder) = (Vec::<(Root, Vec<RelPath>)>::new(), BTreeMap::new());
+        for source in sources.iter().map(AsRef::as_ref) {
+            let (folder, top) = split(source, options.relative)?;
+            if !by_folder.contains_key(folder) {
+                let root =
+                    base.open(folder)?.map_err(|error| no_source(base.show(source), &error))?;
+                by_folder.insert(folder, groups.len());
+                groups.push((root, Vec::new()));
+            }
+            groups[by_folder[folder]].1.push(top);
+        }
+        let groups: Vec<(Root, PathSet)> = (groups.into_iter())
+            .map(|(mut root, tops)| {
+                let tops = PathSet::from(tops);
+                root.follow = match base {
+                    Base::Account if options.copy_links => Follow::Anywhere,
+                    Base::Account => Follow::Toward(Arc::new(tops.clone())),
+                    Base::Share { .. } if options.copy_links => Follow::Beneath,
+                    Base::Share { .. } => Follow::Never,
+                };
+                (root, tops)
+            })
+            .collect();
+
+        let (mut missing, mut lone) = (Vec::new(), sources.len() == 1 && !options.relative);
+        for (root, top) in
+            groups.iter().flat_map(|(root, tops)| tops.tops().map(move |top| (root, top)))
+        {
+            match sight
+                .look(root, top)
+                .and_then(|found| found.ok_or(rustix::io::Errno::NOENT.into()))
+            {
+                Ok(entry) => lone &= !entry.is_folder(),
+                Err(error) if options.listed => {
+                    missing.push(no_source(root.show(top), &error).message)
+                }
+                Err(error) => return Err(no_source(root.show(top), &error)),
+            }
+        }
+        let begin = Begin { scope: Self::scope(sources, options)?, lone, origin: None };
+        let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
+        Ok(Self { groups, missing, begin, options: options.clone(), filter, sight })
+    }
+
+    /// Tells the folder that a mirror's one source is, or lies in, from any that replaces it.
+    pub fn origin(&self) -> Result<[u8; 8]> {
+        let (root, tops) =
+            self.groups.first().ok_or_else(|| Code::NoSource.because("there is no source"))?;
+        let top = tops.tops().next().filter(|_| !self.begin.lone).cloned().unwrap_or_default();
+        root.sub(&top)
+            .and_then(|folder| folder.origin())
+            .map_err(|error| no_source(root.show(&top), &error))
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &Root> {
+        self.groups.iter().map(|group| &group.0)
+    }
+
+    pub fn scan(&self, context: &Context) -> Scan {
+        let mut scan = self.scan_within(&self.begin.scope, &|_| true);
+        scan.problems.extend(self.missing.iter().map(|why| Code::Partial.because(why)));
+        self.complete(&mut scan, context);
+        scan
+    }
+
+    /// Only `paths` and the folders above them, and beneath them the folders that `enter` allows.
+    pub fn scan_within(&self, paths: &PathSet, enter: &(dyn Fn(&RelPath) -> bool + Sync)) -> Scan {
+        let mut scan = Scan::default();
+        for (root, tops) in &self.groups {
+            let (sight, filter, one_file_system) =
+                (&self.sight, &self.filter, self.options.one_file_system);
+            let scanner =
+                Scanner { root, sight, filter, one_file_system, enter, limit: usize::MAX };
+            let inner = paths.tops().filter(|path| tops.covers(path));
+            let mut part = scanner
+                .scan(&inner.chain(tops.tops().filter(|top| paths.covers(top))).cloned().collect());
+            if !scan.entries.is_empty() {
+                // Of two sources for one path a folder wins, and otherwise the first.
+                scan.entries.append(&mut part.entries);
+                scan.entries
+                    .sort_by(|a, b| (&a.path, !a.is_folder()).cmp(&(&b.path, !b.is_folder())));
+                scan.entries.dedup_by(|a, b| a.path == b.path);
+            }
+            scan.append(part);
+        }
+        if !self.options.specials {
+            let specials =
+                scan.entries.extract_if(.., |entry| matches!(entry.kind, Kind::Special { .. }));
+            scan.unread.extend(specials.map(|entry| entry.path));
+        }
+        scan
+    }
+
+    /// Adds what the options need beyond one look at each path.
+    pub fn complete(&self, scan: &mut Scan, context: &Context) {
+        if self.options.hard_links {
+            scan.join_hard_links();
+        }
+        if self.options.checksum || self.options.two_way {
+            let hash = |file: LiveFile| {
+                if self.options.checksum { file.hash() } else { context.index.hash(&file) }
+            };
+            let unreadable =
+                scan.add_hashes(|entry| hash(self.open_file(entry)?.cut_to(entry.size())));
+            context.index.save_hashes();
+            // One-way, the trouble shows when the file's contents are asked for.
+            for (path, error) in unreadable.iter().filter(|_| self.options.two_way) {
+                match self.groups.first() {
+                    Some((root, _))
+                        if error.raw_os_error().is_some()
+                            && error.kind() != io::ErrorKind::NotFound =>
+                    {
+                        scan.trouble(root, path, error);
+                    }
+                    _ => scan.unread.push(path.clone()),
+                }
+            }
+        }
+    }
+
+    /// The source folders that have nothing in them. `listing` holds at least their first entries.
+    pub fn hollow(&self, listing: &[Entry]) -> PathSet {
+        let tops =
+            self.groups.iter().flat_map(|(root, tops)| tops.tops().map(move |top| (root, top)));
+        let is_folder = |top| tree::find(listing, top).is_none_or(Entry::is_folder);
+        tops.filter(|(root, top)| is_folder(top) && root.is_hollow(top, listing))
+            .map(|(_, top)| top.clone())
+            .collect()
+    }
+
+    pub fn open_file(&self, entry: &Entry) -> io::Result<LiveFile> {
+        let mut opened = Err(io::ErrorKind::NotFound.into());
+        for (root, _) in self.groups.iter().filter(|(_, tops)| tops.covers(&entry.path)) {
+            opened = LiveFile::open(root, &entry.path, self.options.sparse);
+            if !opened.as_ref().is_err_and(crate::store::is_absence) {
+                break;
+            }
+        }
+        opened
+    }
+
+    pub fn show(&self, path: &RelPath) -> String {
+        let group = self.groups.iter().find(|(_, tops)| tops.covers(path));
+        group.map_or_else(|| path.to_string(), |(root, _)| root.show(path))
+    }
+}
+
+fn no_source(shown: String, error: &io::Error) -> crate::protocol::Failure {
+    Code::NoSource.of(format_args!("cannot read the source {shown}"), error)
+}

@@ -1,0 +1,139 @@
+//! The end that was dialled.
+
+use std::collections::BTreeSet;
+
+use super::{End, Listed};
+use crate::net::Link;
+use crate::protocol::listing::{Lists, chunks};
+use crate::protocol::report::Tally;
+use crate::protocol::survey::Description;
+use crate::protocol::{Begin, Message, Offer, Options, Result};
+use crate::store::MirrorId;
+use crate::sync::send::survey;
+use crate::sync::{Base, Context, offer, unexpected};
+use crate::tree::{self, Ownership, PathSet, RelPath};
+
+pub struct Follower<'a> {
+    end: End<'a>,
+    /// During a full pass, what the leader was told and the paths that were passed since.
+    told: Option<(Listed, BTreeSet<RelPath>)>,
+    /// Paths that may have changed here.
+    touched: BTreeSet<RelPath>,
+    asked_for_turn: bool,
+}
+
+impl<'a> Follower<'a> {
+    pub fn new(
+        base: Base,
+        folder: &[u8],
+        id: MirrorId,
+        options: &'a Options,
+        context: &'a Context,
+    ) -> Result<Self> {
+        let end = End::new(base, folder, id, options, context)?;
+        Ok(Self { end, told: None, touched: BTreeSet::new(), asked_for_turn: false })
+    }
+
+    /// Creates the folder, as a push would.
+    pub fn make_folder(&self, link: &Link) -> Result<()> {
+        self.end.receiver.make_destination(link)
+    }
+
+    /// Asks for a turn if any of these paths differs from what was agreed.
+    pub fn notice(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<()> {
+        self.touched.extend(paths);
+        if self.told.is_none() && !self.asked_for_turn && !self.touched.is_empty() {
+            let changes = self.end.changes(std::mem::take(&mut self.touched))?;
+            self.touched
+                .extend(changes.entries.into_iter().map(|entry| entry.path).chain(changes.removed));
+            if !self.touched.is_empty() {
+                self.asked_for_turn = true;
+                link.send(&Message::Wake)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Does what the leader's next message asks for.
+    pub fn obey(&mut self, link: &mut Link, message: Message) -> Result<()> {
+        match (message, &mut self.told) {
+            (Message::List, _) => self.tell(link)?,
+            (Message::Unclear, Some((told, _))) => describe(link, told, &Description::Complete)?,
+            (Message::SetAside(renames), Some((told, _))) => {
+                let expected = |path: &RelPath| tree::find(&told.scan.entries, path).cloned();
+                let tally = self.end.receiver.set_aside(link, &renames, &expected)?;
+                link.send(&Message::Done(tally))?;
+            }
+            (Message::Fetch, Some((told, passed))) => {
+                let mut lists = Lists::new(Ownership::Neither);
+                loop {
+                    match lists.take(link.receive()?)? {
+                        None => {}
+                        Some(Message::Over) => break,
+                        Some(other) => return Err(unexpected(&other)),
+                    }
+                }
+                let paths = BTreeSet::from_iter(lists.paths);
+                let changes = self.end.changes_at(&paths, &told.scan.entries);
+                let report = self.end.send(link, &changes, told.scan.problems.is_empty())?.report;
+                passed.extend(paths);
+                link.send_all(
+                    chunks(report.items, Message::Items).chain([Message::Done(report.tally)]),
+                )?;
+            }
+            (Message::Over, Some((told, passed))) => {
+                self.end.agree(&told.scan.entries, |path| passed.contains(path))?;
+                self.told = None;
+                self.end.receiver.end_first_pass();
+                link.send(&Message::Over)?;
+            }
+            (Message::Yield, None) => {
+                self.asked_for_turn = false;
+                match self.end.changes(std::mem::take(&mut self.touched))? {
+                    changes if changes.is_empty() => link.send(&Message::Equal)?,
+                    changes if !self.end.is_simple(&changes) => link.send(&Message::Unclear)?,
+                    changes => drop(self.end.send(link, &changes, true)?),
+                }
+            }
+            (first @ (Message::Entries(_) | Message::Paths(_) | Message::Offer(_)), told) => {
+                let received = self.end.receive(
+                    link,
+                    first,
+                    told.as_ref().map(|told| &told.0.scan.entries[..]),
+                )?;
+                let paths =
+                    received.taken.into_iter().map(|entry| entry.path).chain(received.deleted);
+                told.iter_mut().zip([paths]).for_each(|(told, paths)| told.1.extend(paths));
+            }
+            (other, _) => return Err(unexpected(&other)),
+        }
+        self.notice(link, BTreeSet::new())
+    }
+
+    fn tell(&mut self, link: &mut Link) -> Result<()> {
+        let (listed, seed, mut tally) = (self.end.list()?, link.next_seed(), Tally::default());
+        listed.scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
+        link.send(&Message::Done(tally))?;
+        link.send(&Message::Begin(Begin {
+            scope: PathSet::everything(),
+            lone: false,
+            origin: Some(listed.origin),
+        }))?;
+        if let Some(description) =
+            survey(link, &listed.scan.entries, &seed, &mut Ownership::Neither)?
+        {
+            describe(link, &listed, &description)?;
+        }
+        self.told = Some((listed, BTreeSet::new()));
+        Ok(())
+    }
+}
+
+fn describe(link: &mut Link, listed: &Listed, description: &Description) -> Result<()> {
+    link.send_all(description.messages(&listed.scan.entries, Ownership::Neither))?;
+    link.send(&Message::Offer(Offer {
+        extent: description.extent(),
+        ..offer(&listed.scan, listed.hollow.clone())
+    }))?;
+    link.send(&Message::Commit)
+}

@@ -1,0 +1,314 @@
+//! The end that dials, and decides.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{End, Listed};
+use crate::net::Link;
+use crate::protocol::listing::path_messages;
+use crate::protocol::report::Report;
+use crate::protocol::{Code, Failure, Guard, Message, Options, Result};
+use crate::store::{MirrorId, Scan};
+use crate::sync::receive::{expect_commit, hear};
+use crate::sync::{Base, Context, hear_report, offer, unexpected};
+use crate::tree::two_way::{Decision, Side, conflict_name, decide, is_conflict};
+use crate::tree::{self, Entry, Ownership, PathSet, RelPath};
+
+/// A conflict takes two rounds, and users who keep working may take more.
+const ROUNDS: usize = 4;
+const RENAMES_AT_ONCE: usize = 16;
+
+pub struct Leader<'a> {
+    end: End<'a>,
+    /// The last full pass left nothing undone, so both ends agree on what was agreed.
+    pub settled: bool,
+    confirmed: bool,
+    /// Halt, rather than merge, when either folder was replaced by another.
+    wary: bool,
+    /// The files with conflict names.
+    pub conflicts: BTreeSet<RelPath>,
+}
+
+impl<'a> Leader<'a> {
+    pub fn new(
+        folder: &[u8],
+        id: MirrorId,
+        options: &'a Options,
+        context: &'a Context,
+        wary: bool,
+    ) -> Result<Self> {
+        let end = End::new(Base::Account, folder, id, options, context)?;
+        Ok(Self {
+            end,
+            settled: false,
+            confirmed: options.guard == Guard::Confirmed,
+            wary,
+            conflicts: BTreeSet::new(),
+        })
+    }
+
+    /// Sends what has changed at these paths.
+    pub fn send_changes(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<Report> {
+        let changes = self.end.changes(paths)?;
+        self.conflicts
+            .extend(changes.entries.iter().map(|entry| entry.path.clone()).filter(is_conflict));
+        changes.removed.iter().for_each(|path| _ = self.conflicts.remove(path));
+        if changes.is_empty() {
+            return Ok(Report::default());
+        }
+        let mut report = Report::default();
+        if self.settled && self.end.is_simple(&changes) {
+            let passed = self.end.send(link, &changes, true)?;
+            if passed.in_step {
+                return Ok(passed.report);
+            }
+            report.items = passed.report.items;
+        }
+        report.add(self.full_pass(link)?);
+        Ok(report)
+    }
+
+    /// Gives the follower the turn that it asked for.
+    pub fn receive_changes(&mut self, link: &mut Link) -> Result<Report> {
+        link.send(&Message::Yield)?;
+        match link.receive()? {
+            Message::Equal => return Ok(Report::default()),
+            Message::Unclear => {}
+            first => {
+                let received = self.end.receive(link, first, None)?;
+                self.conflicts
+                    .extend(received.taken.into_iter().map(|entry| entry.path).filter(is_conflict));
+                received.deleted.iter().for_each(|path| _ = self.conflicts.remove(path));
+                if received.in_step && self.settled {
+                    return Ok(Report { tally: received.tally, items: Vec::new() });
+                }
+            }
+        }
+        self.full_pass(link)
+    }
+
+    pub fn full_pass(&mut self, link: &mut Link) -> Result<Report> {
+        let mut report = Report::default();
+        self.settled = false;
+        for round in 0..ROUNDS {
+            let troubled = report.tally.troubled;
+            if self.round(link, round, &mut report)? {
+                self.settled = report.tally.troubled == 0;
+                break;
+            }
+            if self.end.options.dry_run
+                || report.tally.halt().is_some()
+                || (round > 0 && report.tally.troubled > troubled)
+            {
+                break;
+            }
+        }
+        if !self.settled && report.tally.troubled == 0 && !self.end.options.dry_run {
+            report.tally.trouble(
+                Code::Partial
+                    .because("some paths kept changing on both sides, and are not in step yet"),
+            );
+        }
+        if report.tally.halt().is_none() {
+            self.confirmed = false;
+            self.end.receiver.end_first_pass();
+        }
+        link.send(&Message::Over)?;
+        match link.receive()? {
+            Message::Over => Ok(report),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    /// Returns whether nothing is left to do.
+    fn round(&mut self, link: &mut Link, round: usize, report: &mut Report) -> Result<bool> {
+        link.send(&Message::List)?;
+        link.flush()?;
+        let (mut local, mut agreed) = (self.end.list()?, self.end.memory.listing());
+        local.scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
+        let mut remote = hear_listing(
+            link,
+            if agreed.is_empty() { &local.scan.entries } else { &agreed },
+            report,
+        )?;
+        if let Some(halt) = self.guard(&local, &remote, &mut agreed) {
+            report.tally.trouble(halt);
+            return Ok(false);
+        }
+        let unread: PathSet =
+            local.scan.unread.iter().chain(&remote.scan.unread).cloned().collect();
+        for listing in [&mut local.scan.entries, &mut remote.scan.entries, &mut agreed] {
+            listing.retain(|entry| !unread.covers(&entry.path));
+        }
+        let sound = local.scan.problems.is_empty() && remote.scan.problems.is_empty();
+        let (local, remote) = (&local.scan.entries, &remote.scan.entries);
+        // What is not remembered cannot have been deleted. A folder that is still there by the
+        // third round holds something that is excluded, and has to stay.
+        let on_both = |entry: &Entry| {
+            tree::find(local, &entry.path).and(tree::find(remote, &entry.path)).is_some()
+        };
+        agreed.retain(|entry| {
+            on_both(entry) || (self.end.options.delete && !(round >= 2 && entry.is_folder()))
+        });
+
+        let mut decisions = decide(&agreed, local, remote);
+        self.end.agree(local, |path| decisions.contains_key(path) || unread.covers(path))?;
+        if self.set_aside(link, &decisions, local, remote, report)? {
+            return Ok(false);
+        }
+        let survives = |(path, decision): &(&RelPath, &Decision)| {
+            tree::find(if **decision == Decision::Take(Side::Local) { local } else { remote }, path)
+                .is_some()
+        };
+        let kept =
+            local.iter().map(|entry| &entry.path).filter(|path| !decisions.contains_key(path));
+        self.conflicts = kept
+            .chain(decisions.iter().filter(survives).map(|kept| kept.0))
+            .filter(|path| is_conflict(path))
+            .cloned()
+            .collect();
+        if !sound {
+            decisions.retain(|path, decision| survives(&(path, decision)));
+        }
+        let taken_from = |side| {
+            decisions
+                .iter()
+                .filter(move |taken| *taken.1 == Decision::Take(side))
+                .map(|taken| taken.0)
+        };
+
+        let mut in_step = true;
+        let outgoing = self.end.changes_at(taken_from(Side::Local), local);
+        if !outgoing.is_empty() {
+            let passed = self.end.send(link, &outgoing, sound)?;
+            in_step &= passed.in_step;
+            report.add(passed.report);
+        }
+        if taken_from(Side::Remote).next().is_some() && report.tally.halt().is_none() {
+            link.send_all(
+                [Message::Fetch]
+                    .into_iter()
+                    .chain(path_messages(taken_from(Side::Remote)))
+                    .chain([Message::Over]),
+            )?;
+            let first = link.receive()?;
+            in_step &= self.end.receive(link, first, Some(local))?.in_step;
+            let first = link.receive()?;
+            report.add(hear_report(link, first)?);
+        }
+        Ok(in_step)
+    }
+
+    /// Why nothing may be done, if so. Forgets `agreed` if it is about other folders.
+    fn guard(&self, local: &Listed, remote: &Listed, agreed: &mut Vec<Entry>) -> Option<Failure> {
+        let (index, id, options) = (&self.end.context.index, self.end.memory.id, self.end.options);
+        let origins = [local.origin, remote.origin].concat();
+        let replaced = index.origin(id).is_none_or(|known| known != origins);
+        let hollow = [("this", local), ("the other", remote)]
+            .into_iter()
+            .find(|side| !side.1.hollow.is_empty());
+        let both_empty = local.scan.entries.is_empty() && remote.scan.entries.is_empty();
+        match hollow {
+            _ if agreed.is_empty() || self.confirmed => {}
+            Some((side, _)) if !options.allow_empty && !both_empty && options.delete => {
+                return Some(Code::Guard.because(format_args!(
+                    "the folder on {side} side is empty, as an unmounted disk would be, so nothing was changed; \
+                     --allow-empty would go on"
+                )));
+            }
+            _ if replaced && self.wary => {
+                return Some(Code::Guard.because(
+                    "one of the two folders was replaced by another, so nothing was changed",
+                ));
+            }
+            _ => {}
+        }
+        if replaced {
+            agreed.clear();
+            if !options.dry_run {
+                index.start_afresh(id, &origins);
+            }
+        }
+        None
+    }
+
+    /// Gives one version of each conflict a name of its own. Returns whether there was any.
+    fn set_aside(
+        &self,
+        link: &mut Link,
+        decisions: &BTreeMap<RelPath, Decision>,
+        local: &[Entry],
+        remote: &[Entry],
+        report: &mut Report,
+    ) -> Result<bool> {
+        let mut names = BTreeSet::new();
+        let [here, there] =
+            [(Side::Local, local), (Side::Remote, remote)].map(|(side, listing)| {
+                let paths = decisions.iter().filter(|aside| *aside.1 == Decision::SetAside(side));
+                let renames =
+                    paths.filter_map(|(path, _)| tree::find(listing, path)).map(|entry| {
+                        let is_taken = |name: &RelPath| {
+                            names.contains(name)
+                                || tree::find(local, name).or(tree::find(remote, name)).is_some()
+                        };
+                        let name = conflict_name(entry, is_taken);
+                        tracing::warn!(
+                            "{} was changed on both sides; one version is kept as {name}",
+                            entry.path
+                        );
+                        names.insert(name.clone());
+                        (entry.path.clone(), name)
+                    });
+                Vec::from_iter(renames)
+            });
+        if self.end.options.dry_run {
+            return Ok(false);
+        }
+        if !here.is_empty() {
+            report.tally.add(
+                self.end
+                    .receiver
+                    .set_aside(link, &here, &|path| tree::find(local, path).cloned())?,
+            );
+        }
+        for renames in there.chunks(RENAMES_AT_ONCE) {
+            link.send(&Message::SetAside(renames.to_vec()))?;
+        }
+        for _ in there.chunks(RENAMES_AT_ONCE) {
+            let first = link.receive()?;
+            report.add(hear_report(link, first)?);
+        }
+        Ok(!names.is_empty())
+    }
+}
+
+/// The follower's listing, for the price of its differences from `like`.
+fn hear_listing(link: &mut Link, like: &[Entry], report: &mut Report) -> Result<Listed> {
+    let (seed, first) = (link.next_seed(), link.receive()?);
+    let problems = hear_report(link, first)?.tally;
+    let mut scan = Scan { problems: problems.problems.clone(), ..Scan::default() };
+    report.tally.add(problems);
+    let origin = match link.receive()? {
+        Message::Begin(begin) => begin.origin.unwrap_or_default(),
+        other => return Err(unexpected(&other)),
+    };
+    let first = link.receive()?;
+    let (entries, offer) = match hear(link, first, Some(like), &seed, Ownership::Neither)? {
+        Some(stated) => expect_commit(link).map(|()| (stated.entries, stated.offer))?,
+        None => link
+            .send(&Message::Equal)
+            .map(|()| (like.to_vec(), offer(&scan, PathSet::default())))?,
+    };
+    if !entries.is_sorted_by(|a, b| a.path < b.path)
+        || entries
+            .iter()
+            .any(|entry| entry.path.is_root() || (entry.is_file() && entry.kind.hash().is_none()))
+    {
+        return Err(Failure::peer("a listing that is out of order, or lacks hashes"));
+    }
+    if !offer.sound && scan.problems.is_empty() {
+        scan.problems
+            .push(Code::Partial.because("the other side could not read all of its folder"));
+    }
+    (scan.entries, scan.unread) = (entries, offer.unread.into());
+    Ok(Listed { scan, origin, hollow: offer.hollow })
+}
