@@ -1,0 +1,1 @@
+//! Standing in for rsync: its flags, its results, and hosts reached by ssh.

@@ -1,0 +1,1 @@
+//! The daemon, watching, and two-way mirrors.

@@ -1,0 +1,1 @@
+//! Pushes and pulls, sketches and patches, and bad input.
