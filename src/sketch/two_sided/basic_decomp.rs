@@ -1,30 +1,27 @@
 //! The paper's basic-decomp: locally consistent splitting, one round at a time.
 //!
-//! The first round cuts bytes into literals. Each later one collapses runs of equal symbols and
-//! cuts the rest into groups. Every round looks a bounded way ahead and takes the cut of lowest
-//! seeded rank, so two versions that an edit has put out of step soon choose the same cut again.
-//! A rank comes from the bytes around the cut and not from the symbols beside it, so an edit
-//! changes the grouping only if it comes close to a cut.
+//! The first round cuts bytes into literals (see [`super::literal`]). Each later one collapses
+//! runs of equal symbols and cuts the rest into groups, at the cut of lowest rank that is in
+//! reach. A cut keeps its rank from round to round, and the rank comes from the bytes around the
+//! cut and not from the symbols beside it. So the cuts that last are those of very low rank, and
+//! an edit seldom moves one unless it touches it.
 
-use super::grammar::{LONGEST_LITERAL, RULE_BYTES, Rule, Run};
+use super::grammar::{RULE_BYTES, Rule, Run};
 use super::karp_rabin::Fingerprint;
-use super::randomness::{Randomness, word_at};
-use crate::sketch::seed::mix;
+use super::randomness::Randomness;
 
-/// A third of the longest. The narrower the choice, the longer two versions stay out of step.
-const SHORTEST_LITERAL: usize = 12;
-/// Periods up to this length are noticed in the bytes, and longer ones in later rounds.
-const SHORT_PERIOD: usize = 32;
-/// The bytes that [`literal`] reads before its start and after the longest literal.
-pub const CONTEXT: usize = SHORT_PERIOD + 8;
 /// Five runs of up to 8 KiB fill a rule.
 const LARGEST_GROUP: usize = 5;
 
 /// A place between two bytes where the string is split.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cut {
-    /// A hash of the bytes around it. Nodes are named by this and not by their index.
-    pub name: u64,
+    /// A hash of the 6 bytes around it. Lower ranks are chosen first.
+    pub rank: u32,
+    /// A hash of the 8 bytes around it. Nodes are named by this and not by their index.
+    pub name: u32,
+    /// A hash of the 48 bytes around it, which tells a repeated word from a repeated passage.
+    pub context: u32,
     /// The bytes repeat nearby, so the canonical alignment may slide an edit across the cut.
     pub loose: bool,
 }
@@ -40,55 +37,6 @@ pub struct Node {
     pub members: Vec<Node>,
 }
 
-/// The literal that follows the cut `left` at `start`, in a string that goes on at least to `end`.
-pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &Randomness) -> Node {
-    let (stop, right) = if end - start <= LONGEST_LITERAL {
-        (end, Cut::default())
-    } else {
-        let around = bytes[start - CONTEXT..].first_chunk().expect("the caller keeps the context");
-        let (len, cut) = split_bytes(around, randomness);
-        (start + len, cut)
-    };
-    let text = &bytes[start..stop];
-    let rule = Rule::literal(text);
-    let run = Run { symbol: rule.symbol(text.len() as u64, &randomness.symbols), count: 1 };
-    let fingerprint = randomness.karp_rabin.fingerprint(text);
-    Node { run, rule, fingerprint, left, right, members: Vec::new() }
-}
-
-type Around = [u8; CONTEXT + LONGEST_LITERAL + CONTEXT];
-
-/// The length of the literal that starts at `CONTEXT`, and the cut that ends it.
-fn split_bytes(bytes: &Around, randomness: &Randomness) -> (usize, Cut) {
-    let window = |at: usize| word_at(bytes, at - 4);
-    // The low byte holds the place, so that the furthest cut wins a tie.
-    let ranks: [u64; LONGEST_LITERAL - SHORTEST_LITERAL + 1] = std::array::from_fn(|i| {
-        let at = CONTEXT + SHORTEST_LITERAL + i;
-        let within_run = u64::from(bytes[at - 1] == bytes[at]);
-        within_run << 63 | (randomness.splitting.rank(window(at)) >> 9) << 8 | (255 - at as u64)
-    });
-    let place = |rank: u64| 255 - usize::from(rank as u8);
-    // Neighbouring places mostly repeat for the same reason, so that period is tried first.
-    let mut period = 1;
-    let mut is_loose = |at: usize| {
-        let repeats = |p: &usize| window(at - p) == window(at) || window(at + p) == window(at);
-        bytes[at - 1] == bytes[at]
-            || repeats(&period)
-            || (2..=SHORT_PERIOD).find(repeats).inspect(|&found| period = found).is_some()
-    };
-    let lowest = place(ranks.into_iter().fold(u64::MAX, u64::min));
-    let firm = if is_loose(lowest) {
-        ranks.into_iter().filter(|&rank| !is_loose(place(rank))).min().map(place)
-    } else {
-        Some(lowest)
-    };
-    let at = firm.unwrap_or(lowest);
-    let name =
-        randomness.cuts.words([word_at(bytes, at - 8) >> NARROW, word_at(bytes, at) << NARROW]);
-    (at - CONTEXT, Cut { name, loose: firm.is_none() })
-}
-const NARROW: u32 = 16;
-
 /// One round above the literals: the nodes of one height that wait to be grouped.
 #[derive(Default)]
 pub struct Round {
@@ -96,7 +44,7 @@ pub struct Round {
 }
 
 impl Round {
-    /// Appends a node. Cuts of one name that lie within `reach` bytes of each other become loose.
+    /// Appends a node. Cuts of one context that lie within `reach` bytes of each other become loose.
     pub fn push(&mut self, mut node: Node, reach: u64) {
         if let Some(last) = self.waiting.last_mut()
             && last.run.symbol == node.run.symbol
@@ -110,12 +58,12 @@ impl Round {
             return;
         }
         node.left.loose |= self.waiting.last().is_some_and(|last| last.right.loose);
-        let (name, newest) = (node.left.name, self.waiting.len());
+        let (context, newest) = (node.left.context, self.waiting.len());
         self.waiting.push(node);
         let mut distance = 0;
         for earlier in (0..newest).rev() {
             distance += self.waiting[earlier].run.len();
-            if distance <= reach && self.waiting[earlier].left.name == name {
+            if distance <= reach && self.waiting[earlier].left.context == context {
                 self.loosen(earlier);
                 self.loosen(newest);
             }
@@ -136,11 +84,11 @@ impl Round {
 
     /// The next group, once it cannot change any more. `ended` says that no node will follow.
     pub fn basic_decomp(&mut self, ended: bool, randomness: &Randomness) -> Option<Node> {
-        if self.waiting.is_empty() || (!ended && self.waiting.len() <= LARGEST_GROUP) {
+        if self.waiting.is_empty() || (!ended && self.waiting.len() <= LARGEST_GROUP + 1) {
             return None;
         }
         let height = self.waiting[0].run.symbol.height + 1;
-        let members: Vec<Node> = self.waiting.drain(..self.split(height)).collect();
+        let members: Vec<Node> = self.waiting.drain(..self.split()).collect();
         let rule = Rule::group(height, members.iter().map(|member| member.run));
         let len = members.iter().map(|member| member.run.len()).sum();
         Some(Node {
@@ -156,7 +104,7 @@ impl Round {
     }
 
     /// How many nodes the next group takes: at least two, unless only one is left.
-    fn split(&self, height: u8) -> usize {
+    fn split(&self) -> usize {
         let mut used = 1;
         let fitting = self.waiting.iter().take(LARGEST_GROUP).take_while(|node| {
             used += node.run.encoded_len();
@@ -166,11 +114,17 @@ impl Round {
         if most == self.waiting.len() {
             return most;
         }
-        let rank = |&cut: &usize| {
-            let Node { left, run, .. } = &self.waiting[cut];
-            let namesakes = self.waiting.iter().filter(|node| node.left.name == left.name).count();
-            (left.loose, namesakes > 1, mix(left.name.wrapping_add(height.into())), run.symbol.name)
+        // Ties go first to what an edit is least likely to change. The symbol's name comes last,
+        // but it has to come: without it two versions could stay out of step for good.
+        let lowest_up_to = |last: usize| {
+            let rank = |&cut: &usize| {
+                let Node { left, right, run, .. } = &self.waiting[cut];
+                (left.loose, left.rank, left.context, right.context, run.symbol.name)
+            };
+            (2..=last).rev().min_by_key(rank).unwrap_or(2)
         };
-        (2..=most).rev().min_by_key(rank).expect("any two runs fit in a rule")
+        // A lower cut just out of reach is left for the next group, which needs two members.
+        let cut = lowest_up_to((most + 1).min(self.waiting.len() - 1));
+        if cut > most { lowest_up_to(most - 1) } else { cut }
     }
 }

@@ -64,7 +64,7 @@ impl Condenser<'_> {
     fn visit(&mut self, node: &Node) {
         let (height, top) = (node.run.symbol.height, self.parameters.levels[0].height);
         if height == top {
-            self.grammar_condense(node, 0, Path::default());
+            self.grammar_condense(node, 1, 0, Path::default());
         } else if height > top {
             self.location_condense(node);
         }
@@ -72,14 +72,15 @@ impl Condenser<'_> {
 
     /// Adds the grammars of the fragments at and below `node`, which has reached `level`.
     ///
-    /// Each rule's value is its fragment's watermark. Where two versions have the same watermark
-    /// only the rules that differ are mismatches, and where they do not, all of them are.
-    fn grammar_condense(&mut self, node: &Node, mut level: usize, mut path: Path) {
+    /// A rule's value is its fragment's watermark, once for each of its `copies`. Where two
+    /// versions have the same watermark only the rules that differ are mismatches, and where they
+    /// do not, all of them are.
+    fn grammar_condense(&mut self, node: &Node, copies: u64, mut level: usize, mut path: Path) {
         let levels = &self.parameters.levels;
         if node.run.symbol.height == levels[level].height {
             let children = levels.get(level + 1).map(|next| next.height);
             let watermark = field::non_zero(threshold_fingerprint(node, children));
-            self.add_rules(node, level, path, watermark);
+            self.add_rules(node, level, path, field::mul(watermark, copies));
             if children.is_none() {
                 return;
             }
@@ -87,15 +88,15 @@ impl Condenser<'_> {
             level += 1;
         }
         for member in &node.members {
-            self.grammar_condense(member, level, path);
+            self.grammar_condense(member, copies * member.run.count, level, path);
         }
     }
 
-    fn add_rules(&mut self, node: &Node, level: usize, path: Path, watermark: u64) {
+    fn add_rules(&mut self, node: &Node, level: usize, path: Path, value: u64) {
         let index = hmr::index(path, &node.rule.0);
-        self.sketch.grammars[level].hmr_sketch(&index, watermark, &self.randomness.items);
+        self.sketch.grammars[level].hmr_sketch(&index, value, &self.randomness.items);
         for member in &node.members {
-            self.add_rules(member, level, path, watermark);
+            self.add_rules(member, level, path, field::mul(value, member.run.count));
         }
     }
 

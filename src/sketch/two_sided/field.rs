@@ -5,7 +5,8 @@ pub const P: u64 = (1 << 61) - 1;
 #[inline]
 pub fn add(a: u64, b: u64) -> u64 {
     let sum = a + b;
-    sum.min(sum.wrapping_sub(P))
+    // Takes P off if the sum has reached it, in steps that every vector unit has.
+    (sum + ((sum + 1) >> 61)) & P
 }
 
 #[inline]
@@ -31,11 +32,29 @@ pub fn non_zero(word: u64) -> u64 {
 }
 
 /// By Fermat's little theorem. Zero gives zero.
-pub fn inverse(a: u64) -> u64 {
+fn inverse(a: u64) -> u64 {
     (0..61).rev().fold(1, |power, bit| {
         let square = mul(power, power);
         if (P - 2) >> bit & 1 == 1 { mul(square, a) } else { square }
     })
+}
+
+/// The inverses of non-zero elements, for three products each and one inversion in all.
+pub fn inverses(elements: &[u64]) -> Vec<u64> {
+    let mut product = 1;
+    let mut results: Vec<u64> = elements
+        .iter()
+        .map(|&element| {
+            let before = product;
+            product = mul(before, element);
+            before
+        })
+        .collect();
+    let mut undo = inverse(product);
+    for (result, &element) in results.iter_mut().zip(elements).rev() {
+        (*result, undo) = (mul(*result, undo), mul(undo, element));
+    }
+    results
 }
 
 #[cfg(test)]
@@ -53,7 +72,9 @@ mod tests {
                 assert_eq!(sub(a, b), (a + P - b) % P);
                 assert_eq!(u128::from(mul(a, b)), u128::from(a) * u128::from(b) % u128::from(P));
             }
-            assert_eq!(mul(a, inverse(a)), u64::from(a != 0));
+        }
+        for (&a, inverse) in values[1..].iter().zip(inverses(&values[1..])) {
+            assert_eq!(mul(a, inverse), 1);
         }
     }
 }

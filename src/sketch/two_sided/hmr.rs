@@ -4,6 +4,7 @@
 //! buckets as its level's capacity, and only the root's are stored. All that differs below a node
 //! passes through that node's buckets, so a flood there spoils a bounded part of the root's.
 
+use super::field;
 use super::randomness::Hash;
 use super::superposition::{Bucket, INDEX_BYTES, Index, Item, Mismatch};
 use crate::sketch::seed::mix;
@@ -83,18 +84,25 @@ impl Table {
         let mut unchecked: Vec<usize> = (0..buckets.len()).collect();
         let mut found = Vec::new();
         // A true mismatch empties a bucket for good. Forged tables could go round for ever.
-        while found.len() < buckets.len()
-            && let Some(at) = unchecked.pop()
-        {
-            let trace = buckets[at];
-            let Some((item, mismatch)) = trace.restore(hash) else { continue };
-            let route = self.route(&mismatch.index, &item, hash);
-            if route.contains(&at) {
-                for bucket in route {
-                    buckets[bucket] = buckets[bucket].minus(&trace);
-                    unchecked.push(bucket);
+        while !unchecked.is_empty() && found.len() < buckets.len() {
+            unchecked.sort_unstable();
+            unchecked.dedup();
+            unchecked.retain(|&at| buckets[at].weight() != 0);
+            let weights: Vec<u64> = unchecked.iter().map(|&at| buckets[at].weight()).collect();
+            let batch = std::mem::take(&mut unchecked).into_iter().zip(field::inverses(&weights));
+            for ((at, inverse), weight) in batch.zip(weights) {
+                // A bucket that has changed since is in the next batch.
+                if buckets[at].weight() == weight
+                    && let Some((item, mismatch)) = buckets[at].restore(inverse, hash)
+                    && let route = self.route(&mismatch.index, &item, hash)
+                    && route.contains(&at)
+                {
+                    for bucket in route {
+                        buckets[bucket] = buckets[bucket].minus(&mismatch.trace);
+                    }
+                    unchecked.extend(route);
+                    found.push(mismatch);
                 }
-                found.push(mismatch);
             }
         }
         found

@@ -4,8 +4,9 @@
 //! grammar is the rules below it. A node has at most five members and a run is held once, so a
 //! fragment takes bounded memory however long it is.
 
-use super::basic_decomp::{CONTEXT, Cut, Node, Round, literal};
+use super::basic_decomp::{Cut, Node, Round};
 use super::grammar::{LONGEST_LITERAL, Symbol, tally};
+use super::literal::{CONTEXT, literal};
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 

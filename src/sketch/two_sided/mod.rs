@@ -29,6 +29,7 @@ mod format;
 mod grammar;
 mod hmr;
 mod karp_rabin;
+mod literal;
 mod main_decomp;
 mod parameters;
 #[doc(hidden)]

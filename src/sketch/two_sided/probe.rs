@@ -48,7 +48,7 @@ pub fn outcomes(
 }
 
 /// The place and the threshold fingerprint of each fragment of the top level, and the number of
-/// their children.
+/// their members.
 pub fn watermarks(
     bytes: &[u8],
     seed: &Seed,
@@ -57,7 +57,7 @@ pub fn watermarks(
     let (top, next) = (parameters.levels[0].height, parameters.levels[1].height);
     let (mut fragments, mut children, mut start) = (Vec::new(), 0, 0);
     let mut visit = |node: &Node| {
-        children += usize::from(node.run.symbol.height == next);
+        children += usize::from(node.run.symbol.height == top - 1);
         if node.run.symbol.height == top {
             let end = start + node.run.symbol.len as usize;
             fragments.push((start..end, threshold_fingerprint(node, Some(next))));

@@ -33,13 +33,9 @@ impl Item {
         Self { words: std::array::from_fn(|i| bare[i] | (digest >> (4 * i) & 15) << 56), digest }
     }
 
-    fn alpha(&self) -> u64 {
-        field::non_zero(mix(self.digest))
-    }
-
     #[inline]
     pub fn trace(&self, value: u64) -> Bucket {
-        let weight = field::mul(value, self.alpha());
+        let weight = field::mul(value, field::non_zero(mix(self.digest)));
         Bucket(std::array::from_fn(|i| match i {
             0 => weight,
             _ => field::mul(weight, self.words[i - 1]),
@@ -47,11 +43,11 @@ impl Item {
     }
 }
 
-/// An index at which two vectors differ, and the first one's value less the second one's.
+/// An index at which two vectors differ, with the difference of their traces there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mismatch {
     pub index: Index,
-    pub difference: u64,
+    pub trace: Bucket,
 }
 
 /// A sum of traces. Every word is below [`field::P`].
@@ -68,20 +64,20 @@ impl Bucket {
         Self(std::array::from_fn(|i| field::sub(self.0[i], other.0[i])))
     }
 
+    pub fn weight(&self) -> u64 {
+        self.0[0]
+    }
+
     /// The paper's rebuilding and filtering steps: the mismatch, if the bucket holds just one.
-    pub fn restore(&self, hash: &Hash) -> Option<(Item, Mismatch)> {
-        let [weight, weighted @ ..] = self.0;
-        if weight == 0 {
+    ///
+    /// `inverse` is that of the bucket's weight.
+    pub fn restore(&self, inverse: u64, hash: &Hash) -> Option<(Item, Mismatch)> {
+        let words: [u64; INDEX_WORDS] = std::array::from_fn(|i| field::mul(self.0[i + 1], inverse));
+        if words.iter().any(|word| word >> 60 != 0) {
             return None;
         }
-        let inverse = field::inverse(weight);
-        let words = weighted.map(|word| field::mul(word, inverse));
         let index = std::array::from_fn(|i| words[i / 7].to_le_bytes()[i % 7]);
         let item = Item::new(&index, hash);
-        if item.words != words {
-            return None;
-        }
-        let difference = field::mul(weight, field::inverse(item.alpha()));
-        Some((item, Mismatch { index, difference }))
+        (item.words == words).then_some((item, Mismatch { index, trace: *self }))
     }
 }

@@ -1,33 +1,38 @@
 //! The threshold edit-distance fingerprint, which stands in for Ostrovsky and Rabani's.
 //!
-//! It hashes how a fragment is split and not what lies between the cuts. An edit changes it by
-//! coming near a cut, so the threshold is the length of the fragments one level down. An edit
-//! beside a loose cut always changes it, since that edit may belong on the cut's other side.
+//! It hashes where a fragment and its members begin and end, and not what lies between those cuts.
+//! An edit changes it by touching or moving a cut, so its threshold is the length of a member. An
+//! edit beside a loose cut always changes it, since that edit may belong on the cut's other side.
 
 use super::basic_decomp::Node;
 use crate::sketch::seed::mix;
 
-/// The watermark of a fragment whose children have the height `children`.
+/// The watermark of a fragment. Those of the next level have the height `children`.
 ///
-/// The last level has no children. Its threshold is one edit, so it takes Karp-Rabin.
+/// The last level has a threshold of one edit. It takes the Karp-Rabin fingerprint and some bytes
+/// beyond each end, so that what is recovered never stops right beside an edit.
 pub fn threshold_fingerprint(fragment: &Node, children: Option<u8>) -> u64 {
-    let ends = absorb(mix(fragment.left.name), fragment.right.name);
-    match children {
-        Some(height) => absorb_cuts(ends, fragment, height),
-        None => absorb(ends, fragment.fingerprint.word()),
-    }
+    let Node { left, right, members, fingerprint, .. } = fragment;
+    let pair = |left: u32, right: u32| mix(u64::from(left) << 32 | u64::from(right));
+    let Some(children) = children else {
+        return absorb(pair(left.context, right.context), fingerprint.word());
+    };
+    let names = members.iter().map(|member| member.left.name.into());
+    absorb_loose(names.fold(pair(left.name, right.name), absorb), fragment, children)
 }
 
-fn absorb_cuts(mut hash: u64, node: &Node, lowest: u8) -> u64 {
-    for member in &node.members {
-        hash = absorb(hash, member.left.name.wrapping_add(member.run.count));
+/// Adds the content of the nodes that have a loose end. Those below `lowest` are left to the next
+/// level, which has the context that they need at less cost.
+fn absorb_loose(hash: u64, node: &Node, lowest: u8) -> u64 {
+    node.members.iter().fold(hash, |hash, member| {
         if member.left.loose || member.right.loose {
-            hash = absorb(hash, member.fingerprint.word());
+            absorb(absorb(hash, member.fingerprint.word()), member.run.count)
         } else if member.run.symbol.height > lowest {
-            hash = absorb_cuts(hash, member, lowest);
+            absorb_loose(hash, member, lowest)
+        } else {
+            hash
         }
-    }
-    hash
+    })
 }
 
 fn absorb(hash: u64, word: u64) -> u64 {
