@@ -116,13 +116,15 @@ impl Round {
         }
         // Ties go first to what an edit is least likely to change. The symbol's name comes last,
         // but it has to come: without it two versions could stay out of step for good.
-        let lowest_up_to = |last: usize| {
-            let rank = |&cut: &usize| {
-                let Node { left, right, run, .. } = &self.waiting[cut];
-                (left.loose, left.rank, left.context, right.context, run.symbol.name)
+        let order = |&a: &usize, &b: &usize| {
+            let first = |node: &Node| u64::from(node.left.loose) << 32 | u64::from(node.left.rank);
+            let then = |node: &Node| {
+                (node.left.name, node.left.context, node.right.context, node.run.symbol.name)
             };
-            (2..=last).rev().min_by_key(rank).unwrap_or(2)
+            let (a, b) = (&self.waiting[a], &self.waiting[b]);
+            first(a).cmp(&first(b)).then_with(|| then(a).cmp(&then(b)))
         };
+        let lowest_up_to = |last: usize| (2..last + 1).rev().min_by(order).unwrap_or(2);
         // A lower cut just out of reach is left for the next group, which needs two members.
         let cut = lowest_up_to((most + 1).min(self.waiting.len() - 1));
         if cut > most { lowest_up_to(most - 1) } else { cut }

@@ -2,10 +2,11 @@
 
 use super::basic_decomp::Node;
 use super::field;
-use super::hmr::{self, Path, Table};
+use super::hmr::{Entry, Table};
 use super::main_decomp::{MainDecomp, Root};
 use super::parameters::Parameters;
 use super::randomness::Randomness;
+use super::superposition::Path;
 use super::threshold::threshold_fingerprint;
 use crate::sketch::seed::mix;
 
@@ -28,6 +29,10 @@ impl MainSketch {
             locations: Table::new(vec![parameters.locations]),
         }
     }
+
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.grammars.iter().chain([&self.locations])
+    }
 }
 
 /// Runs main-sketch on a string that arrives in pieces.
@@ -40,7 +45,12 @@ impl<'a> Sketcher<'a> {
     pub fn new(parameters: &'a Parameters, randomness: &'a Randomness) -> Self {
         Self {
             decomp: MainDecomp::new(parameters, randomness),
-            condenser: Condenser { parameters, randomness, sketch: MainSketch::new(parameters) },
+            condenser: Condenser {
+                parameters,
+                randomness,
+                sketch: MainSketch::new(parameters),
+                entries: vec![Vec::new(); parameters.levels.len()],
+            },
         }
     }
 
@@ -58,6 +68,8 @@ struct Condenser<'a> {
     parameters: &'a Parameters,
     randomness: &'a Randomness,
     sketch: MainSketch,
+    /// For each level, those of the top fragment at hand.
+    entries: Vec<Vec<Entry>>,
 }
 
 impl Condenser<'_> {
@@ -65,6 +77,10 @@ impl Condenser<'_> {
         let (height, top) = (node.run.symbol.height, self.parameters.levels[0].height);
         if height == top {
             self.grammar_condense(node, 1, 0, Path::default());
+            for (table, entries) in self.sketch.grammars.iter_mut().zip(&mut self.entries) {
+                table.hmr_sketch(entries, &self.randomness.items);
+                entries.clear();
+            }
         } else if height > top {
             self.location_condense(node);
         }
@@ -93,8 +109,7 @@ impl Condenser<'_> {
     }
 
     fn add_rules(&mut self, node: &Node, level: usize, path: Path, value: u64) {
-        let index = hmr::index(path, &node.rule.0);
-        self.sketch.grammars[level].hmr_sketch(&index, value, &self.randomness.items);
+        self.entries[level].push(Entry { path, leaf: node.rule.0, value });
         for member in &node.members {
             self.add_rules(member, level, path, field::mul(value, member.run.count));
         }
@@ -103,7 +118,7 @@ impl Condenser<'_> {
     /// Adds a node above the fragments: its members' lengths, watermarked by Karp-Rabin.
     fn location_condense(&mut self, node: &Node) {
         let watermark = field::non_zero(mix(node.fingerprint.word()));
-        let index = hmr::index(Path::default(), &node.rule.0);
-        self.sketch.locations.hmr_sketch(&index, watermark, &self.randomness.items);
+        let entry = Entry { path: Path::default(), leaf: node.rule.0, value: watermark };
+        self.sketch.locations.hmr_sketch(&[entry], &self.randomness.items);
     }
 }

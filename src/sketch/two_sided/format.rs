@@ -45,11 +45,11 @@ impl Sketch {
         match &self.content {
             Content::File(bytes) => out.extend(bytes),
             Content::Repetitions(repetitions) => {
-                for MainSketch { root, grammars, locations } in repetitions {
+                for sketch @ MainSketch { root, .. } in repetitions {
                     out.push(root.symbol.height);
                     out.extend(root.symbol.name.to_le_bytes());
                     out.extend(root.tally.to_le_bytes());
-                    for bucket in grammars.iter().chain([locations]).flat_map(|t| &t.buckets) {
+                    for bucket in sketch.tables().flat_map(|table| &table.buckets) {
                         out.extend(bucket.0.map(u64::to_le_bytes).as_flattened());
                     }
                 }
@@ -84,7 +84,7 @@ impl Sketch {
         } else if file_size > MAX_LEN {
             return Err(Error::Damaged("the file's size is impossible"));
         }
-        let parameters = Parameters::new(k);
+        let parameters = Parameters::new(k, file_size);
         let len = file_size.min(tables_len(&parameters) as u64);
         let mut body = rest.split_off(..len as usize).ok_or(Error::Truncated)?;
         let checked = &bytes[..bytes.len() - rest.len()];

@@ -7,10 +7,11 @@
 use std::collections::HashMap;
 
 use super::randomness::{Hash, Randomness, word_at};
+use super::superposition::LEAF_BYTES;
 use crate::sketch::seed::mix;
 
 /// What an item has room for beside its path.
-pub const RULE_BYTES: usize = 38;
+pub const RULE_BYTES: usize = LEAF_BYTES;
 pub const LONGEST_LITERAL: usize = 36;
 /// Each round at least halves the number of symbols.
 pub const MAX_HEIGHT: u8 = 63;
@@ -88,8 +89,9 @@ impl Rule {
     }
 
     /// The symbol that this rule defines, given the length of its string.
+    #[inline]
     pub fn symbol(&self, len: u64, hash: &Hash) -> Symbol {
-        let words = [0, 6, 12, 18, 24, RULE_BYTES - 8].map(|at| word_at(&self.0, at));
+        let words = std::array::from_fn::<_, 6, _>(|i| word_at(&self.0, 6 * i));
         let name = hash.words(words) >> (64 - 8 * NAME_BYTES);
         Symbol { height: self.0[0].saturating_sub(GROUP), name, len }
     }

@@ -22,7 +22,7 @@ pub struct Root {
 pub struct MainDecomp<'a> {
     randomness: &'a Randomness,
     top: u8,
-    /// Two alignments within k edits are at most this far apart.
+    /// The longest period that k edits can add a copy of.
     reach: u64,
     /// The bytes that are in no literal yet, after `CONTEXT` that are.
     buffer: Vec<u8>,
@@ -36,7 +36,7 @@ impl<'a> MainDecomp<'a> {
         Self {
             randomness,
             top: parameters.levels[0].height,
-            reach: 2 * u64::from(parameters.k),
+            reach: parameters.k.into(),
             buffer: vec![0; CONTEXT],
             last_cut: Cut::default(),
             rounds: Vec::new(),

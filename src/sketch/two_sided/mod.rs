@@ -48,7 +48,7 @@ pub use scheme::{ed_recover, ed_sketch};
 use super::Seed;
 
 /// The largest k. Its sketch takes less than 64 MiB.
-pub const MAX_K: u32 = 4096;
+pub const MAX_K: u32 = 2048;
 
 /// The two-sided sketch of one file.
 #[derive(Clone)]

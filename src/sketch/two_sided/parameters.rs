@@ -22,22 +22,40 @@ pub struct Level {
     pub capacity: u32,
 }
 
+/// Up to this size the location tree fits its table. Above it the table is twice as large, which
+/// is enough for 2⁴⁸ bytes, since the load grows with the logarithm of the size.
+pub const LARGE_FILE: u64 = 4 << 30;
+
+/// A level's height, its root's capacity as a share of k and a constant, and a fragment's.
+type Row = (u8, u32, u32, u32);
+
 impl Parameters {
-    pub fn new(k: u32) -> Self {
-        let heights: &[u8] = match k {
-            0..=7 => &[2, 0],
-            8..=31 => &[3, 1],
-            32..=127 => &[4, 2, 0],
-            128..=511 => &[5, 3, 1],
-            512..=2047 => &[6, 3, 1],
-            _ => &[7, 4, 1],
+    /// The numbers come from `cargo bench --bench two_sided -- calibration`.
+    ///
+    /// Fragments have about 24 × 3.4^height bytes, and the top level's have at least 12k, so that
+    /// k edits seldom slide out of one. A table can be peeled up to 3 mismatches for each unit of
+    /// its root's capacity. The top table and that of the locations decide whether a repetition
+    /// succeeds, and are sized for the 98th percentile of scattered edits in text. The others only
+    /// add context, and are sized for the load that routing lets through.
+    pub fn new(k: u32, file_size: u64) -> Self {
+        let (rows, locations): (&[Row], u32) = match k {
+            0..=23 => (&[(2, 6, 16, 16), (0, 3, 14, 0)], 10),
+            24..=79 => (&[(3, 9, 50, 32), (1, 6, 32, 0)], 8),
+            80..=271 => (&[(4, 15, 200, 32), (1, 6, 32, 0)], 6),
+            272..=919 => (&[(5, 22, 800, 256), (3, 9, 256, 32), (1, 6, 64, 0)], 5),
+            _ => (&[(6, 28, 3000, 256), (3, 9, 256, 32), (1, 6, 64, 0)], 4),
         };
-        let levels = heights.iter().map(|&height| Level {
+        let level = |&(height, share, constant, capacity): &Row| Level {
             height,
-            root: 12 * k + 20,
-            capacity: 3u32.pow(height.into()).min(12 * k + 20),
-        });
-        Self { k, repetitions: 2, levels: levels.collect(), locations: 12 * k + 20 }
+            root: share * k + constant,
+            capacity,
+        };
+        Self {
+            k,
+            repetitions: 2,
+            levels: rows.iter().map(level).collect(),
+            locations: (locations * k + 10) << u32::from(file_size > LARGE_FILE),
+        }
     }
 
     /// The capacity function of a level's table.

@@ -1,5 +1,6 @@
 //! The inner workings that the benchmark measures. None of this is a promise.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::basic_decomp::Node;
@@ -10,8 +11,9 @@ pub use super::parameters::{Level, Parameters};
 use super::randomness::Randomness;
 use super::reconstruct::main_reconstruct;
 use super::scheme::main_sketches;
+use super::superposition::Path;
 use super::threshold::threshold_fingerprint;
-use crate::edit::{Edit, ReadAt};
+use crate::edit::Edit;
 use crate::sketch::Seed;
 
 /// The bytes of a sketch with these parameters, less its header and checksum.
@@ -22,29 +24,31 @@ pub fn size(parameters: &Parameters) -> usize {
 /// What one repetition makes of a pair of files.
 pub struct Outcome {
     pub edits: Option<Vec<Edit>>,
-    /// The mismatches recovered from each level's table, and then from the location tree's.
-    pub loads: Vec<usize>,
+    /// For each level's table and then the location tree's, the mismatches that were recovered
+    /// below each path.
+    pub tables: Vec<BTreeMap<Path, usize>>,
 }
 
 /// Sketches and recovers under any parameters, and keeps the repetitions apart.
-pub fn outcomes(
-    old: &dyn ReadAt,
-    new: &dyn ReadAt,
-    seed: &Seed,
-    parameters: &Parameters,
-) -> std::io::Result<Vec<Outcome>> {
-    let (old, _) = main_sketches(old, old.size(), seed, parameters)?;
-    let (new, _) = main_sketches(new, new.size(), seed, parameters)?;
+pub fn outcomes(old: &[u8], new: &[u8], seed: &Seed, parameters: &Parameters) -> Vec<Outcome> {
+    let [old, new] = [old, new].map(|file| {
+        main_sketches(&file, file.len() as u64, seed, parameters).expect("reading from memory").0
+    });
     let outcome = |(repetition, (old, new)): (usize, (&MainSketch, &MainSketch))| {
         let randomness = Randomness::new(seed, repetition);
-        let tables =
-            old.grammars.iter().zip(&new.grammars).chain([(&old.locations, &new.locations)]);
+        let tables = old.tables().zip(new.tables()).map(|(old, new)| {
+            let mut loads = BTreeMap::new();
+            for mismatch in old.hmr_recover(new, &randomness.items) {
+                *loads.entry(mismatch.path).or_default() += 1;
+            }
+            loads
+        });
         Outcome {
+            tables: tables.collect(),
             edits: main_reconstruct(old, new, parameters.k, &randomness),
-            loads: tables.map(|(old, new)| old.hmr_recover(new, &randomness.items).len()).collect(),
         }
     };
-    Ok(old.iter().zip(&new).enumerate().map(outcome).collect())
+    old.iter().zip(&new).enumerate().map(outcome).collect()
 }
 
 /// The place and the threshold fingerprint of each fragment of the top level, and the number of

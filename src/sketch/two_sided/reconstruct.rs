@@ -1,8 +1,10 @@
 //! The paper's find-strings, find-locations and main-reconstruct: recovery from one repetition.
 
+use std::cmp::Ordering;
+
 use super::condense::MainSketch;
 use super::grammar::{Grammar, Rule, Run, Symbol};
-use super::hmr::{self, Table};
+use super::hmr::Table;
 use super::randomness::Randomness;
 use super::window::{Budget, Window};
 use crate::edit::Edit;
@@ -18,7 +20,7 @@ pub fn main_reconstruct(
     randomness: &Randomness,
 ) -> Option<Vec<Edit>> {
     let mut rules = find_strings(old, new, randomness);
-    rules.extend(mismatched_rules(&old.locations, &new.locations, randomness));
+    rules.extend(location_rules(&old.locations, &new.locations, randomness));
     let grammar = Grammar::new(rules, randomness)?;
     let mut budget = Budget::default();
     let windows = find_locations(&grammar, [old.root.symbol, new.root.symbol], k, &mut budget)?;
@@ -40,9 +42,18 @@ fn find_strings(old: &MainSketch, new: &MainSketch, randomness: &Randomness) -> 
     levels.flat_map(|(old, new)| mismatched_rules(old, new, randomness)).collect()
 }
 
+/// The nodes above the fragments that differ. The two sizes may straddle `LARGE_FILE`.
+fn location_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
+    match old.buckets.len().cmp(&new.buckets.len()) {
+        Ordering::Less => mismatched_rules(old, &new.halved(), randomness),
+        Ordering::Equal => mismatched_rules(old, new, randomness),
+        Ordering::Greater => mismatched_rules(&old.halved(), new, randomness),
+    }
+}
+
 fn mismatched_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
     let mismatches = old.hmr_recover(new, &randomness.items);
-    mismatches.iter().map(|mismatch| Rule(hmr::leaf(&mismatch.index))).collect()
+    mismatches.iter().map(|mismatch| Rule(mismatch.leaf)).collect()
 }
 
 /// Walks both trees from left to right, and returns the stretches where both strings are known.

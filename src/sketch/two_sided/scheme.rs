@@ -27,7 +27,8 @@ pub fn ed_sketch(file: &dyn ReadAt, seed: &Seed, k: u32) -> Result<Sketch, Error
     if k > MAX_K {
         return Err(Error::KTooLarge(k));
     }
-    let (parameters, file_size) = (Parameters::new(k), file.size());
+    let file_size = file.size();
+    let parameters = Parameters::new(k, file_size);
     if file_size > MAX_LEN {
         return Err(io::Error::from(io::ErrorKind::FileTooLarge).into());
     }
@@ -95,15 +96,20 @@ pub fn ed_recover(old: &Sketch, new: &Sketch) -> Result<Recovery, Error> {
 fn repetitions(sketch: &Sketch) -> io::Result<Cow<'_, [MainSketch]>> {
     Ok(match &sketch.content {
         Content::Repetitions(repetitions) => repetitions.into(),
-        Content::File(bytes) => {
-            main_sketches(bytes, bytes.size(), &sketch.seed, &Parameters::new(sketch.k))?.0.into()
-        }
+        Content::File(bytes) => main_sketches(
+            bytes,
+            bytes.size(),
+            &sketch.seed,
+            &Parameters::new(sketch.k, bytes.size()),
+        )?
+        .0
+        .into(),
     })
 }
 
 /// Orders valid scripts so that the canonical one is least: it is the shortest, and where it
 /// first parts from another it inserts sooner or deletes later.
-pub(super) fn preference(edits: &[Edit]) -> (usize, Vec<(u8, u64)>) {
+fn preference(edits: &[Edit]) -> (usize, Vec<(u8, u64)>) {
     let rank = |edit: &Edit| match *edit {
         Edit::Ins { x, .. } => (0, x),
         Edit::Sub { x, .. } => (1, x),

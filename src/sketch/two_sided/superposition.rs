@@ -10,13 +10,15 @@ use super::randomness::{Hash, word_at};
 use crate::sketch::seed::mix;
 
 const INDEX_WORDS: usize = 6;
-pub const INDEX_BYTES: usize = 7 * INDEX_WORDS;
 pub const BUCKET_WORDS: usize = 1 + INDEX_WORDS;
+/// Seven bytes in each word, less the path.
+pub const LEAF_BYTES: usize = 7 * INDEX_WORDS - size_of::<Path>();
 
-/// A place in the sparse vector that is sketched.
-pub type Index = [u8; INDEX_BYTES];
+/// The names of a leaf's ancestors from the top down, without the root. Unused ones are zero.
+pub type Path = [u16; 2];
+pub type Leaf = [u8; LEAF_BYTES];
 
-/// An index, ready for the field.
+/// An index of the sparse vector that is sketched, ready for the field.
 pub struct Item {
     words: [u64; INDEX_WORDS],
     pub digest: u64,
@@ -24,13 +26,17 @@ pub struct Item {
 
 impl Item {
     #[inline]
-    pub fn new(index: &Index, hash: &Hash) -> Self {
-        let bare: [u64; INDEX_WORDS] = std::array::from_fn(|i| match i {
-            0 => word_at(index, 0) << 8 >> 8,
-            _ => word_at(index, 7 * i - 1) >> 8,
-        });
-        let digest = hash.words(bare);
-        Self { words: std::array::from_fn(|i| bare[i] | (digest >> (4 * i) & 15) << 56), digest }
+    pub fn new(path: Path, leaf: &Leaf, hash: &Hash) -> Self {
+        let mut words = [0; INDEX_WORDS];
+        words[0] = u64::from(path[0]) | u64::from(path[1]) << 16 | word_at(leaf, 0) << 40 >> 8;
+        for (i, word) in words.iter_mut().enumerate().skip(1) {
+            *word = word_at(leaf, 7 * i - 5) >> 8;
+        }
+        let digest = hash.words(words);
+        for (i, word) in words.iter_mut().enumerate() {
+            *word |= (digest >> (4 * i) & 15) << 56;
+        }
+        Self { words, digest }
     }
 
     #[inline]
@@ -46,7 +52,8 @@ impl Item {
 /// An index at which two vectors differ, with the difference of their traces there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mismatch {
-    pub index: Index,
+    pub path: Path,
+    pub leaf: Leaf,
     pub trace: Bucket,
 }
 
@@ -76,8 +83,9 @@ impl Bucket {
         if words.iter().any(|word| word >> 60 != 0) {
             return None;
         }
-        let index = std::array::from_fn(|i| words[i / 7].to_le_bytes()[i % 7]);
-        let item = Item::new(&index, hash);
-        (item.words == words).then_some((item, Mismatch { index, trace: *self }))
+        let path = [words[0] as u16, (words[0] >> 16) as u16];
+        let leaf = std::array::from_fn(|i| words[(i + 4) / 7].to_le_bytes()[(i + 4) % 7]);
+        let item = Item::new(path, &leaf, hash);
+        (item.words == words).then_some((item, Mismatch { path, leaf, trace: *self }))
     }
 }
