@@ -12,7 +12,7 @@ use crate::inputs::{Dice, Input, Pattern};
 /// What a table with four routes can peel for each unit of its root's capacity: 4 × 0.77.
 const PEELABLE: usize = 3;
 /// The text that each row sketches, which makes for more trials where they are cheap.
-const ROW_BYTES: usize = 128 << 20;
+const ROW_BYTES: usize = 64 << 20;
 
 pub fn run(text: &[u8], ks: &[u32]) {
     let roomy: Vec<_> = ks.iter().map(|&k| repetitions(text, &roomy(k))).collect();

@@ -5,6 +5,7 @@
 mod accuracy;
 mod calibration;
 mod inputs;
+mod limits;
 mod scale;
 mod threshold;
 
@@ -23,6 +24,8 @@ enum Section {
     Threshold,
     /// The tables' loads, and the effect of a fragment's capacity
     Calibration,
+    /// Repetitive inputs that are known to be hard
+    Limits,
     /// Exactly canonical recoveries, and LARGE beyond k
     Accuracy,
 }
@@ -69,6 +72,7 @@ fn main() -> anyhow::Result<()> {
             Section::Scale => scale::sizes()?,
             Section::Threshold => threshold::gap(&text),
             Section::Calibration => calibration::run(&text, &options.k),
+            Section::Limits => limits::run()?,
             Section::Accuracy => accuracy::run(&text, &options.k, options.trials)?,
         }
     }

@@ -38,6 +38,8 @@ mod randomness;
 mod reconstruct;
 mod scheme;
 mod superposition;
+#[cfg(test)]
+mod tests;
 mod threshold;
 mod window;
 

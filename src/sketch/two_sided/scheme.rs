@@ -65,8 +65,9 @@ pub(super) fn main_sketches(
 /// The canonical edits from the file behind `old` to the file behind `new`, or LARGE.
 ///
 /// Edits that are returned have been verified to lead from one file to the other. For a small
-/// share of seeds they are not the canonical ones, or the answer is LARGE within k. Forged
-/// sketches can describe any files, but take only bounded time and memory.
+/// share of seeds they are not the canonical ones, or the answer is LARGE within k. It is also
+/// LARGE if the edits merely reorder long passages that both files have. Forged sketches can
+/// describe any files, but take only bounded time and memory.
 ///
 /// # Errors
 ///

@@ -1,0 +1,149 @@
+//! Sketches that were not made by reading a file.
+
+use super::super::condense::MainSketch;
+use super::super::grammar::{MAX_LEN, Rule, Run, Symbol, tally};
+use super::super::hmr::Entry;
+use super::super::main_decomp::Root;
+use super::super::parameters::Parameters;
+use super::super::randomness::Randomness;
+use super::super::{Content, Sketch, ed_recover, ed_sketch, field};
+use crate::edit::testing::{Dice, Placement, Shape};
+use crate::edit::{Edit, Recovery};
+use crate::sketch::Seed;
+
+const K: u32 = 16;
+
+/// Writes a grammar by hand and wraps it up as a sketch.
+struct Forger {
+    seed: Seed,
+    randomness: Randomness,
+    rules: Vec<Rule>,
+}
+
+impl Forger {
+    fn new() -> Self {
+        let seed = [9; 32].into();
+        Self { seed, randomness: Randomness::new(&seed, 0), rules: Vec::new() }
+    }
+
+    fn literal(&mut self, text: &[u8]) -> Root {
+        let tally = tally(self.randomness.karp_rabin.fingerprint(text).word());
+        Root { symbol: self.add(Rule::literal(text), text.len() as u64), tally }
+    }
+
+    fn group(&mut self, members: &[(Root, u64)]) -> Root {
+        let runs = members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
+        let rule = Rule::group(members[0].0.symbol.height + 1, runs.clone());
+        let tallies = members.iter().map(|(root, count)| root.tally.wrapping_mul(*count));
+        let tally = tallies.fold(0, u64::wrapping_add);
+        Root { symbol: self.add(rule, runs.map(|run| run.len()).sum()), tally }
+    }
+
+    fn add(&mut self, rule: Rule, len: u64) -> Symbol {
+        self.rules.push(rule);
+        rule.symbol(len, &self.randomness.symbols)
+    }
+
+    /// Recovers from two sketches with these roots, which differ in all the rules.
+    fn recover(&self, old: Root, new: Root) -> Recovery {
+        let [old, new] = [(old, 1), (new, 2)].map(|(root, value)| {
+            let (file_size, seed) = (root.symbol.len, self.seed);
+            let parameters = Parameters::new(K, file_size);
+            let mut one = MainSketch { root, ..MainSketch::new(&parameters) };
+            let entry = |rule: &Rule| Entry { path: [0; 2], leaf: rule.0, value };
+            let entries: Vec<_> = self.rules.iter().map(entry).collect();
+            one.locations.hmr_sketch(&entries, &self.randomness.items);
+            let content = Content::Repetitions(vec![one; parameters.repetitions]);
+            let sketch = Sketch { seed, k: K, file_size, file_hash: [value as u8; 32], content };
+            Sketch::from_bytes(&sketch.to_bytes()).unwrap()
+        });
+        ed_recover(&old, &new).unwrap()
+    }
+}
+
+#[test]
+fn edits_in_a_petabyte_of_zeros_are_found_without_reading_it() {
+    let mut forger = Forger::new();
+    let [zeros, marked, short] =
+        [&[0; 32][..], &[&[0; 31][..], &[7]].concat(), &[0; 31]].map(|text| forger.literal(text));
+    let old = forger.group(&[(zeros, 1 << 45)]);
+    let new = forger.group(&[(zeros, (1 << 44) - 1), (marked, 1), (zeros, 1 << 44)]);
+    let at = (1 << 49) - 1;
+    assert_eq!(
+        forger.recover(old, new),
+        Recovery::Edits(vec![Edit::Sub { x: at, y: at, old: 0, new: 7 }])
+    );
+    // The canonical alignment deletes as late as it can.
+    let new = forger.group(&[(short, 1), (zeros, (1 << 45) - 1)]);
+    let at = (1 << 50) - 1;
+    assert_eq!(forger.recover(old, new), Recovery::Edits(vec![Edit::Del { x: at, y: at, old: 0 }]));
+}
+
+#[test]
+fn grammar_bombs_give_large() {
+    // Two Thue-Morse strings, whose rules double the length and hold no run.
+    let mut forger = Forger::new();
+    let mut pair = [forger.literal(b"a"), forger.literal(b"b")];
+    while pair[0].symbol.len < MAX_LEN {
+        let [a, b] = pair;
+        pair = [forger.group(&[(a, 1), (b, 1)]), forger.group(&[(b, 1), (a, 1)])];
+    }
+    assert_eq!(forger.recover(pair[0], pair[1]), Recovery::Large);
+
+    // Runs whose periods have a common multiple that is too long to leave out cheaply.
+    let mut forger = Forger::new();
+    let byte = forger.literal(b"a");
+    let [a, b] = [4099, 4111].map(|count| forger.group(&[(byte, count)]));
+    let [old, new] = [(a, 4111 << 30), (b, 4099 << 30)].map(|run| forger.group(&[run]));
+    assert_eq!(forger.recover(old, new), Recovery::Large);
+}
+
+#[test]
+fn rules_of_arbitrary_bytes_give_large() {
+    let mut dice = Dice::new(1);
+    for _ in 0..20 {
+        let mut forger = Forger::new();
+        let mut root = |forger: &mut Forger| {
+            let mut rule = Rule(dice.bytes());
+            rule.0[0] %= 130;
+            // Long numbers, zeros and noise.
+            rule.0[1 + dice.below(30)..][..7].fill([0xff, 0x80, 0][dice.below(3)]);
+            Root { symbol: forger.add(rule, 1 << 20), tally: 0 }
+        };
+        let roots: Vec<_> = (0..300).map(|_| root(&mut forger)).collect();
+        assert_eq!(forger.recover(roots[0], roots[1]), Recovery::Large);
+    }
+}
+
+#[test]
+fn tables_or_tallies_that_do_not_add_up_give_large() {
+    let mut dice = Dice::new(2);
+    let (old, seed) = (dice.string(Shape::Text, 60_000), dice.bytes().into());
+    let new = ed_sketch(&dice.edited(&old, 4, Placement::Scattered), &seed, 4).unwrap();
+    let old = ed_sketch(&old, &seed, 4).unwrap();
+    assert_ne!(ed_recover(&old, &new).unwrap(), Recovery::Large);
+    let spoil_tally = |one: &mut MainSketch| one.root.tally ^= 1;
+    let spoil_table = |one: &mut MainSketch| {
+        one.locations
+            .buckets
+            .iter_mut()
+            .for_each(|bucket| bucket.0[0] = field::add(bucket.0[0], 1));
+    };
+    for spoil in [spoil_tally, spoil_table] {
+        let mut new = new.clone();
+        let Content::Repetitions(repetitions) = &mut new.content else { panic!("a stand-in") };
+        repetitions.iter_mut().for_each(spoil);
+        assert_eq!(ed_recover(&old, &new).unwrap(), Recovery::Large);
+    }
+}
+
+#[test]
+fn a_mismatch_in_only_one_of_its_buckets_does_not_peel_for_ever() {
+    let (zero, hash) =
+        (MainSketch::new(&Parameters::new(K, 0)).locations, Forger::new().randomness.items);
+    let mut table = zero.clone();
+    table.hmr_sketch(&[Entry { path: [0; 2], leaf: Rule::literal(b"a").0, value: 1 }], &hash);
+    let first_route = table.buckets.len() / 4;
+    table.buckets[first_route..].fill(Default::default());
+    assert!(table.hmr_recover(&zero, &hash).len() <= 2 * table.buckets.len());
+}
