@@ -15,7 +15,7 @@ pub fn gap(text: &[u8]) {
         "Threshold fingerprints that differ, by distance ÷ threshold",
         &["k", "Threshold", "Edits", "1/256", "1/64", "1/16", "1/4", "1/2", "1", "Gap"],
     );
-    for k in [64, 256] {
+    for k in [16, 64] {
         let parameters = Parameters::new(k, 0);
         // The threshold is the mean length of a fragment's members.
         let threshold = text.len() / watermarks(text, &[0; 32].into(), &parameters).1;

@@ -23,8 +23,8 @@ pub struct Level {
 }
 
 /// Up to this size the location tree fits its table. Above it the table is twice as large, which
-/// is enough for 2⁴⁸ bytes, since the load grows with the logarithm of the size.
-pub const LARGE_FILE: u64 = 4 << 30;
+/// should do for 2⁴⁴ bytes, since the load grows with the logarithm of the size.
+pub const LARGE_FILE: u64 = 2 << 30;
 
 /// A level's height, its root's capacity as a share of k and a constant, and a fragment's.
 type Row = (u8, u32, u32, u32);

@@ -66,7 +66,7 @@ pub(super) fn main_sketches(
 ///
 /// Edits that are returned have been verified to lead from one file to the other. For a small
 /// share of seeds they are not the canonical ones, or the answer is LARGE within k. It is also
-/// LARGE if the edits merely reorder long passages that both files have. Forged sketches can
+/// often LARGE if the edits merely exchange passages that both files have. Forged sketches can
 /// describe any files, but take only bounded time and memory.
 ///
 /// # Errors

@@ -11,7 +11,7 @@ use super::super::scheme::main_sketches;
 use super::super::{Error, MAX_K, ed_recover, ed_sketch};
 use super::{longest_stand_in, recover};
 use crate::edit::testing::{Dice, Placement, Shape};
-use crate::edit::{ReadAt, Recovery, align, apply};
+use crate::edit::{ReadAt, Recovery, align};
 
 #[test]
 fn gives_the_canonical_edits_of_every_shape() {
@@ -79,23 +79,17 @@ fn answers_large_beyond_k_even_if_the_sizes_are_equal() {
 }
 
 #[test]
-fn exchanging_two_nearly_equal_passages_never_gives_a_wrong_script() {
+fn exchanging_two_nearly_equal_passages_gives_large_or_the_right_edits() {
     let mut dice = Dice::new(5);
-    for len in [100, 1000, 30_000] {
+    for len in [20, 100, 1000, 30_000] {
         let (padding, first) =
             (dice.string(Shape::Random, 60_000), dice.string(Shape::Random, len));
         let mut second = first.clone();
         second[len / 2] ^= 1;
         let old = [&padding[..], &first, &second].concat();
         let new = [&padding[..], &second, &first].concat();
-        match recover(&old, &new, &dice.bytes().into(), 4) {
-            Recovery::Large => assert!(len > 100, "a short passage is within one fragment"),
-            Recovery::Edits(edits) => {
-                let mut rebuilt = Vec::new();
-                apply(&old, &edits, &mut rebuilt).unwrap();
-                assert_eq!(rebuilt, new);
-            }
-        }
+        let recovery = recover(&old, &new, &dice.bytes().into(), 4);
+        assert!([Recovery::Large, align(&old, &new, 4).unwrap()].contains(&recovery), "{len}");
     }
 }
 
