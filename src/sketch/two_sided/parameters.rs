@@ -30,7 +30,8 @@ pub const LARGE_FILE: u64 = 2 << 30;
 type Row = (u8, u32, u32, u32);
 
 impl Parameters {
-    /// The numbers come from `cargo bench --bench two_sided -- calibration`.
+    /// Up to k = 256 the numbers come from `cargo bench --bench two_sided -- calibration`, and
+    /// beyond it they are extrapolated.
     ///
     /// Fragments have about 24 × 3.4^height bytes, and the top level's have at least 12k, so that
     /// k edits seldom slide out of one. A table can be peeled up to 3 mismatches for each unit of
