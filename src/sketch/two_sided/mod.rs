@@ -29,6 +29,7 @@ mod format;
 mod grammar;
 mod hmr;
 mod karp_rabin;
+mod literal;
 mod main_decomp;
 mod parameters;
 #[doc(hidden)]
@@ -37,6 +38,8 @@ mod randomness;
 mod reconstruct;
 mod scheme;
 mod superposition;
+#[cfg(test)]
+mod tests;
 mod threshold;
 mod window;
 
@@ -47,7 +50,7 @@ pub use scheme::{ed_recover, ed_sketch};
 use super::Seed;
 
 /// The largest k. Its sketch takes less than 64 MiB.
-pub const MAX_K: u32 = 4096;
+pub const MAX_K: u32 = 2048;
 
 /// The two-sided sketch of one file.
 #[derive(Clone)]

@@ -27,7 +27,8 @@ pub fn ed_sketch(file: &dyn ReadAt, seed: &Seed, k: u32) -> Result<Sketch, Error
     if k > MAX_K {
         return Err(Error::KTooLarge(k));
     }
-    let (parameters, file_size) = (Parameters::new(k), file.size());
+    let file_size = file.size();
+    let parameters = Parameters::new(k, file_size);
     if file_size > MAX_LEN {
         return Err(io::Error::from(io::ErrorKind::FileTooLarge).into());
     }
@@ -64,8 +65,9 @@ pub(super) fn main_sketches(
 /// The canonical edits from the file behind `old` to the file behind `new`, or LARGE.
 ///
 /// Edits that are returned have been verified to lead from one file to the other. For a small
-/// share of seeds they are not the canonical ones, or the answer is LARGE within k. Forged
-/// sketches can describe any files, but take only bounded time and memory.
+/// share of seeds they are not the canonical ones, or the answer is LARGE within k. It is also
+/// often LARGE if the edits merely exchange passages that both files have. Forged sketches can
+/// describe any files, but take only bounded time and memory.
 ///
 /// # Errors
 ///
@@ -95,15 +97,20 @@ pub fn ed_recover(old: &Sketch, new: &Sketch) -> Result<Recovery, Error> {
 fn repetitions(sketch: &Sketch) -> io::Result<Cow<'_, [MainSketch]>> {
     Ok(match &sketch.content {
         Content::Repetitions(repetitions) => repetitions.into(),
-        Content::File(bytes) => {
-            main_sketches(bytes, bytes.size(), &sketch.seed, &Parameters::new(sketch.k))?.0.into()
-        }
+        Content::File(bytes) => main_sketches(
+            bytes,
+            bytes.size(),
+            &sketch.seed,
+            &Parameters::new(sketch.k, bytes.size()),
+        )?
+        .0
+        .into(),
     })
 }
 
 /// Orders valid scripts so that the canonical one is least: it is the shortest, and where it
 /// first parts from another it inserts sooner or deletes later.
-pub(super) fn preference(edits: &[Edit]) -> (usize, Vec<(u8, u64)>) {
+fn preference(edits: &[Edit]) -> (usize, Vec<(u8, u64)>) {
     let rank = |edit: &Edit| match *edit {
         Edit::Ins { x, .. } => (0, x),
         Edit::Sub { x, .. } => (1, x),
