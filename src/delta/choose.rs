@@ -9,7 +9,7 @@ use crate::edit::{self, Edit, Match, ReadAt, Recovery};
 use crate::sketch::one_sided::{Decoder, Sketch, rounds};
 
 /// A shorter match costs more to name than to send, so edits this close go as one run.
-const SHORTEST_COPY: u64 = 6;
+const SHORTEST_COPY: u64 = 10;
 /// The most edits that are looked for without `-k`, since time grows with their square.
 const MOST_EDITS: u64 = 4096;
 /// Rounds that cost nothing, because both versions are at hand.

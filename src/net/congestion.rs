@@ -15,6 +15,8 @@ use quinn_proto::RttEstimator;
 const LEAST_WINDOW: u64 = 4800;
 /// Acknowledgements and scheduling add about this much to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
+/// quinn's pacer sends ten packets at once, and idles the link unless the window has room for them.
+const PACER_BURST: u64 = 12_000;
 const ROUNDS_REMEMBERED: usize = 6;
 
 pub struct Factory;
@@ -90,7 +92,11 @@ impl Controller for Bounded {
         if self.rates[0] == 0 {
             return self.reno.window();
         }
-        let ceiling = self.carried_in(2 * self.shortest + SLACK).max(LEAST_WINDOW);
+        // Room to double while the rate still rises, and after that just enough to notice if it does.
+        let rising = self.rates[..2].iter().max()
+            > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
+        let headroom = if rising { self.shortest } else { self.shortest / 4 };
+        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + PACER_BURST;
         self.reno.window().clamp(self.carried_in(self.shortest).max(LEAST_WINDOW), ceiling)
     }
 

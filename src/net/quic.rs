@@ -53,7 +53,7 @@ impl Timing {
 
 fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
-    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(200)));
+    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(60)));
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(idle.min(LONGEST_IDLE).try_into().ok())
@@ -114,8 +114,10 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
     server.validation_token.sent(0);
     // The same key after a restart, so that clients learn at once that their connection is gone.
     let reset_key = blake3::derive_key("edsync stateless reset", &identity.0);
-    let config =
+    let mut config =
         EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
+    // A reset is as large as the packet that it answers, and a window of them may be in flight.
+    config.min_reset_interval(Duration::from_millis(500));
     endpoint(socket, config, Some(server))
 }
 

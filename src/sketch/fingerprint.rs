@@ -89,9 +89,32 @@ pub struct Roller {
     leaving: u32,
 }
 
+/// Each step waits for the multiplication before it, so several stretches are rolled in turn.
+pub const STREAMS: usize = 4;
+
 impl Roller {
+    /// Fills `prints`, which like the bytes is in [`STREAMS`] equal parts. `firsts` has the first
+    /// fingerprint of each part.
+    pub fn roll(
+        &self,
+        mut firsts: [u32; STREAMS],
+        leaving: &[u8],
+        entering: &[u8],
+        prints: &mut [u32],
+    ) {
+        let stride = prints.len() / STREAMS;
+        let (leaving, entering) = (&leaving[..prints.len()], &entering[..prints.len()]);
+        for step in 0..stride {
+            for (stream, print) in firsts.iter_mut().enumerate() {
+                let at = stream * stride + step;
+                prints[at] = *print;
+                *print = self.step(*print, leaving[at], entering[at]);
+            }
+        }
+    }
+
     #[inline]
-    pub fn step(&self, print: u32, leaving: u8, entering: u8) -> u32 {
+    fn step(&self, print: u32, leaving: u8, entering: u8) -> u32 {
         // 2³² is 5 modulo P, which folds a word faster than a division does.
         let fold = |word: u64| (word >> 32) * 5 + (word & 0xffff_ffff);
         let change = u64::from(leaving) * u64::from(self.leaving) + u64::from(entering);

@@ -1,5 +1,6 @@
 //! Guessing which old file a new one came from.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 
 use super::moves::Moved;
@@ -18,6 +19,8 @@ pub struct Renames<'a> {
     /// Files that leave.
     by_name: HashMap<&'a [u8], usize>,
     by_size: Vec<(u64, usize)>,
+    /// Of the files in moved folders so far: how many more have lost their time than kept it.
+    retimed: Cell<i64>,
 }
 
 impl<'a> Renames<'a> {
@@ -43,6 +46,7 @@ impl<'a> Renames<'a> {
                 .collect(),
             by_name: leaving().map(|at| (old[at].path.name(), at)).collect(),
             by_size,
+            retimed: Cell::new(0),
         }
     }
 
@@ -70,7 +74,12 @@ impl<'a> Renames<'a> {
             carried.or_else(|| self.twin(new)).or_else(namesake).or_else(|| self.nearest(new))?;
         let likeness = match &self.old[old] {
             old if old.size() != new.size() => Likeness::Different,
-            old if carried.is_some() && old.attrs.mtime == new.attrs.mtime => Likeness::Presumed,
+            old if carried.is_some() => {
+                // A new time marks an edit, unless the folder was moved by copying it.
+                let kept = old.attrs.mtime == new.attrs.mtime;
+                self.retimed.update(|count| if kept { count - 1 } else { count + 1 });
+                if kept || self.retimed.get() > 8 { Likeness::Presumed } else { Likeness::Possible }
+            }
             _ => Likeness::Possible,
         };
         Some(Basis { old, likeness })

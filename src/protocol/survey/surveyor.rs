@@ -73,6 +73,9 @@ impl<'a> Surveyor<'a> {
         }
         let moves =
             difference.map(|difference| Folders::of(self.listing, &self.seed).moves(&difference));
+        if moves.is_some() {
+            self.estimates[Set::Folders as usize] = None;
+        }
         let probe = match moves.filter(|moves| !moves.is_empty()) {
             Some(moves) => {
                 Some(Probe { moves, estimates: vec![Set::Entries, Set::Shapes], ..Probe::first() })
@@ -96,13 +99,16 @@ impl<'a> Surveyor<'a> {
         let ask_shapes = shapes.is_none() && by_entries > 2 * ATTRS_COST * count + 1000;
         let estimates = Vec::from_iter(ask_shapes.then_some(Set::Shapes));
         let probe = |set, symbols| Some(Probe { moves: Vec::new(), estimates, set, symbols });
+        let held = |set| if set == self.asked.set { self.symbols.len() as u64 } else { 0 };
         if let Some(folders @ 1..) =
-            folders.filter(|_| self.rounds == 1 && entries > MANY_DIFFERENCES)
+            folders.filter(|_| self.rounds <= 2 && entries > MANY_DIFFERENCES)
         {
-            return probe(
-                Set::Folders,
-                0..(3 * folders + 10).min(entries).min(MAX_SYMBOLS.into()) as u32,
-            );
+            // Missing a move costs all the entries beneath it, so this asks for plenty.
+            let plenty = 3 * folders + 12 + (entries / 48).min(36) + 2 * held(Set::Folders);
+            let wanted = plenty.min(entries).min(MAX_SYMBOLS.into());
+            if wanted > held(Set::Folders) {
+                return probe(Set::Folders, held(Set::Folders) as u32..wanted as u32);
+            }
         }
         if ask_shapes {
             return probe(Set::Shapes, 0..FIRST_SYMBOLS);
@@ -114,7 +120,7 @@ impl<'a> Surveyor<'a> {
             Some((cost, shapes)) => (cost, shapes, Set::Shapes),
             None => (by_entries, entries, Set::Entries),
         };
-        let held = if set == self.asked.set { self.symbols.len() as u64 } else { 0 };
+        let held = held(set);
         // The estimate is within a quarter as a rule. The last try must do, so it asks for more.
         let halves = if self.rounds + 1 == MOST_ROUNDS { 5 } else { 3 };
         let wanted = (differences * (halves + 2) / 3 + 12).max(held * halves / 2 + 12);

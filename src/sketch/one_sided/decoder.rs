@@ -13,6 +13,9 @@ use crate::sketch::erasure::{Failure, System};
 use crate::sketch::field;
 use crate::sketch::fingerprint::{self, Print};
 
+/// From this size on, the two megabytes of prefixes are worth keeping between rounds.
+const KEEPS_PREFIXES: u64 = 128 << 20;
+
 /// What is known of old so far.
 pub struct Decoder {
     pub(super) tree: Tree,
@@ -31,6 +34,7 @@ pub struct Decoder {
     /// Some unmatched blocks were given up, so old will never be known in full.
     pub(super) abandoned: bool,
     pub(super) rounds: u8,
+    prefixes: Option<Prefixes>,
     /// Spare buckets showed that some match is false, or that old changed between rounds.
     pub(super) contradicted: bool,
 }
@@ -49,6 +53,7 @@ impl Decoder {
             leaves: None,
             abandoned: false,
             rounds: 0,
+            prefixes: None,
             contradicted: false,
         }
     }
@@ -64,9 +69,11 @@ impl Decoder {
         self.rounds += 1;
         // Without prefixes, each level reads its unmatched blocks about three times.
         let unmatched = (self.blocks.len() as u64) << self.level;
-        let prefixes = (self.level > 12 && unmatched > new.size() / 6)
-            .then(|| Prefixes::new(&self.tree.prints, new))
-            .transpose()?;
+        let is_wide = self.level > 12 && unmatched > new.size() / 6;
+        let prefixes = match self.prefixes.take() {
+            None if is_wide => Some(Prefixes::new(&self.tree.prints, new)?),
+            kept => kept,
+        };
         if self.rounds == 1 {
             self.search(new, prefixes.as_ref())?;
         }
@@ -88,6 +95,7 @@ impl Decoder {
         }
         let level = self.level;
         let open = !self.blocks.is_empty() && self.leaves.is_none();
+        self.prefixes = prefixes.filter(|_| open && new.size() >= KEEPS_PREFIXES);
         self.pending.retain(|tables| open && tables.at(level).is_some());
         Ok(())
     }

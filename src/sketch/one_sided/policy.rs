@@ -12,10 +12,10 @@ use crate::sketch::buckets::likely_count;
 const COARSE_FLOOR: u8 = 5;
 /// Beyond this many unmatched blocks a level, memory and time outweigh the bytes.
 const MOST_BLOCKS: f64 = 200_000.0;
-/// What one more round costs on the wire, which is worth risking on a guess.
-const ROUND_BYTES: f64 = 120.0;
+/// A file's share of what one more round costs on the wire, which is worth risking on a guess.
+const ROUND_BYTES: f64 = 20.0;
 /// Unmatched bytes that are always recovered, so that a small change ends as edits.
-const SMALL_CHANGE: u64 = 384;
+const SMALL_CHANGE: u64 = 192;
 
 /// A range of old between two matches.
 struct Gap {
@@ -36,7 +36,7 @@ impl Gap {
     /// The blocks at either end hold the edges of the change, which are always worth finding.
     fn inside(&self) -> Range<usize> {
         match self.blocks.len() {
-            ..=3 => 0..0,
+            ..=2 => 0..0,
             _ => self.blocks.start + 1..self.blocks.end - 1,
         }
     }
@@ -101,9 +101,9 @@ impl Decoder {
         }
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
-            // stay above 12·√(their number). And fingerprints stay under an eighth of what new has
+            // stay above 17·√(their number). And fingerprints stay under an eighth of what new has
             // left to gain.
-            let by_length = (144.0 * gap.len() as f64).cbrt();
+            let by_length = (289.0 * gap.len() as f64).cbrt();
             let by_gain = 32.0 * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
             gap.floor = (by_length.max(by_gain).log2().round() as u8).max(COARSE_FLOOR);
         }
@@ -113,9 +113,13 @@ impl Decoder {
     /// Whether each change seems to be a few bytes, so that old can be recovered in full.
     fn looks_sparse(&self, gaps: &[Gap]) -> bool {
         let small = gaps.iter().map(Gap::len).sum::<u64>() <= SMALL_CHANGE;
+        // Single edits stay one block each, where wider changes keep splitting in two.
+        let settled = self.blocks.len() <= self.parents.len() + self.parents.len() / 7 + 2;
         let isolated = self.blocks.len() <= 2 * gaps.len() + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        !self.abandoned && (small || isolated)
+        let nearly_there = self.level <= COARSE_FLOOR + 1
+            && self.pending.iter().any(|tables| tables.at(self.tree.leaf_level).is_some());
+        !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 
     /// The floor of the gap that holds the median unmatched byte.
@@ -162,7 +166,7 @@ impl Decoder {
         if rounds_left == 1 {
             return affordable;
         }
-        let least = expected.len().div_ceil(rounds_left as usize).max(3);
+        let least = expected.len().div_ceil(rounds_left as usize).max(2);
         let (mut sure, mut guessed) = (0.0, 0.0);
         let worth_it = expected.iter().zip(0..).take_while(|&(count, depth)| {
             sure += 4.0 * expected[0];
@@ -171,7 +175,7 @@ impl Decoder {
             let too_deep = long.iter().filter(|gap| gap.floor >= level);
             let wasted: u64 = too_deep.map(|gap| 4 * (gap.len() >> level)).sum();
             depth == 0
-                || (wasted as f64 <= ROUND_BYTES / 2.0 + count
+                || (wasted as f64 <= 3.0 * ROUND_BYTES + count
                     && (usize::from(depth) < least || guessed <= ROUND_BYTES + sure / 8.0))
         });
         worth_it.count().min(affordable)

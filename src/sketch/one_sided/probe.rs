@@ -6,7 +6,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use crate::edit::{Pages, ReadAt, for_each_chunk, read_range};
-use crate::sketch::fingerprint::{self, KarpRabin, Print};
+use crate::sketch::fingerprint::{self, KarpRabin, Print, STREAMS};
 
 /// At most this many prefixes are kept, whatever the file's size.
 const MOST_PREFIXES: u64 = 1 << 18;
@@ -98,21 +98,27 @@ impl<'a> Probe<'a> {
         len: u64,
         mut visit: impl FnMut(u64, u32),
     ) -> io::Result<()> {
-        if starts.is_empty() {
-            return Ok(());
-        }
-        let roller = self.prints.roller(len);
-        let mut print = self.print(starts.start..starts.start + len)?[0];
-        visit(starts.start, print);
-        for from in (starts.start..starts.end - 1).step_by(ROLL_STEP as usize) {
-            let to = (from + ROLL_STEP).min(starts.end - 1);
-            let (leaving, entering) = (self.read(from..to)?, self.read(from + len..to + len)?);
-            for ((&leaving, &entering), start) in leaving.iter().zip(&entering).zip(from + 1..) {
-                let next = roller.step(print, leaving, entering);
-                if next != print {
-                    visit(start, next);
+        let (roller, mut prints, mut last) = (self.prints.roller(len), Vec::new(), None);
+        for from in starts.clone().step_by(ROLL_STEP as usize) {
+            let count = (starts.end - from).min(ROLL_STEP);
+            // The last window has no byte after it to roll in.
+            let mut leaving = self.read(from..from + count - 1)?;
+            let mut entering = self.read(from + len..from + len + count - 1)?;
+            let stride = count.div_ceil(STREAMS as u64);
+            let mut firsts = [0; STREAMS];
+            for (first, at) in firsts.iter_mut().zip((from..from + count).step_by(stride as usize))
+            {
+                *first = self.print(at..at + len)?[0];
+            }
+            let padded = STREAMS * stride as usize;
+            leaving.resize(padded, 0);
+            entering.resize(padded, 0);
+            prints.resize(padded, 0);
+            roller.roll(firsts, &leaving, &entering, &mut prints);
+            for (&print, start) in prints.iter().zip(from..from + count) {
+                if last.replace(print) != Some(print) {
+                    visit(start, print);
                 }
-                print = next;
             }
         }
         Ok(())

@@ -42,7 +42,8 @@ impl Opening {
         // Larger files tend to change in more places. The floor keeps the pass over them fast.
         let (buckets, floor) = match tree.root_level() {
             ..=15 => (4, 7),
-            16..=20 => (8, 9),
+            16..=19 => (4, 9),
+            20..=22 => (8, 10),
             _ => (16, 12),
         };
         let levels = tree.root_level().saturating_sub(floor).min(13);
