@@ -21,7 +21,7 @@ def column(results: Results, cases: list[str], tool: str, figure: str) -> list[s
         for case in cases
     ]
     found = None if tool == BASELINE else ratios(results, cases, tool, figure)
-    summary = [f"**{found.mean:.2g}**", f"{found.worst:.2f}"] if found else ["", ""]
+    summary = [f"**{found.mean:#.2g}**", f"{found.worst:.2f}"] if found else ["", ""]
     return [f"{tool}, {figure}", *cells, *summary]
 
 
