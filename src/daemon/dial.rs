@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -98,13 +99,16 @@ impl Remote {
 /// A connection to a daemon, which all mirrors of that peer share.
 type Shared = tokio::sync::Mutex<Option<Carrier>>;
 
+/// An address, the key expected there, and the keep-alive, which is fixed when connecting.
+type Route = (String, PeerId, Option<Duration>);
+
 /// What the process's transfers have in common.
 #[derive(Clone)]
 pub struct Dialler {
     pub dirs: Dirs,
     pub runtime: Handle,
     pub context: Context,
-    connections: Arc<Mutex<HashMap<(String, PeerId), Weak<Shared>>>>,
+    connections: Arc<Mutex<HashMap<Route, Weak<Shared>>>>,
 }
 
 /// What must last as long as a link.
@@ -162,7 +166,8 @@ impl Dialler {
             Host::Peer { address, id, timing, .. } => {
                 let shared = {
                     let mut connections = self.connections.lock();
-                    let slot = connections.entry((address.clone(), *id)).or_default();
+                    let slot =
+                        connections.entry((address.clone(), *id, timing.keep_alive)).or_default();
                     let shared = slot.upgrade().unwrap_or_default();
                     *slot = Arc::downgrade(&shared);
                     shared

@@ -1,6 +1,7 @@
 //! Everything that outlives a pass: configuration, serving peers, watching folders, and keeping
-//! mirrors in step. `edsyncd` is all of it; `edsync watch` is one [`mirror::Mirror`].
+//! mirrors in step. `edsyncd` is all of it; `edsync watch` is one [`mirror::Mirrors`].
 
+mod access;
 pub mod config;
 pub mod control;
 pub mod dial;

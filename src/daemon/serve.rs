@@ -1,11 +1,9 @@
 //! Doing the job that a client asks for, within what it has a right to.
 
-use std::collections::BTreeMap;
 use std::future::pending;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use super::config::Config;
+pub use super::access::Access;
 use super::dial::resolved;
 use super::feed::{Feed, Watching};
 use super::follow::follow;
@@ -27,50 +25,6 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a daemon's client may hold a folder without sending anything, besides the time that
 /// its files take to read.
 const STALL_LIMIT: Duration = Duration::from_secs(600);
-
-/// What a peer may do with a share.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Grant {
-    folder: PathBuf,
-    read: bool,
-    write: bool,
-    privileged: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Access {
-    /// All that this process may do, for a client that logged in by ssh or is the process itself.
-    Account,
-    Shares(BTreeMap<String, Grant>),
-}
-
-impl Access {
-    pub fn of_peer(config: &Config, peer: &str) -> Self {
-        let grants = config.shares.iter().map(|(name, share)| {
-            let [read, write] =
-                [&share.read, &share.write].map(|peers| peers.iter().any(|name| name == peer));
-            (
-                name.clone(),
-                Grant { folder: share.path.clone(), read, write, privileged: share.privileged },
-            )
-        });
-        Self::Shares(grants.filter(|(_, grant)| grant.read || grant.write).collect())
-    }
-
-    /// Whether all that `earlier` allowed is still allowed in the same way.
-    pub fn includes(&self, earlier: &Self) -> bool {
-        let (Self::Shares(now), Self::Shares(earlier)) = (self, earlier) else {
-            return self == earlier;
-        };
-        earlier.iter().all(|(name, old)| {
-            now.get(name).is_some_and(|new| {
-                new.read >= old.read
-                    && new.write >= old.write
-                    && (&new.folder, new.privileged) == (&old.folder, old.privileged)
-            })
-        })
-    }
-}
 
 pub struct Server {
     pub access: Access,
@@ -120,40 +74,17 @@ impl Server {
         }
     }
 
-    /// What `path` starts from, and the rest of it.
-    fn resolve<'p>(&self, path: &'p [u8], read: bool, write: bool) -> Result<(Base, &'p [u8])> {
-        let Access::Shares(grants) = &self.access else { return Ok((Base::Account, path)) };
-        let (name, rest) =
-            path.split_at(path.iter().position(|&byte| byte == b'/').unwrap_or(path.len()));
-        let (name, peer) = (escape(name), &self.peer);
-        match grants.get(&name) {
-            Some(grant) if (grant.read || !read) && (grant.write || !write) => {
-                let base = Base::Share {
-                    name,
-                    folder: grant.folder.clone(),
-                    privileged: grant.privileged,
-                };
-                Ok((base, rest.strip_prefix(b"/").unwrap_or(rest)))
-            }
-            grant => {
-                let right =
-                    if read && grant.is_none_or(|grant| !grant.read) { "read" } else { "write" };
-                let own = match grants.is_empty() {
-                    true => "none".into(),
-                    false => Vec::from_iter(grants.keys().cloned()).join(", "),
-                };
-                Err(Code::Refused.because(format_args!(
-                    "the peer has no share `{name}` that {peer} may {right} (shares open to it: {own}); \
-                     to allow it, run there: edsync share add {name} PATH --{right} {peer}"
-                )))
-            }
-        }
-    }
-
-    fn mirror_id(&self, base: &Base, paths: &[&[u8]], options: &Options) -> MirrorId {
+    /// `counterpart` tells apart the client's folders that are mirrored with the same one here.
+    fn mirror_id(
+        &self,
+        base: &Base,
+        paths: &[&[u8]],
+        counterpart: Option<[u8; 8]>,
+        options: &Options,
+    ) -> MirrorId {
         let folder =
             if let Base::Share { folder, .. } = base { folder.clone() } else { resolved(b".") };
-        MirrorId::of(&(&self.peer, folder.as_os_str(), paths, options.listing_shape()))
+        MirrorId::of(&(&self.peer, folder.as_os_str(), paths, counterpart, options.listing_shape()))
     }
 
     fn work(&self, link: &mut Link, Hello { job, options }: Hello) -> Result<()> {
@@ -164,23 +95,29 @@ impl Server {
             Job::Pull { sources, watch } => {
                 let resolved = sources
                     .iter()
-                    .map(|source| self.resolve(source, true, false))
+                    .map(|source| self.access.resolve(&self.peer, source, true, false))
                     .collect::<Result<Vec<_>>>()?;
                 let (bases, paths): (Vec<Base>, Vec<&[u8]>) = resolved.into_iter().unzip();
                 match bases.first().filter(|first| bases.iter().all(|base| base == *first)) {
-                    Some(base) => self.send(link, base, &paths, &options, watch.map(watching)),
+                    Some(base) => self
+                        .send(link, base, &paths, &options, watch.map(watching))
+                        .map_err(|failure| blame_missing_share(base, failure)),
                     None => {
                         Err(Code::Usage.because("the sources of one pull must lie in one share"))
                     }
                 }
             }
-            Job::Sync { folder, watch } => self.sync(link, folder, &options, watch.map(watching)),
+            Job::Sync { folder, watch } => {
+                let (base, path) = self.access.resolve(&self.peer, folder, true, true)?;
+                self.sync(link, &base, path, &options, watch.map(watching))
+                    .map_err(|failure| blame_missing_share(&base, failure))
+            }
             Job::Sketch { path, seed, k } => self.sketch(link, path, seed, *k),
         }
     }
 
     fn receive(&self, link: &mut Link, dest: &[u8], options: &Options) -> Result<()> {
-        let (base, path) = self.resolve(dest, false, true)?;
+        let (base, path) = self.access.resolve(&self.peer, dest, false, true)?;
         let mut receiver = match link.receive()? {
             Message::Begin(begin) => Receiver::new(base, path, begin, options, &self.context)?,
             other => return Err(unexpected(&other)),
@@ -199,10 +136,11 @@ impl Server {
         options: &Options,
         watching: Option<Watching>,
     ) -> Result<()> {
+        let counterpart = watching.map(|_| hear_counterpart(link)).transpose()?;
         let sources = Sources::open(base, paths, options)?;
         let memory = options
             .remember
-            .then(|| Memory::new(&self.context, self.mirror_id(base, paths, options)));
+            .then(|| Memory::new(&self.context, self.mirror_id(base, paths, counterpart, options)));
         let done = |link: &mut Link, report: Report| {
             link.send_all(chunks(report.items, Message::Items).chain([Message::Done(report.tally)]))
         };
@@ -238,25 +176,28 @@ impl Server {
     fn sync(
         &self,
         link: &mut Link,
-        folder: &[u8],
+        base: &Base,
+        path: &[u8],
         options: &Options,
         watching: Option<Watching>,
     ) -> Result<()> {
-        let (base, path) = self.resolve(folder, true, true)?;
         if options.hard_links || options.copy_links || options.relative {
             return Err(Code::Usage.because("a two-way mirror takes none of -H, -L and -R"));
         }
         let mut follower = Follower::new(
             base.clone(),
             path,
-            self.mirror_id(&base, &[path], options),
+            self.mirror_id(base, &[path], Some(hear_counterpart(link)?), options),
             options,
             &self.context,
         )?;
-        follower.make_folder(link)?;
+        // A running mirror's folder that has gone missing may come back, and needs its place.
+        if watching.is_none() || !follower.has_history() {
+            follower.make_folder(link)?;
+        }
         let contents = if path.is_empty() { b"./".into() } else { [path, b"/"].concat() };
         let feed = watching
-            .map(|watching| Feed::start(base, &contents, options, watching, &self.context))
+            .map(|watching| Feed::start(base.clone(), &contents, options, watching, &self.context))
             .transpose()?;
         let inbox = feed.as_ref().map(Feed::subscribe);
         let news = || async {
@@ -268,7 +209,12 @@ impl Server {
         }
         loop {
             match (link.wait(news())?, &inbox) {
-                (Woken::Local(()), Some(inbox)) => follower.notice(link, inbox.take().paths)?,
+                (Woken::Local(()), Some(inbox)) => {
+                    follower.check_folder()?;
+                    let news = inbox.take();
+                    follower.lost_track |= news.overflowed;
+                    follower.notice(link, news.paths)?;
+                }
                 _ => match link.next_or_end()? {
                     Some(message) => follower.obey(link, message)?,
                     None => return Ok(()),
@@ -278,7 +224,7 @@ impl Server {
     }
 
     fn sketch(&self, link: &mut Link, path: &[u8], seed: &Seed, k: u32) -> Result<()> {
-        let (base, rest) = self.resolve(path, true, false)?;
+        let (base, rest) = self.access.resolve(&self.peer, path, true, false)?;
         let sources = Sources::open(
             &base,
             &[rest],
@@ -311,6 +257,24 @@ impl Server {
                 tracing::info!("{peer} {did} {path}: {tally}");
             }
         }
+    }
+}
+
+/// The client of a two-way or a receiving mirror first says which folder is its own.
+fn hear_counterpart(link: &mut Link) -> Result<[u8; 8]> {
+    match link.receive()? {
+        Message::Begin(begin) => Ok(begin.origin.unwrap_or_default()),
+        other => Err(unexpected(&other)),
+    }
+}
+
+/// To a client that reads it, a share whose folder has gone is a missing source.
+fn blame_missing_share(base: &Base, failure: Failure) -> Failure {
+    match base {
+        Base::Share { folder, .. } if failure.code == Code::FileIo && !folder.is_dir() => {
+            Code::NoSource.because(failure.message)
+        }
+        _ => failure,
     }
 }
 

@@ -131,7 +131,10 @@ impl Service {
             .listen
             .or((!only_dials).then_some((Ipv6Addr::UNSPECIFIED, quic::DEFAULT_PORT).into()));
         let moved = |address: &SocketAddr| {
-            self.endpoint.as_ref().is_none_or(|now| now.0.is_some_and(|asked| asked != *address))
+            self.endpoint.as_ref().is_none_or(|(asked, endpoint)| {
+                asked.is_some_and(|asked| asked != *address)
+                    && endpoint.local_addr().ok() != Some(*address)
+            })
         };
         let socket = listen
             .filter(moved)
@@ -159,6 +162,11 @@ impl Service {
             std::mem::replace(&mut self.metrics, serving)
                 .into_iter()
                 .for_each(|(_, task)| task.abort());
+        }
+        if let Some((_, unwanted)) =
+            self.endpoint.take_if(|now| now.0.is_some() && listen.is_none())
+        {
+            unwanted.close(0u32.into(), b"the peer has stopped listening");
         }
         socket.map_or(Ok(()), |socket| self.listen_on(socket, listen))
     }

@@ -99,10 +99,11 @@ impl Board {
         let unsent = self.inbox.as_ref().and_then(Inbox::behind_since);
         let live = &mut *self.live.lock();
         live.claim();
-        let state = if live.status.state == State::InSync && unsent.is_some() {
-            State::Syncing
-        } else {
-            live.status.state
+        let state = match live.status.state {
+            State::InSync if unsent.is_some() => State::Syncing,
+            // A pass that began before the confirmation has halted once more.
+            State::Halted if self.is_confirmed() => State::Connecting,
+            state => state,
         };
         let lag = unsent
             .into_iter()
@@ -132,6 +133,10 @@ impl Board {
 
     pub(super) fn is_confirmed(&self) -> bool {
         *self.confirmed.lock()
+    }
+
+    pub(super) fn spend_confirmation(&self) {
+        *self.confirmed.lock() = false;
     }
 
     pub(super) fn has_been_in_sync_since(&self, start: Instant) -> bool {
@@ -181,7 +186,7 @@ impl Board {
             None => self.set_state(State::InSync),
         }
         if tally.halt().is_none() {
-            *self.confirmed.lock() = false;
+            self.spend_confirmation();
         }
         cost
     }
@@ -192,6 +197,12 @@ impl Board {
             Code::Guard => (
                 State::Halted,
                 format!("halted: {failure}. If that is as it should be, run: edsync confirm"),
+            ),
+            _ if state == State::Halted => (
+                state,
+                format!(
+                    "halted: {failure}. Nothing was changed, and the mirror goes on once it is back"
+                ),
             ),
             _ => (state, failure.to_string()),
         };

@@ -190,7 +190,11 @@ impl Keeper {
         }
         drop(seen);
         self.complete(sources, &mut scan);
-        let changed = self.shared.seen.lock().update(scan, &covered.into());
+        let mut changed = self.shared.seen.lock().update(scan, &covered.into());
+        if self.shared.options.two_way {
+            // What the peer created and a user removed at once leaves no trace in the listing.
+            changed.extend(touched.into_iter().filter_map(|(path, deep)| deep.then_some(path)));
+        }
         if !changed.is_empty() {
             self.shared.announce(&changed, false);
         }

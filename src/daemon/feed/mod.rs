@@ -18,6 +18,7 @@ use crate::sync::{Base, Context, Sources};
 use crate::tree::{Entry, RelPath};
 
 const DEFAULT_RESCAN: Duration = Duration::from_secs(300);
+const MOST_PATHS: usize = 100_000;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +112,8 @@ pub struct News {
     pub paths: BTreeSet<RelPath>,
     /// It is time to check the whole mirror.
     pub check: bool,
+    /// There were too many paths to keep, so only that check finds them.
+    pub overflowed: bool,
 }
 
 #[derive(Default)]
@@ -134,8 +137,8 @@ impl Shared {
             news.paths.extend(paths.iter().cloned());
             news.check |= check;
             // While a mirror is offline, paths that come and go must not pile up.
-            if news.paths.len() > 100_000 {
-                *news = News { check: true, ..News::default() };
+            if news.paths.len() > MOST_PATHS {
+                *news = News { check: true, overflowed: true, ..News::default() };
             }
             if !paths.is_empty() {
                 mailbox.since.lock()[0].get_or_insert(since);

@@ -19,6 +19,8 @@ pub struct Follower<'a> {
     told: Option<(Listed, BTreeSet<RelPath>)>,
     /// Paths that may have changed here.
     touched: BTreeSet<RelPath>,
+    /// Others may have too, which only a full pass finds.
+    pub lost_track: bool,
     asked_for_turn: bool,
 }
 
@@ -31,7 +33,13 @@ impl<'a> Follower<'a> {
         context: &'a Context,
     ) -> Result<Self> {
         let end = End::new(base, folder, id, options, context)?;
-        Ok(Self { end, told: None, touched: BTreeSet::new(), asked_for_turn: false })
+        Ok(Self {
+            end,
+            told: None,
+            touched: BTreeSet::new(),
+            lost_track: false,
+            asked_for_turn: false,
+        })
     }
 
     /// Creates the folder, as a push would.
@@ -39,14 +47,28 @@ impl<'a> Follower<'a> {
         self.end.receiver.make_destination(link)
     }
 
+    /// Whether the leader's folder and this one have ever agreed on anything.
+    pub fn has_history(&self) -> bool {
+        !self.end.memory.listing().is_empty()
+    }
+
+    /// Fails if the folder is missing or was replaced.
+    pub fn check_folder(&self) -> Result<()> {
+        self.end.sources().map(drop)
+    }
+
+    fn has_news(&self) -> bool {
+        self.lost_track || !self.touched.is_empty()
+    }
+
     /// Asks for a turn if any of these paths differs from what was agreed.
     pub fn notice(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<()> {
         self.touched.extend(paths);
-        if self.told.is_none() && !self.asked_for_turn && !self.touched.is_empty() {
+        if self.told.is_none() && !self.asked_for_turn && self.has_news() {
             let changes = self.end.changes(std::mem::take(&mut self.touched))?;
             self.touched
                 .extend(changes.entries.into_iter().map(|entry| entry.path).chain(changes.removed));
-            if !self.touched.is_empty() {
+            if self.has_news() {
                 self.asked_for_turn = true;
                 link.send(&Message::Wake)?;
             }
@@ -84,12 +106,18 @@ impl<'a> Follower<'a> {
             (Message::Over, Some((told, passed))) => {
                 self.end.agree(&told.scan.entries, |path| passed.contains(path))?;
                 self.told = None;
+                self.end.sweep()?;
                 self.end.receiver.end_first_pass();
                 link.send(&Message::Over)?;
+            }
+            // The turn that we asked for is declined, since a full pass follows.
+            (Message::Over, None) => {
+                (self.asked_for_turn, self.lost_track, self.touched) = Default::default()
             }
             (Message::Yield, None) => {
                 self.asked_for_turn = false;
                 match self.end.changes(std::mem::take(&mut self.touched))? {
+                    _ if std::mem::take(&mut self.lost_track) => link.send(&Message::Unclear)?,
                     changes if changes.is_empty() => link.send(&Message::Equal)?,
                     changes if !self.end.is_simple(&changes) => link.send(&Message::Unclear)?,
                     changes => drop(self.end.send(link, &changes, true)?),

@@ -1,21 +1,20 @@
 //! The end that dials, and decides.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use super::{End, Listed};
+use super::{End, Listed, replaced};
 use crate::net::Link;
 use crate::protocol::listing::path_messages;
 use crate::protocol::report::Report;
-use crate::protocol::{Code, Failure, Guard, Message, Options, Result};
+use crate::protocol::{Begin, Code, Failure, Guard, Message, Options, Result};
 use crate::store::{MirrorId, Scan};
 use crate::sync::receive::{expect_commit, hear};
 use crate::sync::{Base, Context, hear_report, offer, unexpected};
-use crate::tree::two_way::{Decision, Side, conflict_name, decide, is_conflict};
+use crate::tree::two_way::{Decision, Side, decide, is_conflict};
 use crate::tree::{self, Entry, Ownership, PathSet, RelPath};
 
 /// A conflict takes two rounds, and users who keep working may take more.
 const ROUNDS: usize = 4;
-const RENAMES_AT_ONCE: usize = 16;
 
 pub struct Leader<'a> {
     end: End<'a>,
@@ -69,6 +68,10 @@ impl<'a> Leader<'a> {
 
     /// Gives the follower the turn that it asked for.
     pub fn receive_changes(&mut self, link: &mut Link) -> Result<Report> {
+        if !self.settled {
+            link.send(&Message::Over)?;
+            return self.full_pass(link);
+        }
         link.send(&Message::Yield)?;
         match link.receive()? {
             Message::Equal => return Ok(Report::default()),
@@ -78,7 +81,7 @@ impl<'a> Leader<'a> {
                 self.conflicts
                     .extend(received.taken.into_iter().map(|entry| entry.path).filter(is_conflict));
                 received.deleted.iter().for_each(|path| _ = self.conflicts.remove(path));
-                if received.in_step && self.settled {
+                if received.in_step {
                     return Ok(Report { tally: received.tally, items: Vec::new() });
                 }
             }
@@ -89,6 +92,15 @@ impl<'a> Leader<'a> {
     pub fn full_pass(&mut self, link: &mut Link) -> Result<Report> {
         let mut report = Report::default();
         self.settled = false;
+        if self.end.origin.is_none() {
+            // The follower keeps a memory for each folder that it is mirrored with.
+            let origin = Some(self.end.sources()?.origin()?);
+            link.send(&Message::Begin(Begin {
+                scope: PathSet::everything(),
+                lone: false,
+                origin,
+            }))?;
+        }
         for round in 0..ROUNDS {
             let troubled = report.tally.troubled;
             if self.round(link, round, &mut report)? {
@@ -112,6 +124,7 @@ impl<'a> Leader<'a> {
             self.confirmed = false;
             self.end.receiver.end_first_pass();
         }
+        self.end.sweep()?;
         link.send(&Message::Over)?;
         match link.receive()? {
             Message::Over => Ok(report),
@@ -136,6 +149,13 @@ impl<'a> Leader<'a> {
         }
         let unread: PathSet =
             local.scan.unread.iter().chain(&remote.scan.unread).cloned().collect();
+        // A change that the other side's listing is silent about is neither taken nor agreed on.
+        let mut listed = local.scan.entries.iter().chain(&remote.scan.entries);
+        let blocked = listed.find(|entry| {
+            unread.covers(&entry.path)
+                && !tree::find(&agreed, &entry.path).is_some_and(|known| known.looks_like(entry))
+        });
+        let blocked = blocked.map(|entry| entry.path.clone());
         for listing in [&mut local.scan.entries, &mut remote.scan.entries, &mut agreed] {
             listing.retain(|entry| !unread.covers(&entry.path));
         }
@@ -152,13 +172,21 @@ impl<'a> Leader<'a> {
 
         let mut decisions = decide(&agreed, local, remote);
         self.end.agree(local, |path| decisions.contains_key(path) || unread.covers(path))?;
-        if self.set_aside(link, &decisions, local, remote, report)? {
-            return Ok(false);
-        }
         let survives = |(path, decision): &(&RelPath, &Decision)| {
             tree::find(if **decision == Decision::Take(Side::Local) { local } else { remote }, path)
                 .is_some()
         };
+        let deletions = [Side::Remote, Side::Local].map(|side| {
+            let taken = decisions.iter().filter(|taken| *taken.1 == Decision::Take(side));
+            taken.filter(|taken| sound && !survives(taken)).count()
+        });
+        if let Some(halt) = self.limit_deletions(deletions) {
+            report.tally.trouble(halt);
+            return Ok(false);
+        }
+        if self.end.set_aside(link, &decisions, local, remote, report)? {
+            return Ok(false);
+        }
         let kept =
             local.iter().map(|entry| &entry.path).filter(|path| !decisions.contains_key(path));
         self.conflicts = kept
@@ -195,6 +223,14 @@ impl<'a> Leader<'a> {
             let first = link.receive()?;
             report.add(hear_report(link, first)?);
         }
+        if let Some(path) = blocked.filter(|_| sound) {
+            in_step = false;
+            if round > 0 {
+                report.tally.trouble(Code::Partial.because(format_args!(
+                    "{path} is not in step: on one side it is a special file, or never holds still"
+                )));
+            }
+        }
         Ok(in_step)
     }
 
@@ -202,7 +238,7 @@ impl<'a> Leader<'a> {
     fn guard(&self, local: &Listed, remote: &Listed, agreed: &mut Vec<Entry>) -> Option<Failure> {
         let (index, id, options) = (&self.end.context.index, self.end.memory.id, self.end.options);
         let origins = [local.origin, remote.origin].concat();
-        let replaced = index.origin(id).is_none_or(|known| known != origins);
+        let is_replaced = index.origin(id).is_none_or(|known| known != origins);
         let hollow = [("this", local), ("the other", remote)]
             .into_iter()
             .find(|side| !side.1.hollow.is_empty());
@@ -215,14 +251,10 @@ impl<'a> Leader<'a> {
                      --allow-empty would go on"
                 )));
             }
-            _ if replaced && self.wary => {
-                return Some(Code::Guard.because(
-                    "one of the two folders was replaced by another, so nothing was changed",
-                ));
-            }
+            _ if is_replaced && self.wary => return Some(replaced()),
             _ => {}
         }
-        if replaced {
+        if is_replaced {
             agreed.clear();
             if !options.dry_run {
                 index.start_afresh(id, &origins);
@@ -231,53 +263,15 @@ impl<'a> Leader<'a> {
         None
     }
 
-    /// Gives one version of each conflict a name of its own. Returns whether there was any.
-    fn set_aside(
-        &self,
-        link: &mut Link,
-        decisions: &BTreeMap<RelPath, Decision>,
-        local: &[Entry],
-        remote: &[Entry],
-        report: &mut Report,
-    ) -> Result<bool> {
-        let mut names = BTreeSet::new();
-        let [here, there] =
-            [(Side::Local, local), (Side::Remote, remote)].map(|(side, listing)| {
-                let paths = decisions.iter().filter(|aside| *aside.1 == Decision::SetAside(side));
-                let renames =
-                    paths.filter_map(|(path, _)| tree::find(listing, path)).map(|entry| {
-                        let is_taken = |name: &RelPath| {
-                            names.contains(name)
-                                || tree::find(local, name).or(tree::find(remote, name)).is_some()
-                        };
-                        let name = conflict_name(entry, is_taken);
-                        tracing::warn!(
-                            "{} was changed on both sides; one version is kept as {name}",
-                            entry.path
-                        );
-                        names.insert(name.clone());
-                        (entry.path.clone(), name)
-                    });
-                Vec::from_iter(renames)
-            });
-        if self.end.options.dry_run {
-            return Ok(false);
-        }
-        if !here.is_empty() {
-            report.tally.add(
-                self.end
-                    .receiver
-                    .set_aside(link, &here, &|path| tree::find(local, path).cloned())?,
-            );
-        }
-        for renames in there.chunks(RENAMES_AT_ONCE) {
-            link.send(&Message::SetAside(renames.to_vec()))?;
-        }
-        for _ in there.chunks(RENAMES_AT_ONCE) {
-            let first = link.receive()?;
-            report.add(hear_report(link, first)?);
-        }
-        Ok(!names.is_empty())
+    /// Halts the whole pass, since one that went on in part would leave the two memories apart.
+    fn limit_deletions(&self, [here, there]: [usize; 2]) -> Option<Failure> {
+        let most = self.end.options.max_delete.filter(|_| !self.confirmed)?;
+        let (count, side) = if here > there { (here, "this") } else { (there, "the other") };
+        (count as u64 > most).then(|| {
+            Code::Guard.because(format_args!(
+                "{count} of the paths on {side} side would be deleted, and --max-delete allows {most}, so nothing was changed"
+            ))
+        })
     }
 }
 

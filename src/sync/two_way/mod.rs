@@ -4,20 +4,30 @@
 //! [`crate::tree::two_way::decide`], and sends and fetches accordingly. Between full passes either
 //! end just sends its own changes, as a one-way mirror would. The receiver takes a change only
 //! where its own side is as last agreed, and anything that it turns down brings on a full pass.
+//!
+//! That shortcut is safe only while both ends remember the same agreement about the same two
+//! folders. So it is taken only after a full pass that left nothing undone, and a link ends when
+//! either folder is replaced.
 
+mod conflicts;
 mod follower;
 mod leader;
 
 pub use follower::Follower;
 pub use leader::Leader;
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use super::receive::{Expected, Received};
 use super::{
     Base, Changes, Context, Memory, Receiver, Sender, Sources, Standing, offer, send::Passed,
 };
 use crate::net::Link;
-use crate::protocol::{Begin, Message, Offer, Options, Result};
-use crate::store::{MirrorId, Scan};
+use crate::protocol::{Begin, Code, Failure, Message, Offer, Options, Result};
+use crate::store::{Lock, MirrorId, Scan, Sight, Target};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
 /// What the two ends have in common.
@@ -31,6 +41,10 @@ struct End<'a> {
     memory: Memory,
     receiver: Receiver<'a>,
     standing: Standing,
+    /// Of the folder, once it has been listed.
+    origin: Option<[u8; 8]>,
+    /// The temporary files that the last listing came across.
+    litter: Vec<RelPath>,
 }
 
 /// The folder as it is now.
@@ -53,28 +67,66 @@ impl<'a> End<'a> {
         let begin = Begin { scope: PathSet::everything(), lone: false, origin: None };
         let receiver = Receiver::new(base.clone(), &folder, begin, options, context)?;
         let (memory, standing) = (Memory::new(context, id), Standing::new(options));
-        Ok(Self { base, folder, options, context, memory, receiver, standing })
+        Ok(Self {
+            base,
+            folder,
+            options,
+            context,
+            memory,
+            receiver,
+            standing,
+            origin: None,
+            litter: Vec::new(),
+        })
     }
 
+    /// Fails if the folder is missing, or is no longer the one that was listed.
     fn sources(&self) -> Result<Sources> {
-        Sources::open(&self.base, &[&self.folder], self.options)
+        let sources = Sources::open(&self.base, &[&self.folder], self.options)?;
+        match self.origin {
+            Some(listed) if listed != sources.origin()? => Err(replaced()),
+            _ => Ok(sources),
+        }
     }
 
-    fn list(&self) -> Result<Listed> {
-        let sources = self.sources()?;
-        let mut scan = sources.scan(self.context);
+    /// The backup folder, if it lies within this one. Each side keeps its own to itself.
+    fn backups(&self, sources: &Sources) -> PathSet {
+        let inside = self.options.backup_dir.as_ref().zip(sources.roots().next());
+        let inside = inside.and_then(|(backup, root)| {
+            let backup = Path::new(OsStr::from_bytes(backup));
+            let backup = backup.strip_prefix(root.path_of(&RelPath::default())).unwrap_or(backup);
+            backup.is_relative().then(|| RelPath::normalised(backup.as_os_str().as_bytes()).ok())?
+        });
+        inside.into_iter().filter(|path| !path.is_root()).collect()
+    }
+
+    fn list(&mut self) -> Result<Listed> {
+        let sources = match self.sources() {
+            // A dry run has not created it.
+            Err(failure) if failure.code == Code::NoSource && self.options.dry_run => {
+                let hollow = PathSet::everything();
+                return Ok(Listed { scan: Scan::default(), hollow, origin: [0; 8] });
+            }
+            opened => opened?,
+        };
+        let backups = self.backups(&sources);
+        let mut scan = sources.scan_within(&PathSet::everything(), &|path| !backups.covers(path));
+        scan.entries.retain(|entry| !backups.covers(&entry.path));
+        sources.complete(&mut scan, self.context);
         let (hollow, unread) = (sources.hollow(&scan.entries), PathSet::from(scan.unread.clone()));
         scan.entries.retain(|entry| !entry.path.is_root() && !unread.covers(&entry.path));
         self.receiver.apply_aliases(&sources, &mut scan.entries);
+        self.litter = std::mem::take(&mut scan.litter);
         self.memory.apportion(&scan.entries, true);
-        Ok(Listed { scan, hollow, origin: sources.origin()? })
+        Ok(Listed { scan, hollow, origin: *self.origin.insert(sources.origin()?) })
     }
 
     /// Which of these paths differ from what was agreed. Our own writes do not.
-    fn changes(&self, paths: impl IntoIterator<Item = RelPath>) -> Result<Changes> {
+    fn changes(&self, paths: BTreeSet<RelPath>) -> Result<Changes> {
         let (sources, mut changes, mut unchanged) =
             (self.sources()?, Changes::default(), Vec::new());
-        for path in paths.into_iter().filter(|path| !path.is_root()) {
+        let (backups, mut lost_folders) = (self.backups(&sources), Vec::new());
+        for path in paths.into_iter().filter(|path| !path.is_root() && !backups.covers(path)) {
             let mut scan = sources.scan_within(&PathSet::from_iter([path.clone()]), &|_| false);
             scan.entries.retain(|entry| entry.path == path);
             self.receiver.apply_aliases(&sources, &mut scan.entries);
@@ -95,8 +147,23 @@ impl<'a> End<'a> {
                 (Some(now), Some(before)) if now.is_file() && now.looks_like(&before) => {
                     unchanged.push(now)
                 }
-                (now, before) => changes.note(&path, now.map(without_hash).as_ref(), before),
+                (now, before) => {
+                    let [is, was] =
+                        [&now, &before].map(|e| e.as_ref().is_some_and(Entry::is_folder));
+                    lost_folders.extend((was && !is).then(|| path.clone()));
+                    changes.note(&path, now.map(without_hash).as_ref(), before);
+                }
             }
+        }
+        if !lost_folders.is_empty() {
+            // All that was agreed beneath them has gone too, whether or not an event said so.
+            let lost = PathSet::from(lost_folders);
+            let agreed = self.memory.listing().into_iter().map(|entry| entry.path);
+            changes.removed.extend(
+                agreed.filter(|path| path.parent().is_some_and(|above| lost.covers(&above))),
+            );
+            changes.removed.sort();
+            changes.removed.dedup();
         }
         self.memory.agree(&sources, self.context, &unchanged, &[]);
         Ok(changes)
@@ -146,15 +213,44 @@ impl<'a> End<'a> {
         first: Message,
         listing: Option<&[Entry]>,
     ) -> Result<Received> {
+        // Nothing is written to a folder that has taken the place of ours.
+        let sources = (!self.options.dry_run).then(|| self.sources()).transpose()?;
         let memory = &self.memory;
         let expected: Expected = &|path| {
             listing.map_or_else(|| memory.entry(path), |listing| tree::find(listing, path).cloned())
         };
         let received = self.receiver.pass(link, first, Some(expected))?;
-        if !self.options.dry_run {
-            self.memory.agree(&self.sources()?, self.context, &received.taken, &received.deleted);
+        if let Some(sources) = sources {
+            self.memory.agree(&sources, self.context, &received.taken, &received.deleted);
         }
         Ok(received)
+    }
+
+    /// Removes what a transfer that was killed has left, unless another writer is at work. It
+    /// comes last in a full pass, which may have gone on from such a file.
+    fn sweep(&mut self) -> Result<()> {
+        let litter = std::mem::take(&mut self.litter);
+        if litter.is_empty() || self.options.dry_run {
+            return Ok(());
+        }
+        let Ok(root) = self.base.open(&self.folder)? else { return Ok(()) };
+        let lock = match &self.base {
+            Base::Account => Lock::try_take(&root, &RelPath::default()),
+            share => {
+                let path = share.confined(&self.folder)?;
+                share.open(b"")?.ok().and_then(|top| Lock::try_take(&top, &path))
+            }
+        };
+        if lock.is_some() {
+            let (rights, scope) = (self.base.rights(), PathSet::everything());
+            let sight = Sight::new(self.options, Some(rights));
+            Target::new(&root, &sight, rights, None, &scope).sweep(
+                &litter,
+                &scope,
+                &Default::default(),
+            );
+        }
+        Ok(())
     }
 
     /// Stores `listing` as agreed, apart from the paths that are `pending`.
@@ -167,6 +263,10 @@ impl<'a> End<'a> {
         }
         Ok(())
     }
+}
+
+fn replaced() -> Failure {
+    Code::Guard.because("one of the two folders was replaced by another, so nothing was changed")
 }
 
 /// The receiver hashes what it builds, so sending the hash as well would only cost bytes.

@@ -1,5 +1,7 @@
 //! A mirror: one thread that dials, keeps two folders in step, and dials again when that fails.
 
+mod modes;
+
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -8,17 +10,16 @@ use tokio_util::sync::CancellationToken;
 
 use super::config::Mode;
 use super::dial::{Dialler, Remote, resolved};
+use super::feed::Feed;
 pub use super::feed::Watching;
-use super::feed::{Feed, Inbox};
-use super::follow::{Retry, follow, replaced};
+use super::follow::replaced;
 use super::status::{Board, State};
-use crate::net::{Cost, Link, WireBytes, Woken};
+use crate::net::{Cost, WireBytes};
 use crate::protocol::report::Report;
 use crate::protocol::{Code, Failure, Guard, Job, Message, Options, Result};
 use crate::store::MirrorId;
-use crate::sync::two_way::Leader;
-use crate::sync::{Base, Context, Memory, Receiver, hear_report, unexpected};
-use crate::tree::{PathSet, escape};
+use crate::sync::{Base, Context};
+use crate::tree::escape;
 
 /// The wait before dialling again doubles from the first to the second.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
@@ -139,17 +140,18 @@ impl Mirror {
         let mut back_off = BACK_OFF.0;
         while !self.stop.is_cancelled() {
             let (start, mut dialled) = (Instant::now(), false);
-            let Err(failure) = self.connect(&mut dialled) else { continue };
+            let confirmed = self.board.is_confirmed();
+            let Err(failure) = self.connect(confirmed, &mut dialled) else { continue };
             if self.stop.is_cancelled() || !(self.observer)(Err(&failure)) {
                 return;
             }
-            match failure.code == Code::NoSource && self.context.index.origin(self.id).is_some() {
-                true => self.board.failed(
-                    &Code::Guard.because(format_args!("{failure}, so nothing was changed")),
-                    State::Halted,
-                ),
-                false => self.board.failed(&failure, State::Offline),
+            let missing =
+                failure.code == Code::NoSource && self.context.index.origin(self.id).is_some();
+            if confirmed && matches!(failure.code, Code::NoSource | Code::Guard) {
+                // It must not lie in wait for whatever turns up in the source's place.
+                self.board.spend_confirmation();
             }
+            self.board.failed(&failure, if missing { State::Halted } else { State::Offline });
             let lost_link = matches!(failure.code, Code::Network | Code::Timeout);
             if start.elapsed() > STEADY
                 || (dialled && lost_link && self.board.has_been_in_sync_since(start))
@@ -171,11 +173,11 @@ impl Mirror {
     }
 
     /// One connection. It ends without a failure only to begin anew with a confirmation.
-    fn connect(&self, dialled: &mut bool) -> Result<()> {
+    fn connect(&self, confirmed: bool, dialled: &mut bool) -> Result<()> {
         self.board.begin(State::Connecting);
         let known = self.context.index.origin(self.id);
         let guard = match &known {
-            _ if self.board.is_confirmed() => Guard::Confirmed,
+            _ if confirmed => Guard::Confirmed,
             None if self.plan.cautious && self.plan.mode != Mode::TwoWay => Guard::FirstContact,
             _ => Guard::Normal,
         };
@@ -219,132 +221,5 @@ impl Mirror {
             ),
         );
         result
-    }
-
-    fn passed(&self, link: &mut Link, report: &Report) {
-        let wire = self.board.passed(&report.tally);
-        (self.observer)(Ok((
-            report,
-            Cost { wire, round_trips: std::mem::take(&mut link.round_trips) },
-        )));
-    }
-
-    /// Notes which source the mirror now holds, once a pass has got past the guards.
-    fn adopt(&self, origin: [u8; 8], report: &Report) {
-        let index = &self.context.index;
-        if report.tally.halt().is_none()
-            && index.origin(self.id).is_none_or(|known| known != origin)
-        {
-            index.set_origin(self.id, &origin);
-        }
-    }
-
-    fn send(
-        &self,
-        link: &mut Link,
-        inbox: &Inbox,
-        origin: [u8; 8],
-        options: &Options,
-    ) -> Result<()> {
-        let (memory, confirmed) =
-            (Memory::new(&self.context, self.id), self.board.confirmation.notified());
-        follow(
-            link,
-            inbox,
-            origin,
-            options,
-            &self.context,
-            &memory,
-            confirmed,
-            |link, report, whole| {
-                if whole {
-                    self.adopt(origin, &report);
-                }
-                self.passed(link, &report);
-                Ok(())
-            },
-        )
-    }
-
-    fn receive(&self, link: &mut Link, known: Option<Vec<u8>>, options: &Options) -> Result<()> {
-        let (begin, origin) = match link.receive()? {
-            Message::Begin(begin) if begin.scope == PathSet::everything() => {
-                (begin.clone(), begin.origin.unwrap_or_default())
-            }
-            other => return Err(unexpected(&other)),
-        };
-        if known.is_some_and(|known| known != origin) {
-            return Err(replaced());
-        }
-        let mut receiver =
-            Receiver::new(Base::Account, &self.plan.local, begin, options, &self.context)?;
-        // The sender reports on passes over the whole tree, and on any with trouble. Ours count
-        // for themselves only while its last report was clean.
-        let mut clean = false;
-        while link.wait(self.board.confirmation.notified())? == Woken::Peer {
-            match link.receive()? {
-                first @ (Message::Items(_) | Message::Done(_)) => {
-                    let mut report = hear_report(link, first)?;
-                    if std::mem::replace(&mut clean, report.tally.troubled == 0) {
-                        (
-                            report.tally.created,
-                            report.tally.updated,
-                            report.tally.deleted,
-                            report.tally.file_bytes,
-                        ) = Default::default();
-                    }
-                    self.adopt(origin, &report);
-                    self.passed(link, &report);
-                }
-                first => {
-                    self.board.begin(State::Syncing);
-                    let tally = receiver.pass(link, first, None)?.tally;
-                    if clean {
-                        self.passed(link, &Report { tally, items: Vec::new() });
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn sync(&self, link: &mut Link, inbox: &Inbox, options: &Options) -> Result<()> {
-        inbox.wait_for_first_scan(link)?;
-        let (mut leader, mut retry) = (
-            Leader::new(&self.plan.local, self.id, options, &self.context, true)?,
-            Retry::default(),
-        );
-        inbox.take();
-        let mut report = leader.full_pass(link)?;
-        loop {
-            retry.note(&report, self.plan.watching.rescan);
-            self.board.set_conflicts(leader.conflicts.iter().map(ToString::to_string).collect());
-            self.passed(link, &report);
-            if leader.settled {
-                inbox.delivered();
-            }
-            let woken = link.wait(async {
-                tokio::select! {
-                    () = inbox.news() => Some(false),
-                    () = retry.due() => Some(true),
-                    () = self.board.confirmation.notified() => None,
-                }
-            })?;
-            report = match woken {
-                Woken::Local(None) => return Ok(()),
-                Woken::Local(Some(retrying)) => match inbox.take() {
-                    news if retrying || news.check || !leader.settled => leader.full_pass(link)?,
-                    news => leader.send_changes(link, news.paths)?,
-                },
-                Woken::Peer => match link.next_or_end()? {
-                    Some(Message::Wake) => {
-                        self.board.begin(State::Syncing);
-                        leader.receive_changes(link)?
-                    }
-                    Some(other) => return Err(unexpected(&other)),
-                    None => return Err(unexpected(&link.receive()?)),
-                },
-            };
-        }
     }
 }

@@ -1,0 +1,62 @@
+//! Keeping both versions of a path that changed on both sides.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::End;
+use crate::net::Link;
+use crate::protocol::report::Report;
+use crate::protocol::{Message, Result};
+use crate::sync::hear_report;
+use crate::tree::two_way::{Decision, Side, conflict_name};
+use crate::tree::{self, Entry, RelPath};
+
+const RENAMES_AT_ONCE: usize = 16;
+
+impl End<'_> {
+    /// Gives one version of each conflict a name of its own. Returns whether there was any.
+    pub(super) fn set_aside(
+        &self,
+        link: &mut Link,
+        decisions: &BTreeMap<RelPath, Decision>,
+        local: &[Entry],
+        remote: &[Entry],
+        report: &mut Report,
+    ) -> Result<bool> {
+        let mut names = BTreeSet::new();
+        let [here, there] =
+            [(Side::Local, local), (Side::Remote, remote)].map(|(side, listing)| {
+                let paths = decisions.iter().filter(|aside| *aside.1 == Decision::SetAside(side));
+                let renames =
+                    paths.filter_map(|(path, _)| tree::find(listing, path)).map(|entry| {
+                        let is_taken = |name: &RelPath| {
+                            names.contains(name)
+                                || tree::find(local, name).or(tree::find(remote, name)).is_some()
+                        };
+                        let name = conflict_name(entry, is_taken);
+                        tracing::warn!(
+                            "{} was changed on both sides; one version is kept as {name}",
+                            entry.path
+                        );
+                        names.insert(name.clone());
+                        (entry.path.clone(), name)
+                    });
+                Vec::from_iter(renames)
+            });
+        if self.options.dry_run {
+            return Ok(false);
+        }
+        if !here.is_empty() {
+            report.tally.add(
+                self.receiver.set_aside(link, &here, &|path| tree::find(local, path).cloned())?,
+            );
+        }
+        for renames in there.chunks(RENAMES_AT_ONCE) {
+            link.send(&Message::SetAside(renames.to_vec()))?;
+        }
+        for _ in there.chunks(RENAMES_AT_ONCE) {
+            let first = link.receive()?;
+            report.add(hear_report(link, first)?);
+        }
+        Ok(!names.is_empty())
+    }
+}
