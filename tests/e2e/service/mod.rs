@@ -1,1 +1,14 @@
 //! The daemon, watching, and two-way mirrors.
+
+mod configuration;
+mod guards;
+mod lifecycle;
+mod links;
+mod mirrors;
+mod relay;
+mod single_pass;
+mod site;
+mod two_way;
+mod two_way_guards;
+mod units;
+mod watching;

@@ -1,0 +1,95 @@
+//! A UDP relay on loopback that stands for a NAT, and for a link that goes down.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use super::site::Site;
+use crate::support::{Lab, Process};
+
+pub struct Relay(Arc<Shared>);
+
+struct Shared {
+    /// Where the client sends to, and the two addresses that the server may see it at.
+    front: UdpSocket,
+    backs: [UdpSocket; 2],
+    back_in_use: AtomicUsize,
+    client: Mutex<Option<SocketAddr>>,
+    allowance: AtomicU64,
+    closed: AtomicBool,
+}
+
+impl Relay {
+    /// Puts itself into the client's configuration, in the server's place.
+    pub fn before(server: &Process, lab: &Lab) -> Self {
+        let bind = || {
+            let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+            socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+            socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
+            socket
+        };
+        let shared = Arc::new(Shared {
+            front: bind(),
+            backs: [bind(), bind()],
+            back_in_use: 0.into(),
+            client: None.into(),
+            allowance: u64::MAX.into(),
+            closed: false.into(),
+        });
+        let address = shared.front.local_addr().unwrap().to_string();
+        lab.substitute("client/config.toml", &server.address(), &address);
+        for back in [None, Some(0), Some(1)] {
+            let (shared, server) = (shared.clone(), server.address().parse().unwrap());
+            thread::spawn(move || shared.forward(back, server));
+        }
+        Self(shared)
+    }
+
+    /// The server sees the client at another port, and the old one leads nowhere.
+    pub fn change_address(&self) {
+        self.0.back_in_use.fetch_xor(1, SeqCst);
+    }
+
+    /// After so many more bytes, all packets are dropped.
+    pub fn allow(&self, bytes: u64) {
+        self.0.allowance.store(bytes, SeqCst);
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.0.allowance.load(SeqCst) == 0
+    }
+}
+
+impl Shared {
+    /// Passes on what arrives at one of the back sockets, or else at the front.
+    fn forward(&self, back: Option<usize>, server: SocketAddr) {
+        let (socket, mut packet) = (back.map_or(&self.front, |at| &self.backs[at]), [0; 2048]);
+        while !self.closed.load(SeqCst) {
+            let Ok((len, from)) = socket.recv_from(&mut packet) else { continue };
+            let spend = |left: u64| (left > 0).then(|| left.saturating_sub(len as u64));
+            if self.allowance.try_update(SeqCst, SeqCst, spend).is_err() {
+                continue;
+            }
+            let (in_use, mut client) = (self.back_in_use.load(SeqCst), self.client.lock().unwrap());
+            match (back, *client) {
+                // A single byte asks whether the port is open, and comes from another socket.
+                (None, _) if len > 1 => {
+                    *client = Some(from);
+                    let _ = self.backs[in_use].send_to(&packet[..len], server);
+                }
+                (Some(back), Some(client)) if back == in_use => {
+                    let _ = self.front.send_to(&packet[..len], client);
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.0.closed.store(true, SeqCst);
+    }
+}
