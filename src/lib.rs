@@ -1,13 +1,31 @@
 //! Mirror slowly changing files over thin links, paying only for the edits.
+//!
+//! This library is the mathematics under the `edsync` command. Every transfer is
+//! `sketch(old) → edits → apply → verify`:
+//!
+//! - [`sketch`] summarises a file in a few bytes, from which the edits to another version can be
+//!   recovered if there are at most k.
+//! - [`edit`] has those edits: the canonical alignment of two strings, and applying it.
+//! - [`delta`] packs them, or the whole file when there are more, into a patch that checks itself.
+//!
+//! None of the three touches a socket, a disk or a clock. Bytes come in through [`edit::ReadAt`].
 
-#[doc(hidden)]
-pub mod cli;
-mod daemon;
+#![warn(missing_docs)]
+
 pub mod delta;
 pub mod edit;
-mod net;
-mod protocol;
 pub mod sketch;
+
+mod daemon;
 mod store;
 mod sync;
-mod tree;
+
+// For the two binaries, and for the tests that play a peer. They may change in any release.
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
+pub mod protocol;
+#[doc(hidden)]
+pub mod tree;

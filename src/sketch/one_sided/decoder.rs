@@ -33,6 +33,8 @@ pub struct Decoder {
     pub(super) leaves: Option<Vec<u8>>,
     /// Some unmatched blocks were given up, so old will never be known in full.
     pub(super) abandoned: bool,
+    /// The last request was made with the aim of recovering old in full.
+    pub(super) sparse: bool,
     pub(super) rounds: u8,
     prefixes: Option<Prefixes>,
     /// Spare buckets showed that some match is false, or that old changed between rounds.
@@ -52,6 +54,7 @@ impl Decoder {
             pending: Vec::new(),
             leaves: None,
             abandoned: false,
+            sparse: false,
             rounds: 0,
             prefixes: None,
             contradicted: false,

@@ -50,6 +50,7 @@ impl Decoder {
         }
         let gaps = self.gaps(new_size);
         let sparse = self.looks_sparse(&gaps);
+        self.sparse = sparse;
         // The level whose blocks are the last to be resolved.
         let mut last = if sparse { self.tree.leaf_level } else { COARSE_FLOOR + 1 };
         if rounds_left == 1 && !sparse {
@@ -117,8 +118,7 @@ impl Decoder {
         let settled = self.blocks.len() <= self.parents.len() + self.parents.len() / 7 + 2;
         let isolated = self.blocks.len() <= 2 * gaps.len() + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        let nearly_there = self.level <= COARSE_FLOOR + 1
-            && self.pending.iter().any(|tables| tables.at(self.tree.leaf_level).is_some());
+        let nearly_there = self.sparse && self.level <= COARSE_FLOOR;
         !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 

@@ -3,6 +3,7 @@
 use super::hmr::ROUTES;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
 pub struct Parameters {
     pub k: u32,
     pub repetitions: usize,
@@ -13,6 +14,7 @@ pub struct Parameters {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
 pub struct Level {
     /// The rounds of basic-decomp above the literals that make a fragment.
     pub height: u8,

@@ -1,0 +1,257 @@
+//! A sender that breaks the rules gets a quick refusal, and nothing outside is read or written.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+
+use edsync::net::Link;
+use edsync::protocol::listing::{WireName, WirePath, path_messages};
+use edsync::protocol::survey::Probe;
+use edsync::protocol::{Code, Extent, Job, Message, Need, Options, Sketching};
+use edsync::sketch::Seed;
+use edsync::tree::{Digest, Kind};
+
+use super::peer::{PARTIAL, Peer, begin, entries, entry, file, offer, path, refusal};
+use super::*;
+use crate::support::tree;
+
+struct Scene {
+    lab: Lab,
+    server: Process,
+    peer: Peer,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let lab = Lab::new();
+        let server = lab.serve();
+        lab.write("outside/secret", noise(5000, 1));
+        lab.write("share/kept", noise(5000, 2));
+        lab.write("share/inbox/old", noise(5000, 3));
+        Self { peer: Peer::of(&lab, "client"), lab, server }
+    }
+
+    fn push(&self, messages: impl IntoIterator<Item = Message>) -> Link {
+        let options =
+            Options { delete: true, hard_links: true, specials: true, ..Options::default() };
+        let mut link = self.peer.ask(
+            &self.lab,
+            &self.server,
+            Job::Push { dest: b"data".to_vec().into() },
+            options,
+        );
+        link.send_all(messages).unwrap();
+        link
+    }
+
+    /// The daemon has touched nothing outside, and still serves others.
+    fn assert_unharmed(&self) {
+        assert_eq!(tree(&self.lab.path("outside")).len(), 1);
+        assert_eq!(
+            (self.lab.read("outside/secret"), self.lab.read("share/kept")),
+            (noise(5000, 1), noise(5000, 2))
+        );
+        self.lab.run("push outside/secret server:data/inbox/copy").ok();
+        assert!(!self.server.log().contains("panic"));
+    }
+}
+
+fn raw_entry(name: &[u8]) -> Message {
+    let Message::Entries(mut list) = entries(&[file("x", 1)]) else { unreachable!() };
+    list[0].name = WireName::Path(WirePath(0, name.to_vec().into()));
+    Message::Entries(list)
+}
+
+fn link_to(target: &str) -> Kind {
+    Kind::Symlink(Box::new(target.as_bytes().to_vec().into()))
+}
+
+#[test]
+fn bad_listings_are_refused() {
+    let scene = Scene::new();
+    let hard_link = Kind::HardLink { leader: Box::new(path("kept")), size: 5000 };
+    let cases = [
+        ("bad path", vec![raw_entry(b"../outside/new")]),
+        ("bad path", vec![raw_entry(b"/inbox/new")]),
+        ("twice", vec![entries(&[file("inbox/a", 1), file("inbox/a", 1)])]),
+        (
+            "not a folder",
+            vec![entries(&[entry("inbox/a", link_to("../../outside")), file("inbox/a/new", 1)])],
+        ),
+        ("not asked for", vec![entries(&[file("kept", 1)])]),
+        ("not asked for", vec![entries(&[entry("inbox/a", hard_link)])]),
+        ("outside the request", path_messages([&path("kept")]).collect()),
+    ];
+    for (why, messages) in cases {
+        let failure = refusal(&mut scene.push(
+            [vec![begin("inbox")], messages, vec![offer(PARTIAL), Message::Commit]].concat(),
+        ));
+        assert!(
+            failure.code == Code::Protocol && failure.message.contains(why),
+            "{why}: {failure}"
+        );
+    }
+    scene.assert_unharmed();
+}
+
+#[test]
+fn nothing_is_read_or_written_through_a_link() {
+    let scene = Scene::new();
+    symlink("../outside", scene.lab.path("share/link")).unwrap();
+    let offered = entries(&[file("link/secret", 5001), entry("link/sub", Kind::Folder)]);
+    let removed = path_messages([&path("link/secret")]).next().unwrap();
+    let mut link = scene.push([begin(""), offered, removed, offer(PARTIAL), Message::Commit]);
+    // There is no basis, so no sketch of the secret.
+    assert_eq!(
+        link.receive().unwrap(),
+        Message::Needs { needs: vec![(0, Need::Whole)], checks: vec![] }
+    );
+    link.carrier.close(None);
+    scene.assert_unharmed();
+}
+
+#[test]
+fn a_folder_that_is_swapped_for_a_link_midway_is_not_followed() {
+    let scene = Scene::new();
+    scene.lab.write("src/a", noise(400_000, 4));
+    scene.lab.write("src/inbox/secret", "overwritten");
+    let mut command = scene.lab.command("client", crate::support::EDSYNC);
+    command.args(["push", "--bwlimit", "300", "src/", "server:data"]);
+    let mut client = scene.lab.spawn(command, "client.log");
+    crate::support::wait_for("a draft", || {
+        tree(&scene.lab.path("share"))
+            .keys()
+            .any(|path| path.to_string_lossy().starts_with(".edsync-"))
+    });
+    fs::rename(scene.lab.path("share/inbox"), scene.lab.path("share/aside")).unwrap();
+    symlink("../outside", scene.lab.path("share/inbox")).unwrap();
+    client.child.wait().unwrap();
+    fs::remove_file(scene.lab.path("share/inbox")).unwrap();
+    fs::create_dir(scene.lab.path("share/inbox")).unwrap();
+    scene.assert_unharmed();
+}
+
+#[test]
+fn devices_and_setuid_bits_need_the_consent_of_the_share() {
+    let scene = Scene::new();
+    let device = entry("inbox/device", Kind::Special { format: 0o020_000, device: 0x103 });
+    let mut link = scene.push([begin(""), entries(&[device]), offer(PARTIAL), Message::Commit]);
+    while !matches!(link.receive().unwrap(), Message::Outcome(_)) {}
+    assert!(fs::symlink_metadata(scene.lab.path("share/inbox/device")).is_err());
+
+    scene.lab.write("program", "text");
+    fs::set_permissions(
+        scene.lab.path("program"),
+        std::os::unix::fs::PermissionsExt::from_mode(0o6755),
+    )
+    .unwrap();
+    scene.lab.run("push -a program server:data/").ok();
+    assert_eq!(scene.lab.path("share/program").metadata().unwrap().mode() & 0o7777, 0o755);
+}
+
+#[test]
+fn each_limit_gives_a_quick_refusal() {
+    let scene = Scene::new();
+    let survey =
+        || [begin(""), Message::Survey { digest: Digest::of(&[], &Seed::from([0; 32])), count: 9 }];
+    let huge = Message::Probe(Probe { symbols: 0..u32::MAX, ..Probe::first() });
+    let wanted = [begin(""), entries(&[file("inbox/new", 9)]), offer(PARTIAL), Message::Commit];
+    let cases = [
+        ("symbols", survey().into_iter().chain([huge]).collect::<Vec<_>>()),
+        ("turns", survey().into_iter().chain(vec![Message::Probe(Probe::first()); 100]).collect()),
+        ("rounds", wanted.into_iter().chain(vec![Message::Over; 100]).collect()),
+        ("out of turn", vec![begin(""), offer(Extent::Relative)]),
+    ];
+    for (why, messages) in cases {
+        let failure = refusal(&mut scene.push(messages));
+        assert!(
+            failure.code == Code::Protocol && failure.message.contains(why),
+            "{why}: {failure}"
+        );
+    }
+
+    let mut bomb = zstd::bulk::Compressor::new(1).unwrap();
+    bomb.include_magicbytes(false).unwrap();
+    let bomb = bomb.compress(&vec![0; 64 << 20]).unwrap();
+    let header = 2 * bomb.len() + 1;
+    for bytes in [vec![0xff; 9], [&[header as u8 | 0x80, (header >> 7) as u8][..], &bomb].concat()]
+    {
+        let mut link = scene.push([]);
+        link.send_bytes(&bytes).unwrap();
+        assert!(refusal(&mut link).message.contains("above the limit"));
+    }
+
+    let options = Options { sketching: Sketching::OneSided { k: u32::MAX }, ..Options::default() };
+    let mut link = scene.peer.ask(
+        &scene.lab,
+        &scene.server,
+        Job::Push { dest: b"data".to_vec().into() },
+        options,
+    );
+    assert!(refusal(&mut link).message.contains("above the limit"));
+    scene.assert_unharmed();
+}
+
+#[test]
+fn a_stalled_peer_holds_up_only_its_own_folder() {
+    let scene = Scene::new();
+    let mut silent = scene.peer.connect(&scene.lab, &scene.server);
+    silent.send_bytes(&[1]).and_then(|()| silent.flush()).unwrap();
+    let job = Job::Push { dest: b"data/other".to_vec().into() };
+    let mut stalled = scene.peer.ask(&scene.lab, &scene.server, job, Options::default());
+    stalled
+        .send_all([begin(""), entries(&[file("new", 9)]), offer(PARTIAL), Message::Commit])
+        .unwrap();
+    assert!(matches!(stalled.receive(), Ok(Message::Needs { .. })));
+    scene.assert_unharmed();
+}
+
+#[test]
+fn a_client_of_another_version_hears_both_versions() {
+    let scene = Scene::new();
+    let mut link = scene.peer.connect(&scene.lab, &scene.server);
+    link.send_bytes(&[77]).unwrap();
+    let failure = refusal(&mut link);
+    assert!(
+        failure.code == Code::Protocol
+            && failure.message.contains("version 77 and the server version 1"),
+        "{failure}"
+    );
+}
+
+#[test]
+fn a_pull_takes_only_what_it_asked_for() {
+    let lab = Lab::new();
+    lab.write("copy/precious", "text");
+    let (peer, before) = (Peer::of(&lab, "server"), tree(&lab.path("copy")));
+    let cases = [
+        ("other paths", vec![begin("")]),
+        ("not asked for", vec![begin("wanted"), entries(&[file("precious", 1)])]),
+        ("not asked for", vec![begin("wanted"), entries(&[file("wanted/x.exe", 1)])]),
+        ("bad path", vec![begin("wanted"), raw_entry(b"wanted/../precious")]),
+        (
+            "outside the request",
+            [begin("wanted")].into_iter().chain(path_messages([&path("precious")])).collect(),
+        ),
+    ];
+    for (why, messages) in cases {
+        let play = |link: &mut Link| {
+            link.send_all(messages.into_iter().chain([offer(PARTIAL), Message::Commit]))
+        };
+        peer.answer(&lab, "pull --delete --exclude *.exe server:data/wanted copy", play)
+            .fails(2, why);
+        assert_eq!(tree(&lab.path("copy")), before);
+    }
+}
+
+#[test]
+fn a_hundred_clients_at_once() {
+    let scene = Scene::new();
+    scene.lab.write("src/file", noise(20_000, 5));
+    std::thread::scope(|scope| {
+        for client in 0..100 {
+            let lab = &scene.lab;
+            scope.spawn(move || lab.run(&format!("push src/ server:data/{client}")).ok());
+        }
+    });
+    (0..100).for_each(|client| scene.lab.assert_mirrored("src", &format!("share/{client}")));
+}
