@@ -15,6 +15,10 @@ use crate::tree::filter::Filter;
 
 /// A batch goes once events have stopped for the first time, or have gone on for the second.
 const SETTLE: (Duration, Duration) = (Duration::from_millis(60), Duration::from_millis(400));
+/// A batch that begins within the first time of the one before is part of a trickle of changes.
+/// Each pass costs some 300 bytes, so fewer are made then.
+const SETTLE_TRICKLE: (Duration, Duration) =
+    (Duration::from_millis(400), Duration::from_millis(1500));
 /// Deletions wait longer, so that a folder that is being emptied is seen empty, and not halfway.
 const SETTLE_DELETIONS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3));
 /// With more touched paths than this, one scan of everything is quicker.
@@ -41,7 +45,21 @@ struct Gathered {
     last_deletion: Option<Instant>,
     /// When the batch that is being looked at began.
     in_hand: Option<Instant>,
+    /// The last event of the batches before.
+    earlier: Option<Instant>,
     closed: bool,
+}
+
+impl Gathered {
+    /// When the batch goes, unless more events come. `None` if there are none.
+    fn due(&self) -> Option<Instant> {
+        let first = self.first?;
+        let due =
+            |last: Option<Instant>, (quiet, longest)| Some((last? + quiet).min(first + longest));
+        let trickles = self.earlier.is_some_and(|earlier| first < earlier + SETTLE_TRICKLE.0);
+        due(self.last, if trickles { SETTLE_TRICKLE } else { SETTLE })
+            .max(due(self.last_deletion, SETTLE_DELETIONS))
+    }
 }
 
 #[derive(Default)]
@@ -82,15 +100,11 @@ impl Events {
     pub fn next(&self, timeout: Duration) -> Option<Batch> {
         let (mut gathered, idle_until) = (self.gathered.lock(), Instant::now() + timeout);
         while !gathered.closed {
-            let due = |last: Option<Instant>, (quiet, longest)| {
-                Some((last? + quiet).min(gathered.first? + longest))
-            };
-            let due = due(gathered.last, SETTLE)
-                .max(due(gathered.last_deletion, SETTLE_DELETIONS))
-                .unwrap_or(idle_until);
+            let due = gathered.due().unwrap_or(idle_until);
             if Instant::now() >= due {
-                let Gathered { batch, first, in_hand, .. } = std::mem::take(&mut *gathered);
-                gathered.in_hand = in_hand.or(first);
+                let Gathered { batch, first, last, in_hand, earlier, .. } =
+                    std::mem::take(&mut *gathered);
+                (gathered.in_hand, gathered.earlier) = (in_hand.or(first), last.or(earlier));
                 return Some(batch);
             }
             self.arrived.wait_until(&mut gathered, due);
@@ -183,5 +197,27 @@ impl Watches {
 
     pub fn see_everything(&self) -> bool {
         self.gaps.lock().is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lone_change_goes_soon_and_a_trickle_is_gathered() {
+        let start = Instant::now();
+        let at = |millis| Some(start + Duration::from_millis(millis));
+        for (name, earlier, last, last_deletion, due) in [
+            ("lone", 0, 1000, None, 1060),
+            ("unceasing", 0, 1390, None, 1400),
+            ("trickle", 800, 1000, None, 1400),
+            ("unceasing trickle", 800, 2400, None, 2500),
+            ("deletion", 0, 1000, at(1000), 1250),
+        ] {
+            let (earlier, first, last) = (at(earlier), at(1000), at(last));
+            let gathered = Gathered { earlier, first, last, last_deletion, ..Gathered::default() };
+            assert_eq!(gathered.due(), at(due), "{name}");
+        }
     }
 }

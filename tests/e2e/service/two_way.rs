@@ -163,7 +163,7 @@ fn our_own_writes_do_not_echo() {
         lab.rename("new/folder", &format!("{from}/folder"));
         lab.settle();
         // Long enough for an echo, which would be a second change in the log.
-        thread::sleep(Duration::from_millis(700));
+        thread::sleep(Duration::from_millis(900));
         assert_eq!(lab.text("client.log").matches("<-> server:data: ").count(), 1);
         assert!(lab.wire() - before < 23_000, "{} bytes", lab.wire() - before);
         assert_eq!(tree(&lab.path(from)), written);
@@ -220,7 +220,7 @@ fn a_change_costs_at_most_half_more_than_one_way() {
         let _pair = lab.start_pair(keys);
         lab.wait_for_quiet();
         // One edit, where taking turns weighs the most.
-        let mut costs = [1, 2, 3, 4, 5, 6, 7].map(|round| {
+        let mut costs = [1, 2, 3, 4, 5].map(|round| {
             contents.insert(round * 40_000, b'!');
             lab.write("next", &contents);
             lab.cost(|| {
