@@ -27,14 +27,17 @@ const FIRST_LINK_TIMEOUT: Duration = Duration::from_secs(20);
 /// In tries of the lock: how often the other writers are pinged.
 const PING_EVERY: u32 = 250;
 
+/// The links that are being served, by a number of their own.
+type Links = HashMap<u64, (PeerId, Carrier)>;
+
 #[derive(Clone)]
 pub struct Listener {
     config: watch::Receiver<Arc<Config>>,
     context: Context,
     stop: CancellationToken,
     handshakes: Arc<Semaphore>,
-    /// The links that are being served, by a number of their own.
-    links: Arc<Mutex<(u64, HashMap<u64, (PeerId, Carrier)>)>>,
+    /// With the last number that was given out.
+    links: Arc<Mutex<(u64, Links)>>,
 }
 
 impl Listener {

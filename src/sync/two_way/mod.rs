@@ -12,6 +12,7 @@
 mod conflicts;
 mod follower;
 mod leader;
+mod listing;
 
 pub use follower::Follower;
 pub use leader::Leader;

@@ -2,6 +2,8 @@ use super::Decision::{SetAside, Take};
 use super::Side::{Local, Remote};
 use super::*;
 
+type Decisions = &'static [(&'static str, Decision)];
+
 /// Words like `a=1` for a file with contents 1, `a=1!` for the same with another mode, and `d/`.
 fn listing(words: &str) -> Vec<Entry> {
     let entry = |word: &str| {
@@ -16,7 +18,7 @@ fn listing(words: &str) -> Vec<Entry> {
 #[test]
 fn the_table_of_rules() {
     #[rustfmt::skip]
-    let cases: &[(&str, &str, &str, &str, &[(&str, Decision)])] = &[
+    let cases: &[(&str, &str, &str, &str, Decisions)] = &[
         // name                             agreed      local       remote
         ("nothing changed",                 "a=1",      "a=1",      "a=1",      &[]),
         ("edited here",                     "a=1",      "a=2",      "a=1",      &[("a", Take(Local))]),
