@@ -18,7 +18,7 @@ use crate::protocol::{Code, Failure, Result};
 
 pub const DEFAULT_PORT: u16 = 7873;
 /// Below the 30 s after which many NATs forget an idle flow.
-pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(28);
+pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(29);
 /// How long a peer may be silent when it should not be. It outlasts a minute's outage, and the
 /// doubling waits between the retries after it.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(150);

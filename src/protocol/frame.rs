@@ -71,3 +71,34 @@ fn decompress(packed: &[u8]) -> io::Result<Vec<u8>> {
     decoder.take(FRAME_BYTES as u64 + 1).read_to_end(&mut plain)?;
     Ok(plain)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::edit::testing::{Dice, Placement};
+    use crate::protocol::listing::Lists;
+    use crate::tree::Ownership;
+
+    #[test]
+    fn mangled_messages_are_refused_or_read_but_never_panic() {
+        let golden = include_bytes!("../../tests/golden/messages-1.bin");
+        let (mut dice, mut read, mut refused) = (Dice::new(1), 0, 0);
+        for _ in 0..3000 {
+            let mangled = dice.edited(golden, 2, Placement::Scattered);
+            let (mut bytes, mut lists) = (&mangled[..], Lists::new(Ownership::Both));
+            while !bytes.is_empty() {
+                let message = decode(|buffer| {
+                    bytes.read_exact(buffer).map_err(|error| Code::Network.because(error))
+                });
+                match message.and_then(|message| lists.take(message)) {
+                    Ok(_) => read += 1,
+                    Err(_) => {
+                        refused += 1;
+                        break;
+                    }
+                }
+            }
+        }
+        assert!(read > 3000 && refused > 1000, "{read} read, {refused} refused");
+    }
+}

@@ -34,7 +34,7 @@ pub fn hunt(
     // One bit in 256 is set, so nearly every window is dismissed by one look.
     let bits = (quarries.len() * 256).next_power_of_two().clamp(64, 1 << 24);
     let mut filter = vec![0u64; bits / 64];
-    let bit = |lane: u32| (lane as usize % bits / 64, 1 << (lane % 64));
+    let bit = |lane: u32| ((lane as usize & (bits - 1)) / 64, 1 << (lane % 64));
     quarries.iter().map(|quarry| bit(quarry.lane)).for_each(|(word, mask)| filter[word] |= mask);
 
     let sightings = |job: &Vec<Range<u64>>| {

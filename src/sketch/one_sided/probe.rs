@@ -115,11 +115,14 @@ impl<'a> Probe<'a> {
             entering.resize(padded, 0);
             prints.resize(padded, 0);
             roller.roll(firsts, &leaving, &entering, &mut prints);
-            for (&print, start) in prints.iter().zip(from..from + count) {
-                if last.replace(print) != Some(print) {
-                    visit(start, print);
+            let mut before = last.unwrap_or(!prints[0]);
+            for (at, &print) in prints[..count as usize].iter().enumerate() {
+                if print != before {
+                    visit(from + at as u64, print);
                 }
+                before = print;
             }
+            last = Some(before);
         }
         Ok(())
     }

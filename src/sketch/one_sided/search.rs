@@ -69,7 +69,7 @@ impl<'a> Search<'a> {
         let mut stretches = self.open_stretches(&progress);
         if len > FINE_BLOCK && stretches.iter().map(|s| s.end - s.start).sum::<u64>() > CHEAP_ROLL {
             self.follow_neighbours(&mut progress, &gaps, Some(reach))?;
-            stretches = stripes(&self.open_stretches(&progress), len);
+            stretches = stripes(&self.open_stretches(&progress), len, self.new.size());
         }
         self.roll_for_all(&mut progress, &gaps, &stretches)?;
         self.follow_neighbours(&mut progress, &gaps, None)?;
@@ -256,7 +256,7 @@ impl<'a> Search<'a> {
 }
 
 /// A sample of the long stretches. Short ones hold an edit, not a block that moved.
-fn stripes(stretches: &[Range<u64>], len: u64) -> Vec<Range<u64>> {
+fn stripes(stretches: &[Range<u64>], len: u64, size: u64) -> Vec<Range<u64>> {
     let mut stripes = Vec::new();
     for stretch in stretches.iter().filter(|stretch| stretch.end - stretch.start > 2 * len) {
         let room = stretch.end - stretch.start;
@@ -264,5 +264,9 @@ fn stripes(stretches: &[Range<u64>], len: u64) -> Vec<Range<u64>> {
         let centres = (0..count).map(|at| stretch.start + room / (2 * count) * (2 * at + 1));
         stripes.extend(centres.map(|centre| centre - len / 2..centre + len / 2));
     }
-    stripes
+    // Rolling is twenty times slower than fingerprinting, so a large file gets a thinner sample.
+    match ((size / 64).max(4 * CHEAP_ROLL) / len) as usize {
+        0 => Vec::new(),
+        most => stripes.iter().step_by(stripes.len().div_ceil(most).max(1)).cloned().collect(),
+    }
 }

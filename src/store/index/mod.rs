@@ -7,9 +7,9 @@ mod hashes;
 mod mirrors;
 
 use std::fs::{DirBuilder, OpenOptions};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 pub use aliases::Alias;
@@ -40,6 +40,7 @@ struct Shared {
     folder: PathBuf,
     connection: Mutex<Option<Connection>>,
     unsaved_hashes: Mutex<Vec<hashes::Row>>,
+    warned: Once,
 }
 
 impl Index {
@@ -49,6 +50,7 @@ impl Index {
             folder: folder.into(),
             connection: Mutex::default(),
             unsaved_hashes: Mutex::default(),
+            warned: Once::new(),
         }))
     }
 
@@ -87,7 +89,10 @@ impl Index {
             // A missing table or column is "unknown" to SQLite.
             let damage = [ErrorCode::DatabaseCorrupt, ErrorCode::NotADatabase, ErrorCode::Unknown];
             if error.sqlite_error_code().is_some_and(|code| !damage.contains(&code)) {
-                tracing::debug!("the index {} is not usable: {error}", path.display());
+                let path = path.display();
+                self.0.warned.call_once(|| {
+                    tracing::warn!("the index {path} is not usable ({error}); going on without it")
+                });
                 return None;
             }
             tracing::warn!("the index {} is damaged ({error}); starting it afresh", path.display());
@@ -103,7 +108,11 @@ impl Index {
         // Sketches reveal contents. SQLite gives its other files the mode of this one. Closing a
         // descriptor drops the process's POSIX locks, so an existing file is never opened here.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(self.folder());
-        let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        let created = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        if let (Ok(file), Ok(folder)) = (created, self.folder().metadata()) {
+            // When root makes the service's index, the service must be able to use it.
+            let _ = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
+        }
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(10))?;
         connection

@@ -31,7 +31,10 @@ fn each_kind_of_change_in_a_file_costs_about_itself() {
     ];
     for (name, new, method, most) in cases {
         lab.write("share/file", &old);
-        fs::File::open(lab.path("share/file")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        fs::File::open(lab.path("share/file"))
+            .unwrap()
+            .set_modified(SystemTime::UNIX_EPOCH)
+            .unwrap();
         lab.write("src/file", new);
         let ran = push(&lab, "");
         assert_eq!(only_file(&ran).0, method, "{name}");
