@@ -26,6 +26,12 @@ enum Case {
     Unrelated,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Table {
+    AtK,
+    Beyond,
+}
+
 /// The trials that share an old file and a seed, each with its own edits.
 const SHARING: usize = 4;
 
@@ -34,7 +40,13 @@ pub fn file_len(k: u32) -> usize {
     (3 * size(&Parameters::new(k, 0))).max(256 << 10)
 }
 
-pub fn run(text: &[u8], ks: &[u32], trials: usize) -> anyhow::Result<()> {
+pub fn run(
+    text: &[u8],
+    ks: &[u32],
+    trials: usize,
+    inputs: &[Input],
+    only: Option<Table>,
+) -> anyhow::Result<()> {
     let files = trials.div_ceil(SHARING);
     heading(
         "Exactly canonical at distance k (other valid scripts, LARGE)",
@@ -43,9 +55,9 @@ pub fn run(text: &[u8], ks: &[u32], trials: usize) -> anyhow::Result<()> {
     let mut all = Vec::new();
     for &k in ks {
         let mut for_k = Vec::new();
-        for input in Input::ALL {
+        for &input in inputs {
             let by_file =
-                (0..files).into_par_iter().map(|number| trials_of(text, k, input, number));
+                (0..files).into_par_iter().map(|number| trials_of(text, k, input, number, only));
             let verdicts = by_file.collect::<Result<Vec<_>, _>>()?.concat();
             print!("| {k} | {input:?} |");
             for case in Pattern::ALL.map(Case::AtK) {
@@ -92,6 +104,7 @@ fn trials_of(
     k: u32,
     input: Input,
     number: usize,
+    only: Option<Table>,
 ) -> Result<Vec<(Case, Verdict)>, Error> {
     let mut dice = Dice::new(&format!("accuracy {k} {input:?} {number}"));
     let (old, seed) = (dice.file(input, file_len(k), text), dice.seed());
@@ -123,5 +136,7 @@ fn trials_of(
             (true, true) => (case, Verdict::Canonical),
         })
     };
-    shared.repeat(SHARING).into_iter().chain(once).map(trial).collect()
+    let table = |case: &Case| if matches!(case, Case::AtK(_)) { Table::AtK } else { Table::Beyond };
+    let cases = shared.repeat(SHARING).into_iter().chain(once);
+    cases.filter(|case| only.is_none_or(|only| only == table(case))).map(trial).collect()
 }

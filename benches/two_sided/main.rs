@@ -43,6 +43,12 @@ struct Options {
     /// Trials in each row of the accuracy tables
     #[arg(long, default_value_t = 300)]
     trials: usize,
+    /// The inputs of the accuracy tables
+    #[arg(long, value_delimiter = ',', default_value = "text,random,periodic,noisy")]
+    inputs: Vec<inputs::Input>,
+    /// Only one of the two accuracy tables, since a large k takes long
+    #[arg(long)]
+    only: Option<accuracy::Table>,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -73,7 +79,9 @@ fn main() -> anyhow::Result<()> {
             Section::Threshold => threshold::gap(&text),
             Section::Calibration => calibration::run(&text, &options.k),
             Section::Limits => limits::run()?,
-            Section::Accuracy => accuracy::run(&text, &options.k, options.trials)?,
+            Section::Accuracy => {
+                accuracy::run(&text, &options.k, options.trials, &options.inputs, options.only)?
+            }
         }
     }
     Ok(())
