@@ -156,18 +156,18 @@ impl<'a> End<'a> {
                 }
             }
         }
-        if !lost_folders.is_empty() {
-            // All that was agreed beneath them has gone too, whether or not an event said so.
-            let lost = PathSet::from(lost_folders);
-            let agreed = self.memory.listing().into_iter().map(|entry| entry.path);
-            changes.removed.extend(
-                agreed.filter(|path| path.parent().is_some_and(|above| lost.covers(&above))),
-            );
-            changes.removed.sort();
-            changes.removed.dedup();
-        }
+        changes.removed.extend(self.agreed_beneath(lost_folders.into()));
+        changes.removed.sort();
+        changes.removed.dedup();
         self.memory.agree(&sources, self.context, &unchanged, &[]);
         Ok(changes)
+    }
+
+    /// What went with these folders, whether or not an event or a pass named it.
+    fn agreed_beneath(&self, folders: PathSet) -> Vec<RelPath> {
+        let agreed = if folders.is_empty() { Vec::new() } else { self.memory.listing() };
+        let paths = agreed.into_iter().map(|entry| entry.path);
+        paths.filter(|path| path.parent().is_some_and(|above| folders.covers(&above))).collect()
     }
 
     /// The changes that give the other end what `listing` has at these paths.
@@ -222,7 +222,13 @@ impl<'a> End<'a> {
         };
         let received = self.receiver.pass(link, first, Some(expected))?;
         if let Some(sources) = sources {
-            self.memory.agree(&sources, self.context, &received.taken, &received.deleted);
+            let replaced = received.taken.iter().filter(|entry| !entry.is_folder());
+            let ended = received.deleted.iter().chain(replaced.map(|entry| &entry.path));
+            let folders =
+                ended.filter(|path| memory.entry(path).is_some_and(|was| was.is_folder()));
+            let mut gone = self.agreed_beneath(folders.cloned().collect());
+            gone.extend_from_slice(&received.deleted);
+            memory.agree(&sources, self.context, &received.taken, &gone);
         }
         Ok(received)
     }

@@ -135,6 +135,8 @@ fn backup_dir_keeps_what_is_replaced_or_deleted() {
         wait_for("the changes", || {
             lab.text(&format!("{to}/edited")) == "new" && !lab.path(to).join("deleted").exists()
         });
+        lab.wait_for_state("in-sync");
+        lab.wait_for_quiet();
         // A pass over the whole tree leaves the backups where they are.
         stop(client);
         let _client = lab.start_daemon("client");

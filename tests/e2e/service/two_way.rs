@@ -178,7 +178,7 @@ fn what_is_deleted_as_soon_as_it_arrives_is_deleted_on_both_sides() {
         let _pair = lab.start_pair(TWO_WAY);
         lab.write("job/file", "1");
         lab.rename("job", &format!("{from}/job"));
-        wait_for("the job", || lab.path(to).join("job/file").exists());
+        wait_for("the job", || lab.text("client.log").contains("2 created"));
         lab.rename(&format!("{to}/job"), "taken");
         lab.settle();
         assert_eq!(lab.names(from), ["stays"]);
