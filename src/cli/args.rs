@@ -293,7 +293,7 @@ pub struct Pair {
     /// The ssh command, with its options
     #[arg(short = 'e', long, value_name = "CMD", default_value = "ssh")]
     pub rsh: String,
-    /// Where edsync is on the host
+    /// Where edsync is on the host, or a command such as `sudo edsync`
     #[arg(long, value_name = "PATH", default_value = "edsync")]
     pub remote_edsync: String,
 }

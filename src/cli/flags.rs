@@ -1,14 +1,14 @@
 //! The options of a transfer, most of them rsync's.
 
 use std::ffi::OsString;
-use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, ArgMatches, Args};
 
-use crate::daemon::config::{text, units};
+use super::lists::read_list;
+use crate::daemon::config::units;
 use crate::edit::MAX_K;
 use crate::net::ssh::Via;
 use crate::protocol::{Code, Options, Result, Sketching};
@@ -176,7 +176,7 @@ pub struct SshFlags {
     /// The ssh command, with its options
     #[arg(short = 'e', long, value_name = "CMD", default_value = "ssh")]
     pub rsh: String,
-    /// Where edsync is on the host
+    /// Where edsync is on the host, or a command such as `sudo edsync`
     #[arg(long, value_name = "PATH", default_value = "edsync")]
     pub remote_edsync: String,
 }
@@ -286,16 +286,4 @@ pub fn check_k(k: u32, two_sided: bool) -> Result<u32> {
         }
         _ => Ok(k),
     }
-}
-
-/// A file of patterns or paths, or standard input for `-`.
-pub fn read_list(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let read = match path == "-" {
-        true => std::io::stdin().read_to_end(&mut bytes),
-        false => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
-    };
-    read.map_err(|error| Code::FileIo.of(format_args!("cannot read {}", path.display()), &error))?;
-    text::decode(&bytes)
-        .map_err(|why| Code::Usage.because(format_args!("{}: {why}", path.display())))
 }

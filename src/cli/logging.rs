@@ -31,12 +31,14 @@ fn own_events(level: Level) -> Targets {
     Targets::new().with_target("edsync", level).with_default(LevelFilter::OFF)
 }
 
-pub fn to_terminal() {
+/// With `quiet`, only errors.
+pub fn to_terminal(quiet: bool) {
+    let level = if quiet { Level::ERROR } else { Level::WARN };
     let layer = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
         .event_format(Plain)
         .with_writer(std::io::stderr);
-    tracing_subscriber::registry().with(layer).with(own_events(Level::WARN)).init();
+    tracing_subscriber::registry().with(layer).with(own_events(level)).init();
 }
 
 /// To the journal if that is where standard error goes, and otherwise to standard error.

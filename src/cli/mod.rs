@@ -3,11 +3,13 @@
 mod args;
 mod diff;
 mod flags;
+mod lists;
 mod location;
 mod logging;
 mod manuals;
 mod offline;
 mod output;
+mod parse;
 mod progress;
 mod setup;
 mod status;
@@ -17,8 +19,8 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use args::{Command, Edsync, Edsyncd};
-use clap::error::{ContextKind, ErrorKind};
-use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use clap::ArgMatches;
+use parse::parse;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -81,32 +83,6 @@ fn runtime(threads: usize) -> Result<Runtime> {
     built.map_err(|error| Code::FileIo.of("cannot start", &error))
 }
 
-/// The exit code, if the arguments do not lead to a command.
-fn parse<T: CommandFactory + FromArgMatches>(
-    mut arguments: Vec<OsString>,
-    usage_code: u8,
-) -> Result<(T, ArgMatches), u8> {
-    // With other arguments, `-h` is rsync's `--human-readable`.
-    if let [_, _, only] = &mut arguments[..]
-        && only == "-h"
-    {
-        *only = "--help".into();
-    }
-    let parsed = T::command()
-        .try_get_matches_from(arguments)
-        .and_then(|matches| Ok((T::from_arg_matches(&matches)?, matches)));
-    parsed.map_err(|error| {
-        match error.get(ContextKind::InvalidArg).map(ToString::to_string) {
-            Some(flag) if error.kind() == ErrorKind::UnknownArgument && flag.starts_with('-') => {
-                let similar = error.get(ContextKind::SuggestedArg).map(|similar| format!(" (there is {similar})"));
-                eprintln!("edsync: the option {flag} is not supported here{}; --help lists those that are", similar.unwrap_or_default());
-            }
-            _ => drop(error.print()),
-        }
-        if error.use_stderr() { usage_code } else { 0 }
-    })
-}
-
 pub fn edsync() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let is_diff = arguments.get(1).is_some_and(|command| command == "diff");
@@ -115,8 +91,8 @@ pub fn edsync() -> ExitCode {
             Ok(parsed) => parsed,
             Err(code) => return code.into(),
         };
-    logging::to_terminal();
     let matches = matches.subcommand().map_or(&matches, |(_, inner)| inner);
+    logging::to_terminal(matches!(matches.try_get_one("quiet"), Ok(Some(true))));
     run(args, matches)
         .unwrap_or_else(|failure| {
             let failure = if crate::store::is_interrupted() {

@@ -6,7 +6,7 @@ use std::io::Write;
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::flags::OutputFlags;
+use super::flags::{Flags, OutputFlags};
 use crate::delta::Method;
 use crate::net::Cost;
 use crate::protocol::report::{How, Item, Report};
@@ -48,6 +48,10 @@ fn is_folder(item: &Item) -> bool {
 }
 
 impl Printer {
+    pub fn new(flags: &Flags) -> Self {
+        Self { flags: flags.output, dry_run: flags.dry_run, direction: '>' }
+    }
+
     pub fn print(&self, report: &Report, cost: Cost) {
         if self.flags.json {
             return say(self.json(report, cost));

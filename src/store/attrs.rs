@@ -52,13 +52,14 @@ impl Sight {
 
     pub(super) fn read_xattrs(&self, handle: BorrowedFd) -> io::Result<Vec<(ByteBuf, ByteBuf)>> {
         let path = proc_path(handle);
-        if matches!(fs::listxattr(&path, &mut [0u8; 0]), Ok(0) | Err(Errno::NOTSUP)) {
+        if matches!(fs::listxattr_query(&path), Ok(0) | Err(Errno::NOTSUP)) {
             return Ok(Vec::new());
         }
         let (mut names, mut value) = (vec![0; XATTR_MAX], vec![0; XATTR_MAX]);
         let len = fs::listxattr(&path, &mut names[..])?;
         let mut xattrs: Vec<(ByteBuf, ByteBuf)> = Vec::new();
-        for name in names[..len].split(|&byte| byte == 0).filter(|name| self.covers_xattr(name)) {
+        let names = names[..len].split(|&byte| byte == 0).filter(|name| !name.is_empty());
+        for name in names.filter(|name| self.covers_xattr(name)) {
             match fs::getxattr(&path, name, &mut value[..]) {
                 Err(Errno::NODATA) => {}
                 len => xattrs.push((name.to_vec().into(), value[..len?].to_vec().into())),
@@ -147,7 +148,8 @@ pub fn set_mode(handle: BorrowedFd, mode: u32) -> io::Result<()> {
 }
 
 pub fn set_mtime(handle: BorrowedFd, mtime: Timespec) -> io::Result<()> {
-    let last_access = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
+    // File systems built on FUSE 2 silently ignore a call that leaves out one of the two times.
+    let last_access = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
     let times = Timestamps { last_access, last_modification: mtime };
     match fs::utimensat(handle, "", &times, AtFlags::EMPTY_PATH) {
         // Before Linux 5.8.

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
 use super::Root;
@@ -12,6 +12,8 @@ use super::attrs::{modified, set_mode, set_mtime};
 use super::draft::{self, KNOWN_SALTS};
 use super::root::{Place, sync_folder};
 use crate::tree::RelPath;
+
+const NAME_MAX: usize = 255;
 
 pub struct Backup {
     /// The folder is `prefix` beneath `root`, and is made when it is first needed.
@@ -25,16 +27,15 @@ impl Backup {
         Self { root, prefix, unsynced: Vec::new() }
     }
 
-    /// Gives what is at `old` a second name, or a copy, in place of any earlier backup of `path`.
-    pub(super) fn keep(&mut self, old: &Place, path: &RelPath) -> io::Result<()> {
-        let path = self.prefix.join(path.bytes());
+    /// Gives what is at `old` a second name, or a copy, in place of any earlier backup of `path`,
+    /// which is its path in `tree`.
+    pub(super) fn keep(&mut self, tree: &Root, old: &Place, path: &RelPath) -> io::Result<()> {
+        let (original, path) = (path, self.prefix.join(path.bytes()));
         let parent = path.parent().unwrap_or_default();
         if self.root.sub(&parent).is_err() {
-            let above = path
-                .ancestors()
-                .filter(|above| above.is_within(&self.prefix) && *above != self.prefix);
-            above.into_iter().try_for_each(|above| self.move_aside(&above, false))?;
-            self.root.make_folders(&parent)?;
+            self.root.make_folders(&self.prefix)?;
+            let above = Vec::from_iter(original.ancestors().filter(|above| !above.is_root()));
+            above.iter().rev().try_for_each(|above| self.make_folder(tree, above))?;
         }
         self.move_aside(&path, true)?;
         let place = self.root.place(&path.temporary(KNOWN_SALTS[1]))?;
@@ -62,19 +63,40 @@ impl Backup {
         kept
     }
 
+    /// It is no more open to others than the folder at `original`, but we can always write in it.
+    fn make_folder(&self, tree: &Root, original: &RelPath) -> io::Result<()> {
+        let path = self.prefix.join(original.bytes());
+        self.move_aside(&path, false)?;
+        let like = fs::fstat(tree.open_at(original, OFlags::PATH)?)?;
+        let place = self.root.place(&path)?;
+        match fs::mkdirat(&place.folder, &place.name, Mode::RWXU) {
+            Err(Errno::EXIST) => return Ok(()),
+            made => made?,
+        }
+        let (handle, owner, group) =
+            (place.handle()?, Uid::from_raw(like.st_uid), Gid::from_raw(like.st_gid));
+        // Where these are refused, the folder stays our own.
+        for (owner, group) in [(Some(owner), None), (None, Some(group))] {
+            let _ = fs::chownat(&handle, "", owner, group, AtFlags::EMPTY_PATH);
+        }
+        let _ = set_mode(handle.as_fd(), like.st_mode | 0o700);
+        sync_folder(place.folder.as_fd())
+    }
+
     /// An earlier backup of another kind gets `~` after its name: a folder, or else anything else.
     fn move_aside(&self, path: &RelPath, folder: bool) -> io::Result<()> {
         let Ok(Place { folder: parent, name }) = self.root.place(path) else { return Ok(()) };
         let Ok(stat) = fs::statat(&parent, &name, AtFlags::SYMLINK_NOFOLLOW) else { return Ok(()) };
-        let mut aside = name.clone();
-        while (FileType::from_raw_mode(stat.st_mode) == FileType::Directory) == folder {
-            aside.push(b'~');
-            match fs::renameat_with(&parent, &name, &parent, &aside, fs::RenameFlags::NOREPLACE) {
-                Err(Errno::EXIST) => {}
-                result => return Ok(result?),
-            }
+        if (FileType::from_raw_mode(stat.st_mode) == FileType::Directory) != folder {
+            return Ok(());
         }
-        Ok(())
+        let aside = |tildes: usize| {
+            [&name[..name.len().min(NAME_MAX - tildes)], &b"~".repeat(tildes)].concat()
+        };
+        let is_free =
+            |name: &Vec<u8>| fs::statat(&parent, name, AtFlags::SYMLINK_NOFOLLOW).is_err();
+        let aside = (1..NAME_MAX).map(aside).find(is_free).ok_or(Errno::EXIST)?;
+        Ok(fs::renameat(&parent, &name, &parent, &aside)?)
     }
 
     pub(super) fn sync(&mut self) -> io::Result<()> {

@@ -121,6 +121,11 @@ impl Root {
         matches!(self.follow, Follow::Beneath | Follow::Anywhere)
     }
 
+    pub fn follows_link_at(&self, path: &RelPath) -> bool {
+        self.follows_links()
+            || matches!(&self.follow, Follow::Toward(named) if named.leads_through(path))
+    }
+
     pub fn open_at(&self, path: &RelPath, flags: OFlags) -> io::Result<OwnedFd> {
         let path = self.on_disk(path);
         let resolve = match self.follow {
@@ -159,6 +164,21 @@ impl Root {
             _ => self.folder.clone(),
         };
         Ok(Place { folder, name: self.name_of(path).to_vec() })
+    }
+
+    /// Whether `path` is found only because its file system folds case.
+    pub fn is_misspelled(&self, path: &RelPath) -> bool {
+        let Ok(Place { folder, name }) = self.place(path) else { return false };
+        let text = String::from_utf8_lossy(&name);
+        let other = [text.to_uppercase(), text.to_lowercase()].into_iter().find(|o| *o != text);
+        let is_listed = || {
+            let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+            let children = fs::Dir::new(fs::openat(&folder, ".", flags, Mode::empty())?)?;
+            Ok::<_, Errno>(children.flatten().any(|child| child.file_name().to_bytes() == name))
+        };
+        // Reading the folder is slow, and hardly ever needed.
+        other.is_some_and(|other| fs::statat(&folder, other, AtFlags::SYMLINK_NOFOLLOW).is_ok())
+            && is_listed() == Ok(false)
     }
 
     pub(super) fn name_of<'a>(&'a self, path: &'a RelPath) -> &'a [u8] {

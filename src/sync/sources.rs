@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use super::{Base, Context};
 use crate::protocol::{Begin, Code, Options, Result};
@@ -44,7 +44,8 @@ impl Sources {
 
     pub fn open(base: &Base, sources: &[impl AsRef<[u8]>], options: &Options) -> Result<Self> {
         let sight = Sight::new(options, None);
-        let (mut groups, mut by_folder) = (Vec::<(Root, Vec<RelPath>)>::new(), BTreeMap::new());
+        let (mut groups, mut by_folder) =
+            (Vec::<(Root, Vec<(RelPath, bool)>)>::new(), BTreeMap::new());
         for source in sources.iter().map(AsRef::as_ref) {
             let (folder, top) = split(source, options.relative)?;
             if !by_folder.contains_key(folder) {
@@ -53,14 +54,20 @@ impl Sources {
                 by_folder.insert(folder, groups.len());
                 groups.push((root, Vec::new()));
             }
-            groups[by_folder[folder]].1.push(top);
+            let as_folder = !top.is_root() && (source.ends_with(b"/") || source.ends_with(b"/."));
+            groups[by_folder[folder]].1.push((top, as_folder));
         }
         let groups: Vec<(Root, PathSet)> = (groups.into_iter())
             .map(|(mut root, tops)| {
-                let tops = PathSet::from(tops);
+                // A path that ends in a slash is on the way to whatever is in it.
+                let goal = |(top, as_folder): &(RelPath, bool)| {
+                    top.join(if *as_folder { b"*" } else { b"" })
+                };
+                let goals = Arc::new(tops.iter().map(goal).collect());
+                let tops = tops.into_iter().map(|top| top.0).collect();
                 root.follow = match base {
                     Base::Account if options.copy_links => Follow::Anywhere,
-                    Base::Account => Follow::Toward(Arc::new(tops.clone())),
+                    Base::Account => Follow::Toward(goals),
                     Base::Share { .. } if options.copy_links => Follow::Beneath,
                     Base::Share { .. } => Follow::Never,
                 };
@@ -85,6 +92,7 @@ impl Sources {
         }
         let begin = Begin { scope: Self::scope(sources, options)?, lone, origin: None };
         let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
+        let filter = filter.toward(&begin.scope);
         Ok(Self { groups, missing, begin, options: options.clone(), filter, sight })
     }
 
@@ -104,6 +112,10 @@ impl Sources {
 
     pub fn scan(&self, context: &Context) -> Scan {
         let mut scan = self.scan_within(&self.begin.scope, &|_| true);
+        drop_dead_ends(&mut scan.entries, &self.begin.scope);
+        // Only what is in a folder that is sent can be deleted, so an excluded source stays.
+        let unsent = self.begin.scope.tops().filter(|top| tree::find(&scan.entries, top).is_none());
+        scan.unread.extend(unsent.cloned());
         scan.problems.extend(self.missing.iter().map(|why| Code::Partial.because(why)));
         self.complete(&mut scan, context);
         scan
@@ -132,7 +144,18 @@ impl Sources {
         if !self.options.specials {
             let specials =
                 scan.entries.extract_if(.., |entry| matches!(entry.kind, Kind::Special { .. }));
-            scan.unread.extend(specials.map(|entry| entry.path));
+            let specials = Vec::from_iter(specials.map(|entry| entry.path));
+            if let Some(first) = specials.first() {
+                // Once, since a mirror scans again and again.
+                static SAID: Once = Once::new();
+                let shown = self.show(first);
+                SAID.call_once(|| {
+                    tracing::warn!(
+                        "skipping {shown} and any other FIFO, socket or device; -D sends them"
+                    )
+                });
+            }
+            scan.unread.extend(specials);
         }
         scan
     }
@@ -191,6 +214,29 @@ impl Sources {
     }
 }
 
+/// Drops the folders on the way to paths that turned out to be excluded or missing.
+fn drop_dead_ends(entries: &mut Vec<Entry>, scope: &PathSet) {
+    if scope.tops().all(|top| top.parent_bytes().is_empty()) {
+        return;
+    }
+    let mut next_kept = RelPath::default();
+    entries.reverse();
+    entries.retain(|entry| {
+        let is_kept = scope.covers(&entry.path) || next_kept.is_within(&entry.path);
+        if is_kept {
+            next_kept = entry.path.clone();
+        }
+        is_kept
+    });
+    entries.reverse();
+}
+
 fn no_source(shown: String, error: &io::Error) -> crate::protocol::Failure {
-    Code::NoSource.of(format_args!("cannot read the source {shown}"), error)
+    let failure = Code::NoSource.of(format_args!("cannot read the source {shown}"), error);
+    match error.kind() == io::ErrorKind::NotFound && shown.contains(['*', '?']) {
+        true => failure.code.because(format_args!(
+            "{failure}; edsync expands no wildcards, so name the folder and use --include and --exclude"
+        )),
+        false => failure,
+    }
 }

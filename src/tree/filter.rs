@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::RelPath;
 use super::glob::Glob;
+use super::{PathSet, RelPath};
 
 /// The most bytes that all patterns may have together.
 pub const MAX_PATTERN_BYTES: usize = 1 << 20;
@@ -35,28 +35,38 @@ impl Rules {
         if self.0.iter().map(|rule| rule.1.len() + 1).sum::<usize>() > MAX_PATTERN_BYTES {
             return Err(format!("the filter rules pass the limit of {MAX_PATTERN_BYTES} bytes"));
         }
-        Ok(Filter(self.0.iter().map(|(include, pattern)| Rule::new(*include, pattern)).collect()))
+        let rules = self.0.iter().map(|(include, pattern)| Rule::new(*include, pattern)).collect();
+        Ok(Filter { rules, named: PathSet::default() })
     }
 }
 
 /// The lines of a rule file or a list of paths, without blank ones and comments.
 pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    text.split(|byte| b"\r\n".contains(byte)).filter(|line| !matches!(line, [] | [b'#' | b';', ..]))
+    text.split(|byte| b"\r\n".contains(byte))
+        .filter(|line| !line.trim_ascii().is_empty() && !matches!(line, [b'#' | b';', ..]))
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Filter(Vec<Rule>);
+pub struct Filter {
+    rules: Vec<Rule>,
+    named: PathSet,
+}
 
 impl Filter {
+    /// No rule applies to the folders on the way to the paths that the user `named`.
+    pub fn toward(self, named: &PathSet) -> Self {
+        Self { named: if self.rules.is_empty() { self.named } else { named.clone() }, ..self }
+    }
+
     /// Whether the first rule that matches excludes `path`. Its folders are taken as included.
     pub fn excludes(&self, path: &RelPath, is_folder: bool) -> bool {
-        let first = self.0.iter().find(|rule| !path.is_root() && rule.matches(path, is_folder));
-        first.is_some_and(|rule| !rule.include)
+        let first = self.rules.iter().find(|rule| !path.is_root() && rule.matches(path, is_folder));
+        first.is_some_and(|rule| !rule.include) && !self.named.leads_through(path)
     }
 
     /// Whether `path` or a folder above it is excluded.
     pub fn hides(&self, path: &RelPath, is_folder: bool) -> bool {
-        !self.0.is_empty()
+        !self.rules.is_empty()
             && (self.excludes(path, is_folder)
                 || path.ancestors().any(|above| self.excludes(&above, true)))
     }

@@ -74,12 +74,16 @@ impl Ssh {
 
     /// Starts edsync on the host. Its shell sees only the program's name and `arguments`.
     pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
-        let program = match self.remote_edsync.strip_prefix("~/") {
-            Some(in_home) => format!("~/{}", shell_words::quote(in_home)),
-            None => shell_words::quote(&self.remote_edsync).into(),
+        // Unless it begins as a path does, it may be a command such as `sudo edsync`.
+        let program = match self.remote_edsync.starts_with(['/', '~', '.']) {
+            true => vec![self.remote_edsync.as_str()],
+            false => self.remote_edsync.split_whitespace().collect(),
         };
-        let words = arguments.iter().map(|word| shell_words::quote(word).into_owned());
-        let spawned = self.ssh(None)?.arg(program).args(words).spawn();
+        let quoted = |word: &&str| match word.strip_prefix("~/") {
+            Some(in_home) => format!("~/{}", shell_words::quote(in_home)),
+            None => shell_words::quote(word).into(),
+        };
+        let spawned = self.ssh(None)?.args(program.iter().chain(arguments).map(quoted)).spawn();
         spawned.map_err(|error| {
             Code::Network.of(format_args!("cannot run {}", self.command[0]), &error)
         })

@@ -111,8 +111,16 @@ impl Scanner<'_> {
                 }
             };
             let unseen = top.ancestors().take_while(|above| !previous.is_within(above));
-            let on_the_way = unseen.filter(|above| !self.filter.hides(above, true));
-            scan.entries.extend(on_the_way.filter_map(|above| self.folder_on_the_way(&above)));
+            let unseen = Vec::from_iter(unseen.filter(|above| !self.filter.hides(above, true)));
+            let way = unseen.iter().filter_map(|above| self.folder_on_the_way(above).transpose());
+            match way.collect::<io::Result<Vec<Entry>>>() {
+                Ok(way) => scan.entries.extend(way),
+                // Nothing is listed without the folders above it.
+                Err(error) => {
+                    scan.trouble(self.root, top, &error);
+                    continue;
+                }
+            }
             previous = top.clone();
             let hidden =
                 |entry: &Entry| top.is_temporary() || self.filter.hides(top, entry.is_folder());
@@ -136,10 +144,10 @@ impl Scanner<'_> {
         scan
     }
 
-    fn folder_on_the_way(&self, path: &RelPath) -> Option<Entry> {
+    fn folder_on_the_way(&self, path: &RelPath) -> io::Result<Option<Entry>> {
         match self.root.open_at(path, OFlags::PATH | OFlags::DIRECTORY) {
-            Ok(folder) => self.sight.look_at(folder.as_fd(), path).ok(),
-            Err(_) => self.sight.look(self.root, path).ok()?,
+            Ok(folder) => self.sight.look_at(folder.as_fd(), path).map(Some),
+            Err(_) => Ok(self.sight.look(self.root, path).ok().flatten()),
         }
     }
 
@@ -191,8 +199,9 @@ impl Scanner<'_> {
                 match found {
                     Ok(entry) if self.filter.excludes(child, entry.is_folder()) => {}
                     Ok(entry) => scan.entries.push(entry),
-                    Err(error)
-                        if sight::is_absence(&error) || self.filter.excludes(child, false) => {}
+                    Err(error) if sight::is_absence(&error) => {}
+                    // Its type is unknown, so a rule for either type will do, as in rsync.
+                    Err(_) if [false, true].iter().any(|&is| self.filter.excludes(child, is)) => {}
                     Err(error) => scan.trouble(self.root, child, &error),
                 }
             }
@@ -207,8 +216,7 @@ impl Scanner<'_> {
     }
 
     fn refuse_loop(&self, path: &RelPath) -> io::Result<()> {
-        let identity =
-            |path: &RelPath| self.folder_on_the_way(path).map(|entry| entry.stamp.identity());
+        let identity = |path: &RelPath| Some(self.folder_on_the_way(path).ok()??.stamp.identity());
         let own = identity(path);
         match path.ancestors().any(|above| identity(&above) == own) {
             true => Err(io::Error::other("a symlink leads back to a folder above it")),

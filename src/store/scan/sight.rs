@@ -64,7 +64,7 @@ impl Sight {
         let name = root.name_of(path);
         let stat = fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?;
         let is_link = FileType::from_raw_mode(stat.st_mode) == FileType::Symlink;
-        if is_link && root.follows_links() {
+        if is_link && root.follows_link_at(path) {
             let target = root.open_at(path, OFlags::PATH).map_err(|error| {
                 io::Error::other(format!("the symlink cannot be followed: {error}"))
             })?;

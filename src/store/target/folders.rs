@@ -51,7 +51,7 @@ impl Folders {
         Ok(Place { folder, name: self.root.name_of(path).to_vec() })
     }
 
-    fn enter(&mut self, path: &RelPath) -> io::Result<Arc<OwnedFd>> {
+    pub fn enter(&mut self, path: &RelPath) -> io::Result<Arc<OwnedFd>> {
         let flags = OFlags::PATH | OFlags::DIRECTORY;
         let folder = match self.root.open_at(path, flags) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -118,10 +118,10 @@ impl Folders {
         folders.try_for_each(|folder| sync_folder(folder.as_fd()))
     }
 
-    /// Puts back each folder's mode and, with `times`, its time.
-    pub fn restore(&mut self, times: bool, root_time: bool) {
+    /// Puts back the mode and, with `times`, the time of each folder from `first` on.
+    pub fn restore(&mut self, first: &RelPath, times: bool, root_time: bool) {
         self.last = None;
-        while let Some((path, before)) = self.entered.pop_last() {
+        for (path, before) in self.entered.split_off(first).into_iter().rev() {
             // Neither can be done to another user's folder, and then neither is our business.
             if let Ok(folder) = self.root.open_at(&path, OFlags::PATH | OFlags::DIRECTORY) {
                 let timed = times && (root_time || !path.is_root());

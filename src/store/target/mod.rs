@@ -232,7 +232,7 @@ impl<'a> Target<'a> {
     fn back_up(&mut self, place: &Place, old: &Entry) -> io::Result<()> {
         match &mut self.backup {
             Some(backup) if !old.is_folder() => backup
-                .keep(place, &old.path.parent().unwrap_or_default().join(&place.name))
+                .keep(self.root, place, &old.path.parent().unwrap_or_default().join(&place.name))
                 .map_err(|error| io::Error::other(format!("its backup failed: {error}"))),
             _ => Ok(()),
         }
@@ -257,9 +257,19 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
+    /// Lets us into a folder of our own whose mode keeps us out, until it is restored.
+    pub fn open_up(&mut self, folder: &RelPath) -> io::Result<()> {
+        self.folders.enter(folder).map(drop)
+    }
+
     /// Gives the folders that were written in their times and modes back.
     pub fn restore_folders(&mut self) {
-        self.folders.restore(self.sight.folder_times, self.keeps_root_time);
+        self.restore_folders_from(&RelPath::default());
+    }
+
+    /// The same for `first` and all that sort after it, so that those above it stay open.
+    pub fn restore_folders_from(&mut self, first: &RelPath) {
+        self.folders.restore(first, self.sight.folder_times, self.keeps_root_time);
     }
 }
 

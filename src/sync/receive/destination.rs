@@ -17,6 +17,8 @@ pub struct Destination {
     pub root: Root,
     /// It does not exist, which a dry run leaves so. `root` is then some folder above it.
     pub absent: bool,
+    /// It did not exist before this pass.
+    pub created: bool,
     /// The backup folder: an existing one, and the path beneath that.
     backup: Option<(Root, RelPath)>,
     /// Where the backup folder lies, if within the destination.
@@ -83,6 +85,7 @@ impl Destination {
         let backup = options
             .backup_dir
             .as_ref()
+            .filter(|_| !absent)
             .map(|backup| locate_backup(base, folder, backup))
             .transpose()?;
         let backup = backup
@@ -96,15 +99,16 @@ impl Destination {
             )
             .ok()
         });
-        if backup_inside.as_ref().is_some_and(RelPath::is_root) && !absent {
+        if backup_inside.as_ref().is_some_and(RelPath::is_root) {
             return Err(Code::Usage.because("the backup folder is the destination itself"));
         }
         root.renamed = renamed;
         Ok(Self {
             root,
             absent,
+            created: !missing.is_root(),
             backup,
-            backup_inside: backup_inside.filter(|_| !absent),
+            backup_inside,
             _lock: lock.map(|lock| (lock, link.carrier.writers.enlist())),
         })
     }

@@ -6,13 +6,9 @@ use rayon::prelude::*;
 
 use super::Receiver;
 use super::destination::Destination;
-use crate::protocol::Code;
 use crate::store::{LiveFile, Scan, Scanner, Target};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, PathSet, RelPath};
-
-/// A folder and a file in it may both be spelled anew, and so on down.
-const RESPELLINGS: usize = 8;
 
 impl Receiver<'_> {
     fn scan_paths(
@@ -87,75 +83,32 @@ impl Receiver<'_> {
         scan
     }
 
-    /// Deals with offered paths that the scan did not list, though something answers to them: a
-    /// thing that a rule hides, or another spelling on a file system that folds case. Returns the
-    /// paths that cannot be written.
-    pub(super) fn uncover(
+    /// Scans on into folders of our own whose modes kept us out. They are listed as they were.
+    pub(super) fn open_up(
         &self,
         dest: &Destination,
         target: &mut Target,
         new: &[Entry],
         scan: &mut Scan,
-    ) -> Vec<RelPath> {
-        for _ in 0..RESPELLINGS {
-            let old = &scan.entries;
-            let in_listed_folder = |path: &RelPath| {
-                path.parent()
-                    .is_some_and(|above| above.is_root() || tree::find(old, &above).is_some())
-            };
-            let unlisted: Vec<&RelPath> = (tree::pair(new, old))
-                .filter_map(|(in_new, in_old)| {
-                    Some(&new[in_new.filter(|_| in_old.is_none() && !dest.absent)?].path)
-                })
-                .filter(|path| !dest.is_backup(path) && in_listed_folder(path))
-                .collect();
-            let found: Vec<Entry> = unlisted
-                .par_iter()
-                .filter_map(|path| self.sight.look(&dest.root, path).ok()?)
-                .collect();
-            if found.is_empty() {
+    ) {
+        let mut before = HashMap::new();
+        while !scan.problems.is_empty() && !self.options.dry_run {
+            let closed = scan.entries.iter().filter(|old| {
+                old.is_folder()
+                    && old.attrs.mode & 0o500 != 0o500
+                    && !before.contains_key(&old.path)
+            });
+            let opened = Vec::from_iter(closed.filter(|old| target.open_up(&old.path).is_ok()));
+            if opened.is_empty() {
                 break;
             }
-            let folded = |path: &RelPath| String::from_utf8_lossy(path.bytes()).to_lowercase();
-            let by_spelling: HashMap<_, _> =
-                old.iter().map(|entry| (folded(&entry.path), entry)).collect();
-            let by_inode: HashMap<_, _> = old
-                .iter()
-                .filter(|old| !old.stamp.linked)
-                .map(|old| (old.stamp.identity(), old))
-                .collect();
-            let (mut respelled, mut hidden, mut collisions) = (false, Vec::new(), Vec::new());
-            for entry in found {
-                let twin =
-                    by_inode.get(&entry.stamp.identity()).or(by_spelling.get(&folded(&entry.path)));
-                let twin = twin.filter(|twin| {
-                    twin.stamp.ctime_nanos == entry.stamp.ctime_nanos
-                        && twin.path.parent() == entry.path.parent()
-                });
-                match twin {
-                    None => hidden.push(entry),
-                    Some(twin) if tree::find(new, &twin.path).is_some() => {
-                        collisions.push((entry.path, twin.path.clone()))
-                    }
-                    Some(_) if self.options.dry_run => hidden.push(entry),
-                    Some(twin) => respelled |= target.respell(&twin.path, &entry.path).is_ok(),
-                }
-            }
-            if respelled {
-                target.restore_folders();
-                *scan = self.scan(dest, None, Some(new));
-                continue;
-            }
-            scan.entries.extend(hidden);
-            scan.sort();
-            scan.problems.extend(collisions.iter().map(|(path, twin)| {
-                let (path, twin) = (dest.root.show(path), dest.root.show(twin));
-                Code::Partial.because(format_args!(
-                    "cannot write {path}: its name collides with {twin} on this file system"
-                ))
-            }));
-            return collisions.into_iter().map(|collision| collision.0).collect();
+            before.extend(opened.into_iter().map(|old| (old.path.clone(), old.attrs.clone())));
+            *scan = self.scan(dest, None, Some(new));
         }
-        Vec::new()
+        for (path, attrs) in before {
+            if let Ok(at) = scan.entries.binary_search_by(|old| old.path.cmp(&path)) {
+                scan.entries[at].attrs = attrs;
+            }
+        }
     }
 }

@@ -57,7 +57,8 @@ impl Receiver<'_> {
             }
             above.push(entry);
         }
-        match removed.iter().find(|path| !partial || path.is_root() || !scope.covers(path)) {
+        let concerns = |path: &RelPath| scope.covers(path) || scope.leads_through(path);
+        match removed.iter().find(|path| !partial || path.is_root() || !concerns(path)) {
             Some(path) => Err(Failure::peer(format_args!(
                 "a deletion of {path}, which is outside the request"
             ))),

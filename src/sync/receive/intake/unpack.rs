@@ -2,7 +2,7 @@
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
-use super::intake::{Intake, RESUMABLE};
+use super::{Intake, RESUMABLE};
 use crate::delta::bundle::{End, Head, Part};
 use crate::delta::compress::decompress;
 use crate::edit::ReadAt;

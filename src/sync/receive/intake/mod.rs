@@ -1,55 +1,48 @@
 //! The receiver's side of a pass after the offer: saying what it has, and answering requests.
 
+mod needs;
+mod reuse;
+mod unpack;
+
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::time::Duration;
 
 use rayon::prelude::*;
+use unpack::Building;
 
 use super::Receiver;
 use super::apply::Apply;
-use super::unpack::Building;
-use crate::delta::bundle::Tag;
-use crate::edit::{self, ReadAt};
 use crate::net::Link;
 use crate::protocol::limits::{ATTEMPTS, TURN_BYTES, TURNS};
-use crate::protocol::{Code, Failure, Message, Need, Restate, Result, Sketching};
+use crate::protocol::{Code, Failure, Message, Restate, Result, Sketching};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{self, Request};
 use crate::sketch::{Seed, two_sided};
 use crate::store::{Draft, LiveFile, Root};
-use crate::sync::{after_gap, check, group_tag, sketch_seed, tag, to_gaps, unexpected};
+use crate::sync::{sketch_seed, unexpected};
 use crate::tree::Entry;
 use crate::tree::plan::{Action, Basis, Likeness};
 
 /// An interrupted file of this size is kept, to go on from what arrived.
-pub const RESUMABLE: u64 = 64 << 10;
-/// Rounds cannot beat sending so few bytes.
-const SMALLEST_SKETCHED: u64 = 48;
-/// So few files of unchanged size get a sketch at once. More are likely just touched, and get a
-/// short hash first.
-const FEW_SUSPECTS: usize = 8;
-/// Each file in the rounds takes the sender some kilobytes. Past this many, small ones go whole.
-const MANY_SKETCHES: usize = 50_000;
-const SMALL_FILE: u64 = 64 << 10;
+const RESUMABLE: u64 = 64 << 10;
 /// Files that are worked on together, on all cores: at most so many, or so many bytes of them.
 const BATCH: (usize, u64) = (4096, 16 << 20);
-const MOST_RESUMED: usize = 64;
 /// A sender may need a second for this much of the files, before it counts as stalled.
 const SLOWEST_READING: u64 = 5 << 20;
 
 pub struct Intake<'a, 'p> {
-    pub receiver: &'a Receiver<'a>,
-    pub apply: &'a mut Apply<'p>,
-    pub seed: Seed,
-    pub attempt: u8,
+    receiver: &'a Receiver<'a>,
+    apply: &'a mut Apply<'p>,
+    seed: Seed,
+    attempt: u8,
     /// The step of each file whose contents have yet to come.
-    pub wanted: BTreeMap<u32, u32>,
+    wanted: BTreeMap<u32, u32>,
     /// The hashes of the bases of some of them.
     hashes: HashMap<u32, [u8; 32]>,
-    pub resumed: HashMap<u32, Draft>,
-    pub restated: HashMap<u32, Restate>,
-    pub building: Option<Building>,
+    resumed: HashMap<u32, Draft>,
+    restated: HashMap<u32, Restate>,
+    building: Option<Building>,
 }
 
 /// What the cores share while they read bases.
@@ -156,7 +149,7 @@ impl<'a, 'p> Intake<'a, 'p> {
     }
 
     /// The old file that a wanted one is built from.
-    pub fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
+    fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
         let step = self.apply.steps[*self.wanted.get(&file)? as usize];
         let basis = match step.action {
             // A sender that has not asked can only mean the file at the same path.
@@ -165,88 +158,6 @@ impl<'a, 'p> Intake<'a, 'p> {
             _ => return None,
         };
         Some((basis, &self.apply.old[basis.old]))
-    }
-
-    fn state_needs(&mut self, link: &mut Link) -> Result<()> {
-        let sketching = self.receiver.options.sketching;
-        let bases = || self.wanted.keys().filter_map(|&file| self.basis(file));
-        let few_suspects =
-            bases().filter(|basis| basis.0.likeness == Likeness::Possible).count() <= FEW_SUSPECTS;
-        let (mut needs, mut sketches) = (Vec::new(), 0);
-        for &file in self.wanted.keys() {
-            let basis = self.basis(file).filter(|_| self.attempt < ATTEMPTS);
-            let smaller =
-                basis.map_or(0, |basis| basis.1.size().min(self.apply.new[file as usize].size()));
-            let worth_a_sketch = match sketching {
-                Sketching::Rounds => {
-                    smaller >= if sketches < MANY_SKETCHES { SMALLEST_SKETCHED } else { SMALL_FILE }
-                }
-                _ => true,
-            };
-            let need = match basis.map(|basis| basis.0.likeness) {
-                Some(Likeness::Presumed) if self.attempt == 1 => Need::Confirm,
-                _ if sketching == Sketching::Off => Need::Whole,
-                Some(Likeness::Possible)
-                    if few_suspects && worth_a_sketch && sketching == Sketching::Rounds =>
-                {
-                    Need::Sketch
-                }
-                Some(Likeness::Possible | Likeness::Presumed) => Need::Check,
-                Some(Likeness::Different) if worth_a_sketch => Need::Sketch,
-                _ => Need::Whole,
-            };
-            sketches += usize::from(need == Need::Sketch);
-            needs.push((file, need));
-        }
-        self.hashes.clear();
-        self.hash_bases(&Vec::from_iter(
-            needs.iter().filter(|need| need.1 == Need::Check).map(|need| need.0),
-        ));
-        needs
-            .iter_mut()
-            .filter(|need| need.1 == Need::Check && !self.hashes.contains_key(&need.0))
-            .for_each(|need| need.1 = Need::Whole);
-
-        let gaps = Vec::from_iter(to_gaps(needs.iter().map(|need| need.0)));
-        for (needs, gaps) in needs.chunks(1 << 16).zip(gaps.chunks(1 << 16)) {
-            let checks = needs
-                .iter()
-                .filter_map(|need| Some(check(&self.seed, self.attempt, self.hashes.get(&need.0)?)))
-                .collect();
-            let needs = gaps.iter().zip(needs).map(|(&gap, need)| (gap, need.1)).collect();
-            link.send(&Message::Needs { needs, checks })?;
-        }
-        self.offer_to_resume(link)?;
-        self.answer(
-            link,
-            needs
-                .into_iter()
-                .filter(|need| need.1 == Need::Sketch)
-                .map(|need| (need.0, None))
-                .collect(),
-        )
-    }
-
-    fn offer_to_resume(&mut self, link: &mut Link) -> Result<()> {
-        let large = self
-            .wanted
-            .keys()
-            .map(|&file| (file, &self.apply.new[file as usize]))
-            .filter(|large| large.1.size() >= RESUMABLE);
-        for (file, entry) in large.filter(|_| self.attempt == 1 && !self.receiver.options.dry_run) {
-            if let Some(draft) = Draft::resume(self.apply.target.root, &entry.path, entry.size())
-                .filter(|_| self.resumed.len() < MOST_RESUMED)
-            {
-                let (len, hash) = draft.progress();
-                link.send(&Message::Arrived {
-                    file,
-                    len,
-                    hash: check(&self.seed, self.attempt, &hash),
-                })?;
-                self.resumed.insert(file, draft);
-            }
-        }
-        Ok(())
     }
 
     fn hash_bases(&mut self, files: &[u32]) {
@@ -327,77 +238,6 @@ impl<'a, 'p> Intake<'a, 'p> {
                 }
                 other => return Err(unexpected(&other)),
             }
-        }
-    }
-
-    /// Settles files that the sender holds to be equal to their bases, if all of them are.
-    fn take_same(&mut self, gaps: &[u32], claimed: Tag) -> Result<()> {
-        let mut last = 0;
-        let files: Vec<u32> = gaps
-            .iter()
-            .map(|&gap| after_gap(&mut last, gap, self.apply.new.len()))
-            .collect::<Result<_>>()?;
-        self.hash_bases(&files);
-        let tags = files.iter().map(|file| {
-            Some(tag(&self.seed, &self.apply.new[*file as usize].path, self.hashes.get(file)?))
-        });
-        if tags
-            .collect::<Option<Vec<Tag>>>()
-            .is_none_or(|tags| group_tag(&self.seed, tags) != claimed)
-        {
-            return Ok(());
-        }
-        let mut linked = Default::default();
-        files.into_iter().try_for_each(|file| self.reuse(file, &mut linked))
-    }
-
-    /// Makes a file from a basis with the same contents: in place, as a second name, or as a copy.
-    fn reuse(&mut self, file: u32, linked: &mut std::collections::HashSet<usize>) -> Result<()> {
-        let (Some((basis, old)), Some(&step), Some(&hash)) =
-            (self.basis(file), self.wanted.get(&file), self.hashes.get(&file))
-        else {
-            return Ok(());
-        };
-        let (step, new) = (step as usize, &self.apply.new[file as usize]);
-        let (renamed, reader) = (old.path != new.path, self.reader());
-        self.receiver.context.progress.advance(new.size());
-        self.apply.note_built(step, new, hash);
-        let unshared = old.is_file() && (!old.stamp.linked || old.attrs == new.attrs);
-        let staged = if self.receiver.options.dry_run {
-            self.wanted.remove(&file);
-            return self.apply.settle(step, renamed, Ok(()));
-        } else if !renamed && unshared && self.apply.is_as_seen(old) {
-            self.wanted.remove(&file);
-            let set = self.apply.target.set_attrs(new);
-            return self.apply.settle(step, false, set);
-        } else if renamed
-            && !old.stamp.linked
-            && old.attrs == new.attrs
-            && self.apply.can_link(basis.old)
-            && self.apply.is_as_seen(old)
-            && linked.insert(basis.old)
-            && let Ok(staged) = self.apply.target.stage_node(new, Some(&old.path))
-        {
-            Ok(staged)
-        } else {
-            let Ok(source) = reader.open(old) else { return Ok(()) };
-            let copied = self.draft(new, source.packed_len().is_some()).and_then(|mut draft| {
-                edit::for_each_chunk(&source, 0..source.size(), |chunk| {
-                    io::Write::write_all(&mut draft, chunk)
-                })?;
-                Ok(draft)
-            });
-            match copied {
-                Ok(draft) if draft.progress().1 != hash || source.file_size != new.size() => {
-                    return Ok(());
-                }
-                copied => copied.and_then(|draft| self.apply.target.stage(draft, new)),
-            }
-        };
-        self.wanted.remove(&file);
-        match staged {
-            Ok(staged) => self.apply.stage(step, staged, renamed),
-            Err(error) => self.apply.settle(step, renamed, Err(error)),
         }
     }
 }

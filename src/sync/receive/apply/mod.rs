@@ -1,15 +1,19 @@
 //! Carrying out a plan, in an order that is safe to stop at any point: folders, then contents,
 //! then hard links; deletions once all that is durable; folders' attributes last.
 
-use std::collections::{HashMap, HashSet};
+mod account;
+mod finish;
+
+use std::collections::HashMap;
 use std::io;
 use std::time::{Duration, Instant};
 
+pub use account::Applied;
+
 use super::Receiver;
-use crate::protocol::report::{Differences, How, Item, Tally, type_letter};
+use crate::protocol::report::{Tally, type_letter};
 use crate::protocol::{Code, Failure, Result};
 use crate::store::{Staged, Target};
-use crate::tree::moves::Moved;
 use crate::tree::plan::{Action, Step};
 use crate::tree::{self, Entry, Kind, RelPath};
 
@@ -35,6 +39,8 @@ pub struct Apply<'a> {
     pub old: &'a [Entry],
     pub steps: &'a [Step],
     states: Vec<State>,
+    /// The root is in `old` only because it was made for this pass.
+    root_is_new: bool,
     /// Indices into `old` of what is to be deleted.
     doomed: Vec<usize>,
     batch: Vec<(usize, Staged)>,
@@ -47,20 +53,6 @@ pub struct Apply<'a> {
     pub tally: Tally,
 }
 
-/// What came of it. Files are indices into the new listing, in order.
-#[derive(Default)]
-pub struct Applied {
-    pub tally: Tally,
-    pub failed: Vec<u32>,
-    pub all_deleted: bool,
-    /// For the user's list: how each file differed, and whether it came from another name.
-    pub changed: Vec<(u32, Differences, bool)>,
-    pub deletions: Vec<Item>,
-    /// For a two-way mirror's memory.
-    pub taken: Vec<Entry>,
-    pub deleted: Vec<RelPath>,
-}
-
 impl<'a> Apply<'a> {
     pub fn new(
         receiver: &'a Receiver,
@@ -68,6 +60,7 @@ impl<'a> Apply<'a> {
         new: &'a [Entry],
         old: &'a [Entry],
         steps: &'a [Step],
+        root_is_new: bool,
     ) -> Self {
         let (doomed, batch, deferred, built, tally) = Default::default();
         let (states, batch_start) = (vec![State::Open; steps.len()], Instant::now());
@@ -78,6 +71,7 @@ impl<'a> Apply<'a> {
             old,
             steps,
             states,
+            root_is_new,
             doomed,
             batch,
             batch_locks: 0,
@@ -143,6 +137,7 @@ impl<'a> Apply<'a> {
     /// Takes the steps that need nothing from the sender.
     pub fn begin(&mut self, doomed: Vec<usize>) -> Result<()> {
         self.doomed = doomed;
+        let is_plain_user = self.receiver.rights.privileged && !self.receiver.rights.is_root();
         for step in 0..self.steps.len() {
             let (new, old) = self.entries(step);
             let in_the_way = old
@@ -151,9 +146,18 @@ impl<'a> Apply<'a> {
                 > 1;
             let result = match (self.steps[step].action, &new.kind) {
                 _ if !self.is_open(step) => continue,
+                (Action::Make, kind) if type_letter(kind) == 'D' && is_plain_user => {
+                    let shown = self.target.root.show(&new.path);
+                    tracing::warn!("skipping the device {shown}, which only root may create");
+                    self.give_up(step);
+                    continue;
+                }
                 _ if in_the_way && self.doomed.is_empty() => Err(io::Error::new(
                     io::ErrorKind::DirectoryNotEmpty,
-                    "a folder with files in it is in the way; --delete removes it",
+                    match self.receiver.options.delete {
+                        true => "a folder with files in it is in the way",
+                        false => "a folder with files in it is in the way; --delete removes it",
+                    },
                 )),
                 (Action::Fetch(_), _) => continue,
                 _ if self.receiver.options.dry_run => Ok(()),
@@ -246,159 +250,5 @@ impl<'a> Apply<'a> {
             true => now.is_folder(),
             false => now.stamp.is_as(&old.stamp) && now.size() == old.size(),
         })
-    }
-
-    fn make_hard_links(&mut self) -> Result<()> {
-        for step in 0..self.steps.len() {
-            let Kind::HardLink { leader, .. } = &self.entries(step).0.kind else { continue };
-            let leading = self.steps.binary_search_by(|other| self.new[other.new].path.cmp(leader));
-            match leading.ok().map(|leading| self.states[leading]) {
-                _ if !self.is_open(step) => {}
-                None | Some(State::Done { .. }) => self.make(step, Some(leader))?,
-                Some(State::Staged { .. }) => {}
-                Some(State::Open | State::Failed) => self.give_up(step),
-            }
-        }
-        Ok(())
-    }
-
-    fn delete(&mut self, applied: &mut Applied, moved: &Moved) {
-        let options = self.receiver.options;
-        // A file that should have moved and did not may be the mirror's only copy.
-        let (mut stranded, mut renamed) = (HashSet::new(), HashSet::new());
-        // On a file system that folds names, a path that goes may be the same as one that stays.
-        let mut staying = HashSet::new();
-        for (step, state) in self.steps.iter().zip(&self.states).filter(|_| !self.doomed.is_empty())
-        {
-            staying.extend(
-                step.old
-                    .map(|at| self.old[at].stamp)
-                    .filter(|stamp| !stamp.linked)
-                    .map(|stamp| stamp.identity()),
-            );
-            match (step.action, state) {
-                (Action::Fetch(Some(basis)), State::Open | State::Failed) => {
-                    _ = stranded.insert(basis.old)
-                }
-                (Action::Fetch(Some(basis)), State::Done { renamed: true }) => {
-                    _ = renamed.insert(basis.old)
-                }
-                _ => {}
-            }
-        }
-        applied.all_deleted = true;
-        for at in std::mem::take(&mut self.doomed).into_iter().rev() {
-            let old = &self.old[at];
-            let removed = match () {
-                () if options.dry_run => Ok(()),
-                () if stranded.contains(&at) || staying.contains(&old.stamp.identity()) => {
-                    Err(io::ErrorKind::DirectoryNotEmpty.into())
-                }
-                () if options.two_way && !self.is_as_seen(old) => {
-                    Err(io::ErrorKind::DirectoryNotEmpty.into())
-                }
-                () => self.target.remove(old),
-            };
-            if let Err(error) = removed {
-                applied.all_deleted = false;
-                // A folder stays if it holds something that is excluded, or that failed already.
-                if error.kind() != io::ErrorKind::DirectoryNotEmpty {
-                    let shown = self.target.root.show(&old.path);
-                    self.tally
-                        .trouble(Code::Partial.of(format_args!("cannot delete {shown}"), &error));
-                }
-                continue;
-            }
-            applied.deleted.extend(options.two_way.then(|| old.path.clone()));
-            if !renamed.contains(&at) && !moved.has_left(&old.path) {
-                self.tally.deleted += 1;
-                let (path, type_letter, differences) =
-                    (old.path.clone(), type_letter(&old.kind), Differences::default());
-                applied.deletions.extend(options.itemise.then_some(Item {
-                    path,
-                    type_letter,
-                    how: How::Deleted,
-                    large: false,
-                    differences,
-                }));
-            }
-        }
-    }
-
-    pub fn finish(mut self, litter: &[RelPath], moved: &Moved) -> Result<Applied> {
-        let (mut applied, receiver) = (Applied::default(), self.receiver);
-        if receiver.options.dry_run {
-            self.delete(&mut applied, moved);
-            return Ok(self.account(applied));
-        }
-        self.make_hard_links()?;
-        let in_use: HashSet<&RelPath> =
-            self.deferred.iter().filter_map(|deferred| deferred.1.temporary()).collect();
-        self.target.sweep(litter, &receiver.begin.scope, &in_use);
-        self.target.sync_names().map_err(|error| self.unsynced(&error))?;
-        self.delete(&mut applied, moved);
-        for (step, staged) in std::mem::take(&mut self.deferred) {
-            self.install(step, staged, self.states[step] == State::Staged { renamed: true })?;
-        }
-        self.make_hard_links()?;
-        self.target.sync_names().map_err(|error| self.unsynced(&error))?;
-        self.target.restore_folders();
-        for step in (0..self.steps.len()).rev() {
-            let new = self.entries(step).0;
-            if new.is_folder() && self.states[step] != State::Failed {
-                let set = self.target.set_attrs(new);
-                self.settle(step, false, set)?;
-            }
-        }
-        let done =
-            (0..self.steps.len()).filter(|&step| matches!(self.states[step], State::Done { .. }));
-        let set: Vec<&RelPath> = done.map(|step| &self.entries(step).0.path).collect();
-        receiver.context.index.save_aliases(
-            self.target.root,
-            receiver.rights,
-            &set,
-            &self.target.aliases,
-        );
-        Ok(self.account(applied))
-    }
-
-    fn account(mut self, mut applied: Applied) -> Applied {
-        let options = self.receiver.options;
-        for step in 0..self.steps.len() {
-            let (file, (new, old)) = (self.steps[step].new as u32, self.entries(step));
-            let State::Done { renamed } = self.states[step] else {
-                applied.failed.push(file);
-                continue;
-            };
-            let differences = Differences::between(new, old);
-            let fetched = matches!(self.steps[step].action, Action::Fetch(_));
-            self.tally.file_bytes =
-                self.tally.file_bytes.saturating_add(if fetched { new.size() } else { 0 });
-            match differences.is_created() {
-                true => self.tally.created += 1,
-                false => self.tally.updated += u64::from(!new.is_folder()),
-            }
-            applied.changed.extend(options.itemise.then_some((file, differences, renamed)));
-        }
-        if options.two_way && !options.dry_run {
-            applied.taken = self.taken(&applied.failed);
-        }
-        Applied { tally: self.tally, ..applied }
-    }
-
-    /// The offered entries that now stand here. One that a user has touched already gets no
-    /// stamp, so that it is seen as changed.
-    fn taken(&mut self, failed: &[u32]) -> Vec<Entry> {
-        let mut built: HashMap<usize, Entry> =
-            self.built.drain().map(|(step, entry)| (self.steps[step].new, entry)).collect();
-        let files =
-            (0..self.new.len()).filter(|&file| failed.binary_search(&(file as u32)).is_err());
-        let taken = files.map(|file| {
-            let entry = built.remove(&file).unwrap_or_else(|| self.new[file].clone());
-            let now = self.receiver.sight.look(self.target.root, &entry.path).ok().flatten();
-            let now = now.filter(|now| now.size() == entry.size() && now.attrs == entry.attrs);
-            Entry { stamp: now.map(|now| now.stamp).unwrap_or_default(), ..entry }
-        });
-        taken.collect()
     }
 }

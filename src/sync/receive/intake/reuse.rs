@@ -1,0 +1,83 @@
+//! Files whose contents are here already, under the same name or another.
+
+use std::collections::HashSet;
+use std::io;
+
+use super::Intake;
+use crate::delta::bundle::Tag;
+use crate::edit::{self, ReadAt};
+use crate::protocol::Result;
+use crate::sync::{after_gap, group_tag, tag};
+
+impl Intake<'_, '_> {
+    /// Settles files that the sender holds to be equal to their bases, if all of them are.
+    pub(super) fn take_same(&mut self, gaps: &[u32], claimed: Tag) -> Result<()> {
+        let mut last = 0;
+        let files: Vec<u32> = gaps
+            .iter()
+            .map(|&gap| after_gap(&mut last, gap, self.apply.new.len()))
+            .collect::<Result<_>>()?;
+        self.hash_bases(&files);
+        let tags = files.iter().map(|file| {
+            Some(tag(&self.seed, &self.apply.new[*file as usize].path, self.hashes.get(file)?))
+        });
+        if tags
+            .collect::<Option<Vec<Tag>>>()
+            .is_none_or(|tags| group_tag(&self.seed, tags) != claimed)
+        {
+            return Ok(());
+        }
+        let mut linked = Default::default();
+        files.into_iter().try_for_each(|file| self.reuse(file, &mut linked))
+    }
+
+    /// Makes a file from a basis with the same contents: in place, as a second name, or as a copy.
+    fn reuse(&mut self, file: u32, linked: &mut HashSet<usize>) -> Result<()> {
+        let (Some((basis, old)), Some(&step), Some(&hash)) =
+            (self.basis(file), self.wanted.get(&file), self.hashes.get(&file))
+        else {
+            return Ok(());
+        };
+        let (step, new) = (step as usize, &self.apply.new[file as usize]);
+        let (renamed, reader) = (old.path != new.path, self.reader());
+        self.receiver.context.progress.advance(new.size());
+        self.apply.note_built(step, new, hash);
+        let unshared = old.is_file() && (!old.stamp.linked || old.attrs == new.attrs);
+        let staged = if self.receiver.options.dry_run {
+            self.wanted.remove(&file);
+            return self.apply.settle(step, renamed, Ok(()));
+        } else if !renamed && unshared && self.apply.is_as_seen(old) {
+            self.wanted.remove(&file);
+            let set = self.apply.target.set_attrs(new);
+            return self.apply.settle(step, false, set);
+        } else if renamed
+            && !old.stamp.linked
+            && old.attrs == new.attrs
+            && self.apply.can_link(basis.old)
+            && self.apply.is_as_seen(old)
+            && linked.insert(basis.old)
+            && let Ok(staged) = self.apply.target.stage_node(new, Some(&old.path))
+        {
+            Ok(staged)
+        } else {
+            let Ok(source) = reader.open(old) else { return Ok(()) };
+            let copied = self.draft(new, source.packed_len().is_some()).and_then(|mut draft| {
+                edit::for_each_chunk(&source, 0..source.size(), |chunk| {
+                    io::Write::write_all(&mut draft, chunk)
+                })?;
+                Ok(draft)
+            });
+            match copied {
+                Ok(draft) if draft.progress().1 != hash || source.file_size != new.size() => {
+                    return Ok(());
+                }
+                copied => copied.and_then(|draft| self.apply.target.stage(draft, new)),
+            }
+        };
+        self.wanted.remove(&file);
+        match staged {
+            Ok(staged) => self.apply.stage(step, staged, renamed),
+            Err(error) => self.apply.settle(step, renamed, Err(error)),
+        }
+    }
+}
