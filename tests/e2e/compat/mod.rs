@@ -1,1 +1,13 @@
 //! Standing in for rsync: its flags, its results, and hosts reached by ssh.
+
+mod attributes;
+mod command_line;
+mod differential;
+mod disks;
+mod interruptions;
+mod names;
+mod sources;
+mod ssh;
+mod sshd;
+mod tools;
+mod trouble;
