@@ -144,7 +144,7 @@ pub struct Watch {
     /// Scan for changes this often instead of using inotify
     #[arg(long, value_name = "TIME", value_parser = units::time)]
     pub poll: Option<Duration>,
-    /// Ping an idle link this often, or with 0 never [default: 28s]
+    /// Ping an idle link this often, or with 0 never [default: 29s]
     #[arg(long, value_name = "TIME", value_parser = units::time)]
     pub keep_alive: Option<Duration>,
     #[command(flatten)]

@@ -15,8 +15,6 @@ use quinn_proto::RttEstimator;
 const LEAST_WINDOW: u64 = 4800;
 /// Acknowledgements and scheduling add about this much to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
-/// quinn's pacer sends ten packets at once, and idles the link unless the window has room for them.
-const PACER_BURST: u64 = 12_000;
 const ROUNDS_REMEMBERED: usize = 6;
 
 pub struct Factory;
@@ -31,6 +29,7 @@ impl ControllerFactory for Factory {
             round: None,
             rates: [0; ROUNDS_REMEMBERED],
             shortest: Duration::ZERO,
+            busy: false,
         })
     }
 }
@@ -43,6 +42,8 @@ struct Bounded {
     /// Bytes a second in the last round trips that had enough to send.
     rates: [u64; ROUNDS_REMEMBERED],
     shortest: Duration,
+    /// Half the window is in use. Smoothed writes never fill it, which quinn takes for idleness.
+    busy: bool,
 }
 
 impl Bounded {
@@ -61,6 +62,7 @@ impl Controller for Bounded {
         app_limited: bool,
         rtt: &RttEstimator,
     ) {
+        let app_limited = app_limited && !self.busy;
         // A window that cannot be used must not grow.
         let held_back = self.reno.window() > self.window();
         self.reno.on_ack(now, sent, bytes, app_limited || held_back, rtt);
@@ -75,6 +77,10 @@ impl Controller for Bounded {
             Some((start, acked)) => Some((start, acked + bytes)),
             None => Some((now, 0)),
         };
+    }
+
+    fn on_end_acks(&mut self, _: Instant, in_flight: u64, _: bool, _: Option<u64>) {
+        self.busy = 2 * in_flight >= self.window();
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
@@ -92,12 +98,12 @@ impl Controller for Bounded {
         if self.rates[0] == 0 {
             return self.reno.window();
         }
-        // Room to double while the rate still rises, and after that just enough to notice if it does.
+        // Room to grow while the rate still rises, and after that just enough to notice if it does.
         let rising = self.rates[..2].iter().max()
             > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
-        let headroom = if rising { self.shortest } else { self.shortest / 4 };
-        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + PACER_BURST;
-        self.reno.window().clamp(self.carried_in(self.shortest).max(LEAST_WINDOW), ceiling)
+        let headroom = if rising { self.shortest * 3 / 4 } else { self.shortest / 4 };
+        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + LEAST_WINDOW / 2;
+        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(LEAST_WINDOW)
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {

@@ -149,7 +149,7 @@ impl Link {
     pub fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
         for piece in bytes.chunks(4 * BUFFERED).chain([&[][..]]) {
             self.unsent.extend(piece);
-            if self.unsent.len() >= BUFFERED.min(self.pace.slice()) {
+            if self.unsent.len() >= BUFFERED.min(16 * self.pace.slice()) {
                 self.flush()?;
             }
         }
@@ -159,15 +159,18 @@ impl Link {
     pub fn flush(&mut self) -> Result<()> {
         let unsent = std::mem::take(&mut self.unsent);
         self.mid_message = true;
-        for slice in unsent.chunks(self.pace.slice()) {
+        let mut rest = &unsent[..];
+        while !rest.is_empty() {
             self.awaits_answer = true;
-            match &self.carrier.quic {
+            if let Some(quic) = &self.carrier.quic {
+                let path = quic.stats().path;
                 // Writes then wait for the link, which is how its speed and our progress show.
-                Some(quic) => {
-                    quic.set_send_window((3 * quic.stats().path.cwnd).clamp(32 << 10, 16 << 20))
-                }
-                None => self.carrier.count_piped(slice.len(), 0),
+                quic.set_send_window((3 * path.cwnd).clamp(32 << 10, 16 << 20));
+                self.pace.follow_path(path.cwnd, path.rtt, quic.min_rtt());
             }
+            let slice;
+            (slice, rest) = rest.split_at(self.pace.slice().min(rest.len()));
+            self.carrier.count_piped(if self.carrier.quic.is_none() { slice.len() } else { 0 }, 0);
             let (delay, start) = (self.pace.delay(slice.len()), Instant::now());
             let written = self.block(async |_, writer| {
                 if !delay.is_zero() {

@@ -4,13 +4,20 @@ use std::time::{Duration, Instant};
 
 /// With IP, UDP and QUIC headers and the acknowledgements, so much crosses the wire for 100 bytes.
 const WIRE_PERCENT: u64 = 106;
-/// After a pause, this much of the unused allowance may be made up for.
-const BURST: Duration = Duration::from_millis(100);
+/// After a pause, this much of the unused allowance may be made up for: whichever is more.
+const BURST: (Duration, u64) = (Duration::from_millis(100), 3 * PACKET);
+/// What one packet holds of a stream, with room for an acknowledgement.
+const PACKET: u64 = 1150;
+/// quinn sends ten packets at once and then pauses, which by turns overflows and idles a link
+/// that is slower than this and has a longer round trip. There we space the packets ourselves.
+const THIN: (u64, Duration) = (256 << 10, Duration::from_millis(20));
 
 #[derive(Default)]
 pub struct Pace {
     /// Bytes a second on the wire.
     pub limit: Option<u64>,
+    /// The rate of the congestion window, on a thin link.
+    smooth: Option<u64>,
     /// When all that was written so far is paid for.
     paid_until: Option<Instant>,
     written: u64,
@@ -18,18 +25,29 @@ pub struct Pace {
 }
 
 impl Pace {
+    pub fn follow_path(&mut self, window: u64, round_trip: Duration, shortest: Duration) {
+        // A quarter more than the window, so that it can grow.
+        let rate = (1.25 * window as f64 / round_trip.as_secs_f64()) as u64;
+        self.smooth = (rate < THIN.0 && shortest > THIN.1).then_some(rate);
+    }
+
+    fn allowed(&self) -> Option<u64> {
+        self.limit.into_iter().chain(self.smooth).min().map(|rate| rate.max(1))
+    }
+
     /// How much to write at once.
     pub fn slice(&self) -> usize {
-        self.limit.map_or(256 << 10, |limit| (limit / 20).clamp(1100, 256 << 10) as usize)
+        self.allowed().map_or(256 << 10, |rate| (rate / 20 / PACKET).clamp(1, 200) * PACKET)
+            as usize
     }
 
     /// How long to wait before writing `len` bytes.
     pub fn delay(&mut self, len: usize) -> Duration {
-        let (Some(limit), now) = (self.limit, Instant::now()) else { return Duration::ZERO };
-        let earliest = now.checked_sub(BURST).unwrap_or(now);
-        let start = self.paid_until.map_or(now, |until| until.max(earliest));
-        let micros = len as u64 * WIRE_PERCENT * 10_000 / limit.max(1);
-        self.paid_until = Some(start + Duration::from_micros(micros));
+        let (Some(rate), now) = (self.allowed(), Instant::now()) else { return Duration::ZERO };
+        let time_for = |bytes: u64| Duration::from_micros(bytes * WIRE_PERCENT * 10_000 / rate);
+        let earliest = now.checked_sub(BURST.0.max(time_for(BURST.1))).unwrap_or(now);
+        let start = self.paid_until.map_or(earliest, |until| until.max(earliest));
+        self.paid_until = Some(start + time_for(len as u64));
         start.saturating_duration_since(now)
     }
 

@@ -53,7 +53,7 @@ impl Timing {
 
 fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
-    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(60)));
+    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(200)));
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(idle.min(LONGEST_IDLE).try_into().ok())

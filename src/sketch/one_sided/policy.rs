@@ -166,7 +166,9 @@ impl Decoder {
         if rounds_left == 1 {
             return affordable;
         }
-        let least = expected.len().div_ceil(rounds_left as usize).max(2);
+        // While nearly every block splits in two, there is little to guess and far to go.
+        let doubling = expected.get(1).is_some_and(|&next| next > 1.8 * expected[0]);
+        let least = expected.len().div_ceil(rounds_left as usize).max(if doubling { 4 } else { 2 });
         let (mut sure, mut guessed) = (0.0, 0.0);
         let worth_it = expected.iter().zip(0..).take_while(|&(count, depth)| {
             sure += 4.0 * expected[0];
