@@ -3,6 +3,7 @@
 mod args;
 mod diff;
 mod flags;
+mod json;
 mod lists;
 mod location;
 mod logging;

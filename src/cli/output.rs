@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::io::Write;
 
 use bytesize::ByteSize;
-use serde_json::{Value, json};
 
 use super::flags::{Flags, OutputFlags};
+use super::json;
 use crate::delta::Method;
 use crate::net::Cost;
 use crate::protocol::report::{How, Item, Report};
@@ -28,7 +28,7 @@ pub struct Printer {
     pub direction: char,
 }
 
-fn method(item: &Item) -> &'static str {
+pub fn method(item: &Item) -> &'static str {
     match item.how {
         How::Contents(Method::Edits { .. }) => "edits",
         How::Contents(Method::Blocks) => "blocks",
@@ -39,11 +39,11 @@ fn method(item: &Item) -> &'static str {
     }
 }
 
-fn distance(item: &Item) -> Option<u32> {
+pub fn distance(item: &Item) -> Option<u32> {
     if let How::Contents(Method::Edits { distance }) = item.how { Some(distance) } else { None }
 }
 
-fn is_folder(item: &Item) -> bool {
+pub fn is_folder(item: &Item) -> bool {
     item.type_letter == 'd'
 }
 
@@ -54,7 +54,7 @@ impl Printer {
 
     pub fn print(&self, report: &Report, cost: Cost) {
         if self.flags.json {
-            return say(self.json(report, cost));
+            return json::print(report, cost, self.dry_run);
         }
         if self.flags.quiet {
             return;
@@ -104,26 +104,6 @@ impl Printer {
                 (None, true) => format!("{path} (LARGE, {})", method(item)),
                 (None, false) => format!("{path} ({})", method(item)),
             },
-        })
-    }
-
-    fn json(&self, report: &Report, cost: Cost) -> Value {
-        let items = |folders: bool| -> Vec<Value> {
-            let item = |item: &Item| json!({"path": item.path.to_string(), "method": method(item), "distance": distance(item), "large": item.large});
-            report.items.iter().filter(|item| is_folder(item) == folders).map(item).collect()
-        };
-        let tally = &report.tally;
-        json!({
-            "wire_bytes": cost.wire,
-            "round_trips": cost.round_trips,
-            "errors": Vec::from_iter(tally.problems.iter().map(ToString::to_string)),
-            "files": items(false),
-            "folders": items(true),
-            "created": tally.created,
-            "updated": tally.updated,
-            "deleted": tally.deleted,
-            "file_bytes": tally.file_bytes,
-            "dry_run": self.dry_run,
         })
     }
 }

@@ -93,7 +93,10 @@ impl RelPath {
 impl Ord for RelPath {
     fn cmp(&self, other: &Self) -> Ordering {
         let rank = |byte: u8| if byte == b'/' { 0 } else { byte };
-        match self.0.iter().zip(&*other.0).find(|(a, b)| a != b) {
+        // Neighbours in a listing share most of their bytes, so those are skipped a word at a time.
+        let words = self.0.as_chunks::<8>().0.iter().zip(other.0.as_chunks::<8>().0);
+        let same = 8 * words.take_while(|(a, b)| a == b).count();
+        match self.0[same..].iter().zip(&other.0[same..]).find(|(a, b)| a != b) {
             Some((&a, &b)) => rank(a).cmp(&rank(b)),
             None => self.0.len().cmp(&other.0.len()),
         }
@@ -225,6 +228,16 @@ mod tests {
             [false, true, true, false, false]
         );
         assert!(set.leads_through(&sorted[0]) && !set.leads_through(&sorted[1]));
+    }
+
+    #[test]
+    fn paths_of_any_length_sort_as_their_names_do() {
+        let paths = (1..20).flat_map(|len| ["", "/a", ".a", "b"].map(|end| "a".repeat(len) + end));
+        let paths = Vec::from_iter(paths);
+        for (a, b) in paths.iter().flat_map(|a| paths.iter().map(move |b| (a, b))) {
+            let [first, second] = [a, b].map(|path| RelPath::new(path.as_bytes()).unwrap());
+            assert_eq!(first.cmp(&second), a.split('/').cmp(b.split('/')), "{a} and {b}");
+        }
     }
 
     #[test]
