@@ -8,9 +8,12 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::tree::{Extra, Id};
 
+/// A user and a group, where they are looked at.
+type Owners = (Option<u32>, Option<u32>);
+
 #[derive(Default)]
 pub struct Names {
-    shared: RwLock<HashMap<(Option<u32>, Option<u32>), Arc<Extra>>>,
+    shared: RwLock<HashMap<Owners, Arc<Extra>>>,
     /// By name, and whether it is a group's.
     numbers: Mutex<HashMap<(String, bool), Option<u32>>>,
 }

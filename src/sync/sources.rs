@@ -21,7 +21,7 @@ pub struct Sources {
 }
 
 /// The folder that a source is read from, and the path that it has there and at the receiver.
-fn split<'a>(source: &'a [u8], relative: bool) -> Result<(&'a [u8], RelPath)> {
+fn split(source: &[u8], relative: bool) -> Result<(&[u8], RelPath)> {
     let name = source.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
     let cut = match source.windows(3).position(|three| three == b"/./") {
         Some(dot) if relative => dot + 1,
@@ -112,7 +112,7 @@ impl Sources {
 
     pub fn scan(&self, context: &Context) -> Scan {
         let mut scan = self.scan_within(&self.begin.scope, &|_| true);
-        drop_dead_ends(&mut scan.entries, &self.begin.scope);
+        drop_dead_ends(&mut scan, &self.begin.scope);
         // Only what is in a folder that is sent can be deleted, so an excluded source stays.
         let unsent = self.begin.scope.tops().filter(|top| tree::find(&scan.entries, top).is_none());
         scan.unread.extend(unsent.cloned());
@@ -215,14 +215,16 @@ impl Sources {
 }
 
 /// Drops the folders on the way to paths that turned out to be excluded or missing.
-fn drop_dead_ends(entries: &mut Vec<Entry>, scope: &PathSet) {
+fn drop_dead_ends(Scan { entries, unread, .. }: &mut Scan, scope: &PathSet) {
     if scope.tops().all(|top| top.parent_bytes().is_empty()) {
         return;
     }
-    let mut next_kept = RelPath::default();
+    let (skipped, mut next_kept) = (PathSet::from(unread.clone()), RelPath::default());
     entries.reverse();
     entries.retain(|entry| {
-        let is_kept = scope.covers(&entry.path) || next_kept.is_within(&entry.path);
+        let is_kept = scope.covers(&entry.path)
+            || next_kept.is_within(&entry.path)
+            || skipped.leads_through(&entry.path);
         if is_kept {
             next_kept = entry.path.clone();
         }

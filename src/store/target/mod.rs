@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::draft::{self, KNOWN_SALTS};
 use super::index::Alias;
 use super::root::Place;
-use super::{Backup, Draft, Rights, Root, Sight, Staged};
+use super::{Backup, Draft, LiveFile, Rights, Root, Sight, Staged};
 use crate::tree::{Entry, Kind, PathSet, RelPath};
 
 /// A tree during one pass.
@@ -161,7 +161,12 @@ impl<'a> Target<'a> {
             }
             self.folders.forget(&old.path);
         }
-        self.back_up(&place, old)?;
+        // A backup of what stays would only push out that of an earlier version.
+        if self.backup.is_some()
+            && !(new.is_file() && old.is_file() && self.are_equal(&temporary, &old.path))
+        {
+            self.back_up(&place, old)?;
+        }
         if old.is_folder() == new.is_folder() {
             rename(RenameFlags::empty())?;
             // Renaming a link onto another link of the same file leaves both.
@@ -175,6 +180,15 @@ impl<'a> Target<'a> {
             rename(RenameFlags::empty())?;
         }
         Ok(())
+    }
+
+    /// Whether both are files with the same contents. Holes are not read.
+    fn are_equal(&self, a: &RelPath, b: &RelPath) -> bool {
+        let [Ok(a), Ok(b)] = [a, b].map(|path| LiveFile::open(self.root, path, true)) else {
+            return false;
+        };
+        (a.file_size, a.packed_len()) == (b.file_size, b.packed_len())
+            && a.hash().is_ok_and(|hash| b.hash().is_ok_and(|other| other == hash))
     }
 
     /// Gives `from` a name that is free.

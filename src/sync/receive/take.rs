@@ -12,7 +12,7 @@ use crate::sketch::Seed;
 use crate::store::{Scan, Target};
 use crate::sync::to_gaps;
 use crate::tree::plan::{Policy, plan};
-use crate::tree::{Digest, PathSet, RelPath};
+use crate::tree::{self, Digest, PathSet, RelPath};
 
 impl Receiver<'_> {
     #[allow(clippy::too_many_arguments)]
@@ -60,7 +60,8 @@ impl Receiver<'_> {
 
         let mut apply = Apply::new(self, target, &new, old, &plan.steps, dest.created);
         scan.problems.iter().for_each(|problem| apply.tally.trouble(problem.clone()));
-        if !doomed.is_empty() && !(offer.sound && scan.problems.is_empty()) {
+        let all_was_read = offer.sound && scan.problems.is_empty();
+        if !doomed.is_empty() && !all_was_read {
             apply
                 .tally
                 .trouble(Code::Partial.because("nothing was deleted, since not all could be read"));
@@ -89,7 +90,14 @@ impl Receiver<'_> {
         // What has arrived whole is kept, whatever became of the rest.
         let committed = apply.commit();
         fetched.and(committed)?;
-        let applied = apply.finish(if halt.is_none() { &scan.litter } else { &[] }, &moved)?;
+        let mut applied = apply.finish(if halt.is_none() { &scan.litter } else { &[] }, &moved)?;
+
+        if self.options.two_way && halt.is_none() && scan.problems.is_empty() {
+            // What both sides deleted is to be forgotten too.
+            applied
+                .deleted
+                .extend(removed.into_iter().filter(|path| tree::find(old, path).is_none()));
+        }
 
         let in_step = match &offer.extent {
             _ if undecided => false,

@@ -125,6 +125,17 @@ fn backups_are_as_private_as_the_folders_that_they_came_from() {
 }
 
 #[test]
+fn the_same_contents_sent_again_leave_the_backup_alone() {
+    let lab = Lab::new();
+    for (contents, year) in [("old", 2001), ("new", 2002), ("new", 2003)] {
+        sh(&lab, &format!("mkdir -p src; echo {contents} > src/f; touch -d {year}-01-01 src/f"));
+        lab.run("push -W --backup-dir ../backup src/ dest").ok();
+    }
+    lab.assert_mirrored("src", "dest");
+    assert_eq!(lab.read("backup/f"), b"old\n");
+}
+
+#[test]
 fn default_acls_are_kept_and_not_inherited_by_what_had_none() {
     if !has(&["setfacl"]) {
         return;
