@@ -62,3 +62,21 @@ fn without_delete_what_is_deleted_comes_back() {
         assert_eq!(lab.names("src"), ["a", "b", "c"]);
     }
 }
+
+#[test]
+fn what_both_sides_deleted_and_one_restored_stays() {
+    let lab = Lab::new();
+    lab.create(&["src/stays", "src/folder/file"]);
+    // The client does not see its own changes before it is restarted.
+    let (_server, client) = lab.start_pair("mode = 'two-way'\npoll = '1h'");
+    lab.rename("src/folder", "trash");
+    lab.rename("share/folder", "other trash");
+    lab.create(&["share/later"]);
+    lab.settle();
+    stop(client);
+    lab.rename("trash", "src/folder");
+    let _client = lab.start_daemon("client");
+    lab.settle();
+    assert_eq!(lab.names("share"), ["folder", "later", "stays"]);
+    assert_eq!(lab.names("share/folder"), ["file"]);
+}
