@@ -83,6 +83,7 @@ def compare(card: Scorecard, label: str, small: Cost, large: Cost) -> None:
 
 
 def clear(work: Path) -> None:
+    """rm goes in the order of the inodes, which suits a huge folder better than Python's."""
     for side in (work / "src", work / "dst"):
         run("rm", "-rf", side)
         side.mkdir()
@@ -150,6 +151,7 @@ def files(card: Scorecard, work: Path) -> None:
         flat[-1].show(card, f"{count:,} files, flat", TREE_MEMORY_MIB)
     compare(card, "ten times the files, in folders", *nested)
     compare(card, "ten times the files, flat", *flat)
+    clear(work)
 
 
 PARTS = {part.__name__: part for part in (huge, size, zeros, files)}
