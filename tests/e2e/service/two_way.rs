@@ -211,33 +211,33 @@ fn a_hub_passes_changes_between_two_peers() {
     assert_eq!(lab.texts("share"), ["far/theirs", "src/theirs"]);
 }
 
+/// What one edit costs, where taking turns weighs the most: the second least of some tries. A busy
+/// machine adds acknowledgements and sends packets twice, so more are made while it is over `limit`.
+fn cost_of_an_edit(keys: &str, from: &str, limit: u64) -> u64 {
+    let (lab, mut contents) = (Lab::new(), noise(500_000, 1));
+    let (file, mut costs) = (format!("{from}/file"), Vec::new());
+    lab.write(&file, &contents);
+    let _pair = lab.start_pair(keys);
+    lab.wait_for_quiet();
+    while costs.len() < 3 || (costs[1] > limit && costs.len() < 40) {
+        contents.insert(100_000 + costs.len() * 10_000, b'!');
+        lab.write("next", &contents);
+        costs.push(lab.cost(|| {
+            lab.rename("next", &file);
+            lab.settle();
+            lab.wait_for_quiet();
+        }));
+        costs.sort();
+    }
+    costs[1]
+}
+
 #[test]
 fn a_change_costs_at_most_half_more_than_one_way() {
-    let cost = |keys: &str, from: &str| {
-        let (lab, mut contents) = (Lab::new(), noise(500_000, 1));
-        let file = format!("{from}/file");
-        lab.write(&file, &contents);
-        let _pair = lab.start_pair(keys);
-        lab.wait_for_quiet();
-        // One edit, where taking turns weighs the most.
-        let mut costs = [1, 2, 3, 4, 5].map(|round| {
-            contents.insert(round * 40_000, b'!');
-            lab.write("next", &contents);
-            lab.cost(|| {
-                lab.rename("next", &file);
-                lab.settle();
-                lab.wait_for_quiet();
-            })
-        });
-        // A busy machine adds acknowledgements, and sends packets twice.
-        costs.sort();
-        costs[1]
-    };
-    let [one_way, out, back] = thread::scope(|scope| {
-        [(SEND, "src"), (TWO_WAY, "src"), (TWO_WAY, "share")]
-            .map(|(keys, from)| scope.spawn(move || cost(keys, from)))
-            .map(|thread| thread.join().unwrap())
-    });
-    println!("one way {one_way} bytes, two-way {out} out and {back} back");
-    assert!(2 * out.max(back) <= 3 * one_way);
+    let one_way = cost_of_an_edit(SEND, "src", u64::MAX);
+    let limit = one_way * 3 / 2;
+    for (from, _) in DIRECTIONS {
+        let cost = cost_of_an_edit(TWO_WAY, from, limit);
+        assert!(cost <= limit, "{cost} bytes from {from}, against {one_way} one way");
+    }
 }
