@@ -48,13 +48,15 @@ fn look(root: &Path, case: &Case) -> Listing {
             .map(|(flag, name)| xattr(name).filter(|_| is_asked(flag)));
         let owners = [("-o", meta.uid()), ("-g", meta.gid())]
             .map(|(flag, id)| (case.has(flag) || case.has("-a")).then_some(id));
+        // An ordinary user's rsync makes a file writable before it moves it out of the way.
+        let mode = meta.mode() | if path.starts_with("backup") { 0o200 } else { 0 };
         let seen = Seen {
             is_folder: meta.is_dir(),
             contents: match meta.is_file() {
                 true => blake3::hash(&fs::read(&full).unwrap()).to_hex()[..8].into(),
                 false => format!("{:?}", fs::read_link(&full).ok()),
             },
-            attributes: format!("{:o} {owners:?} {xattrs:?}", meta.mode()),
+            attributes: format!("{mode:o} {owners:?} {xattrs:?}"),
             time: (meta.mtime() < trees::LATEST).then(|| (meta.mtime(), meta.mtime_nsec())),
             first_name: first_names.entry(meta.ino()).or_insert(path.clone()).clone(),
         };
@@ -108,12 +110,9 @@ fn run(seed: u64) -> Option<String> {
     let (mut rsync, mut theirs) = run("theirs", "rsync", &always);
     let (edsync, ours) = run("ours", EDSYNC, &[verb, "--allow-empty"]);
 
-    if rsync.code == 23 && rsync.stderr.contains("link_stat") && !case.has("--files-from") {
+    if rsync.code == 23 && rsync.stderr.contains(" link_stat") && !case.has("--files-from") {
         // A missing source stops edsync before any change.
         (rsync.code, theirs) = (3, look(&prepare("untouched"), &case));
-    } else if rsync.code == 3 && rsync.stderr.contains("Too many levels of symbolic links") {
-        // rsync 3.5 can give up on a circle of symlinks, and then leaves no tree to compare with.
-        (rsync.code, theirs) = (23, ours.clone());
     } else if rsync.stdout.contains("skipping file deletion") {
         // Even then rsync deletes a folder that is in the way of a file.
         let is_folder =

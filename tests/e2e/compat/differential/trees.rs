@@ -123,6 +123,9 @@ impl Tree {
     pub fn copy_badly(&mut self, dice: &mut Dice, source: &Self, from: &Path, to: &Path) {
         for (path, node) in &source.0 {
             let Ok(rest) = path.strip_prefix(from) else { continue };
+            let link = Kind::HardLink(path.clone());
+            let is_linked = matches!(node.kind, Kind::HardLink(_))
+                || source.0.values().any(|other| other.kind == link);
             let mut path = PathBuf::from_iter(to.join(rest).components());
             let mut node = match &node.kind {
                 Kind::HardLink(leader) => source.0[leader].clone(),
@@ -146,8 +149,11 @@ impl Tree {
                     bytes.insert(dice.below(bytes.len() + 1), b'!');
                     node.time = other.time;
                 }
-                // The same size and time, which only -c sees through.
-                (8, Kind::File(_, bytes)) => bytes.iter_mut().take(1).for_each(|byte| *byte ^= 1),
+                // The same size and time, which only -c sees through. Among hard links, the result
+                // would depend on which name each program looks at.
+                (8, Kind::File(_, bytes)) if !is_linked => {
+                    bytes.iter_mut().take(1).for_each(|byte| *byte ^= 1)
+                }
                 _ => {}
             }
             let extra = path.with_file_name(dice.pick(&NAMES));
