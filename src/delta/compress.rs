@@ -9,9 +9,17 @@ use super::pack::Bundle;
 
 /// Holds a full bundle with its context.
 const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
+/// With its shallowest search, this level gains most of what 19 does in a fifth of the time.
+const HASTY: i32 = 18;
 /// Levels, and the bytes a second that one core of a modest machine takes in at each.
-const LEVELS: [(i32, u64); 6] =
-    [(19, 3 << 20), (16, 6 << 20), (12, 25 << 20), (9, 50 << 20), (6, 80 << 20), (3, 200 << 20)];
+const LEVELS: [(i32, u64); 6] = [
+    (19, 3 << 20),
+    (HASTY, 14 << 20),
+    (12, 25 << 20),
+    (9, 50 << 20),
+    (6, 80 << 20),
+    (3, 200 << 20),
+];
 /// Time that no user misses, so it is spent on any link.
 const FREE_MILLIS: u64 = 110;
 /// A receiver can use nothing of a zstd block until it has all of it, so on a link that takes
@@ -61,6 +69,9 @@ impl Bundle {
         if level > 9 && span > 20 {
             // The defaults would take 80 MiB.
             parameters.extend([CParameter::HashLog(21), CParameter::ChainLog(22)]);
+        }
+        if level == HASTY {
+            parameters.extend([CParameter::SearchLog(1), CParameter::TargetLength(24)]);
         }
         if effort.link_rate <= SLOW_RATE {
             parameters.push(CParameter::MaxBlockSize(SHORT_BLOCK));

@@ -60,8 +60,8 @@ impl Table {
         let spread = match buckets {
             _ if buckets as u64 == items => Spread::Plain,
             ..=6 => Spread::Dense,
-            ..=DENSE_BUCKETS if items <= DENSE_WORK / buckets as u64 => Spread::Dense,
-            ..=ELIMINATED_BUCKETS => Spread::Sparse(4),
+            7..=DENSE_BUCKETS if items <= DENSE_WORK / buckets as u64 => Spread::Dense,
+            _ if buckets <= ELIMINATED_BUCKETS => Spread::Sparse(4),
             _ => Spread::Sparse(3),
         };
         Self { key, spread, buckets, width, sums: vec![0; buckets * width] }

@@ -40,7 +40,7 @@ fn indices(item: u64, end: u32) -> impl Iterator<Item = usize> {
     // After i, the chance that none up to j holds it is (i + 1)(i + 2) / ((j + 1)(j + 2)).
     let next = move |&index: &u64| {
         state = mix(state.wrapping_add(0x9e37_79b9_7f4a_7c15));
-        let bound = ((index + 1) * (index + 2) << 24) / ((state >> 40) + 1);
+        let bound = (((index + 1) * (index + 2)) << 24) / ((state >> 40) + 1);
         let root = bound.isqrt();
         let next = if root * (root + 1) > bound { root - 1 } else { root };
         (next < u64::from(end)).then_some(next)

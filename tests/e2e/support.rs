@@ -215,6 +215,7 @@ pub fn noise(len: usize, seed: u64) -> Vec<u8> {
 }
 
 /// Says that a test cannot run here, where the test runner does not hide it. CI has all it needs.
+#[allow(clippy::explicit_write)]
 pub fn skip(why: &str) {
     use std::io::Write;
     assert!(std::env::var_os("EDSYNC_SKIP_NOTHING").is_none(), "cannot skip: {why}");

@@ -45,6 +45,13 @@ impl Forecast {
     }
 }
 
+impl Forecast {
+    /// How many children of an inner block matched at the last level, on average.
+    pub fn inner_matches(&self) -> f64 {
+        2.0 - self.growth.inner
+    }
+}
+
 /// The factor one level further down, if places are scattered evenly within the blocks: with λ
 /// places in a block it is 2 / (1 + e^(−λ/2)), and λ halves.
 fn next_growth(growth: f64) -> f64 {

@@ -100,11 +100,19 @@ impl Decoder {
                 gaps.push(Gap { old, facing, blocks, floor: 0 });
             }
         }
+        // While halving the inside of runs has paid for itself, it goes on whatever their length.
+        let unmatched = Vec::from_iter(self.blocks.iter().map(|block| block.index));
+        let forecast =
+            Forecast::new(&self.parents, &unmatched, &[], self.tree.blocks_at(self.level));
+        let block = (1u64 << self.level) as f64;
+        // A fingerprint is 4 bytes, and new bytes compress to about a third. Few blocks prove nothing.
+        let paid = self.parents.len() >= 256 && forecast.inner_matches() * block > 12.0;
+        let ceiling = if paid { block / 8.0 } else { f64::MAX };
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
             // stay above 17·√(their number). And fingerprints stay under an eighth of what new has
             // left to gain.
-            let by_length = (289.0 * gap.len() as f64).cbrt();
+            let by_length = (289.0 * gap.len() as f64).cbrt().min(ceiling);
             let by_gain = 32.0 * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
             gap.floor = (by_length.max(by_gain).log2().round() as u8).max(COARSE_FLOOR);
         }
@@ -116,9 +124,13 @@ impl Decoder {
         let small = gaps.iter().map(Gap::len).sum::<u64>() <= SMALL_CHANGE;
         // Single edits stay one block each, where wider changes keep splitting in two.
         let settled = self.blocks.len() <= self.parents.len() + self.parents.len() / 7 + 2;
-        let isolated = self.blocks.len() <= 2 * gaps.len() + 2
+        // Leaves are dear, so close to them nearly every gap must be a single block.
+        let spare = if self.level > 8 { gaps.len() } else { gaps.len() / 10 };
+        let isolated = self.blocks.len() <= gaps.len() + spare + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        let nearly_there = self.sparse && self.level <= COARSE_FLOOR;
+        let nearly_there = self.sparse
+            && self.level <= COARSE_FLOOR
+            && 2 * self.blocks.len() <= 3 * gaps.len() + 4;
         !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 
@@ -167,7 +179,8 @@ impl Decoder {
             return affordable;
         }
         // While nearly every block splits in two, there is little to guess and far to go.
-        let doubling = expected.get(1).is_some_and(|&next| next > 1.8 * expected[0]);
+        let doubling =
+            expected[0] >= 8.0 && expected.get(1).is_some_and(|&next| next > 1.8 * expected[0]);
         let least = expected.len().div_ceil(rounds_left as usize).max(if doubling { 4 } else { 2 });
         let (mut sure, mut guessed) = (0.0, 0.0);
         let worth_it = expected.iter().zip(0..).take_while(|&(count, depth)| {
