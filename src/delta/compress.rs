@@ -13,7 +13,7 @@ const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2()
 const HASTY: i32 = 18;
 /// Levels, and the bytes a second that one core of a modest machine takes in at each.
 const LEVELS: [(i32, u64); 6] = [
-    (19, 3 << 20),
+    (19, 4 << 20),
     (HASTY, 14 << 20),
     (12, 25 << 20),
     (9, 50 << 20),
@@ -21,7 +21,7 @@ const LEVELS: [(i32, u64); 6] = [
     (3, 200 << 20),
 ];
 /// Time that no user misses, so it is spent on any link.
-const FREE_MILLIS: u64 = 110;
+const FREE_MILLIS: u64 = 135;
 /// A receiver can use nothing of a zstd block until it has all of it, so on a link that takes
 /// seconds for a full one, blocks are cut to lose less when the link drops.
 const SLOW_RATE: u64 = 64 << 10;

@@ -67,30 +67,50 @@ impl System {
             eliminate(&mut rows, stride, (pivot, own), others);
         }
 
-        let mut spare: Vec<usize> = (0..equations).filter(|&row| spare[row]).collect();
-        for column in 0..symbols.len() {
-            let factor = |row: usize| rows[row * stride + column];
-            let found = spare[column..].iter().position(|&row| factor(row) != 0);
-            spare.swap(column, column + found.ok_or(Failure::Underdetermined)?);
-            let mut terms: Vec<_> = spare.iter().map(|&row| (row, factor(row))).collect();
-            let pivot = terms.swap_remove(column);
-            eliminate(&mut rows, stride, pivot, terms.into_iter().filter(|term| term.1 != 0));
+        // Spare rows are taken in one by one, until they determine the symbols.
+        let mut spare = (0..equations).filter(|&row| spare[row]);
+        let mut basis: Vec<(usize, usize)> = Vec::new();
+        while basis.len() < symbols.len() {
+            let row = spare.next().ok_or(Failure::Underdetermined)?;
+            let mut reduced = rows[row * stride..][..stride].to_vec();
+            for &(column, earlier) in &basis {
+                let factor = reduced[column];
+                subtract(&mut reduced[column..], factor, &rows[earlier * stride..][column..stride]);
+            }
+            match reduced.iter().position(|&word| word != 0) {
+                Some(column) if column < symbols.len() => {
+                    rows[row * stride..][..stride].copy_from_slice(&reduced);
+                    eliminate(&mut rows, stride, (row, reduced[column]), std::iter::empty());
+                    basis.push((column, row));
+                }
+                Some(_) => return Err(Failure::Inconsistent),
+                None => {}
+            }
         }
-        let side = |row: usize| &rows[row * stride + symbols.len()..][..self.width];
-        if spare[symbols.len()..].iter().any(|&row| side(row).iter().any(|&word| word != 0)) {
+        let mut solved = vec![0; symbols.len() * self.width];
+        let remainder = |row: usize, solved: &[u32]| {
+            let (factors, side) = rows[row * stride..][..stride].split_at(symbols.len());
+            let mut value = side.to_vec();
+            factors
+                .iter()
+                .zip(solved.chunks(self.width))
+                .for_each(|(&factor, symbol)| subtract(&mut value, factor, symbol));
+            value
+        };
+        for &(column, row) in basis.iter().rev() {
+            let value = remainder(row, &solved);
+            solved[column * self.width..][..self.width].copy_from_slice(&value);
+        }
+        if spare.any(|row| remainder(row, &solved).iter().any(|&word| word != 0)) {
             return Err(Failure::Inconsistent);
         }
 
         let mut values = vec![0; unknowns * self.width];
-        for (unknown, row) in symbols.iter().copied().zip(spare.iter().copied()) {
-            values[unknown * self.width..][..self.width].copy_from_slice(side(row));
+        for (&unknown, value) in symbols.iter().zip(solved.chunks(self.width)) {
+            values[unknown * self.width..][..self.width].copy_from_slice(value);
         }
         for &(unknown, row) in &pivots {
-            let value = &mut values[unknown * self.width..][..self.width];
-            value.copy_from_slice(side(row));
-            for (&factor, &solved) in rows[row * stride..][..symbols.len()].iter().zip(&spare) {
-                subtract(value, factor, side(solved));
-            }
+            values[unknown * self.width..][..self.width].copy_from_slice(&remainder(row, &solved));
         }
         Ok(values)
     }
@@ -105,41 +125,64 @@ impl System {
         if unknowns > equations {
             return Err(Failure::Underdetermined);
         }
-        // For each equation, how many unknowns it has left and the XOR of their numbers.
-        let mut left = vec![(0u32, 0usize); equations];
+        let mut left = vec![Left::default(); equations];
         for unknown in 0..unknowns {
-            for (equation, _) in self.terms_of(unknown) {
-                left[equation] = (left[equation].0 + 1, left[equation].1 ^ unknown);
-            }
+            self.terms_of(unknown).for_each(|(equation, _)| left[equation].change(unknown, 1));
         }
-        let mut ready: Vec<usize> = (0..equations).filter(|&at| left[at].0 == 1).collect();
+        let with = |count| Vec::from_iter((0..equations).filter(|&at| left[at].count == count));
+        let (mut ready, mut nearly) = (with(1), with(2));
         let (mut pivots, mut symbols) = (Vec::new(), Vec::new());
         let (mut done, mut first_open) = (vec![false; unknowns], 0);
         while pivots.len() + symbols.len() < unknowns {
             let unknown = match ready.pop() {
-                Some(equation) if left[equation].0 != 1 => continue,
+                Some(equation) if left[equation].count != 1 => continue,
                 Some(equation) => {
-                    pivots.push((left[equation].1, equation));
-                    left[equation].1
+                    pivots.push((left[equation].sum as usize, equation));
+                    left[equation].sum as usize
                 }
                 None if symbols.len() >= MOST_SYMBOLS.min(MOST_CELLS / equations) => {
                     return Err(Failure::Underdetermined);
                 }
                 None => {
+                    // One of an equation's last two unknowns gets peeling going again at once.
+                    let pair = std::iter::from_fn(|| nearly.pop()).find(|&at| left[at].count == 2);
                     first_open += done[first_open..].iter().take_while(|&&done| done).count();
-                    symbols.push(first_open);
-                    first_open
+                    let symbol = pair.map_or(first_open, |at| left[at].one_of_two());
+                    symbols.push(symbol);
+                    symbol
                 }
             };
             done[unknown] = true;
             for (equation, _) in self.terms_of(unknown) {
-                left[equation] = (left[equation].0 - 1, left[equation].1 ^ unknown);
-                if left[equation].0 == 1 {
-                    ready.push(equation);
+                left[equation].change(unknown, -1);
+                match left[equation].count {
+                    1 => ready.push(equation),
+                    2 => nearly.push(equation),
+                    _ => {}
                 }
             }
         }
         Ok((pivots, symbols))
+    }
+}
+
+/// The unknowns that an equation has left, well enough to name them when there are one or two.
+#[derive(Clone, Copy, Default)]
+struct Left {
+    count: i64,
+    sum: i64,
+    squares: i64,
+}
+
+impl Left {
+    fn change(&mut self, unknown: usize, sign: i64) {
+        self.count += sign;
+        self.sum += sign * unknown as i64;
+        self.squares = self.squares.wrapping_add(sign * (unknown as i64).pow(2));
+    }
+
+    fn one_of_two(self) -> usize {
+        ((self.sum + (2 * self.squares - self.sum.pow(2)).isqrt()) / 2) as usize
     }
 }
 
@@ -161,6 +204,9 @@ fn eliminate(
 }
 
 fn subtract(row: &mut [u32], factor: u32, other: &[u32]) {
+    if factor == 0 {
+        return;
+    }
     let factor = field::neg(factor);
     row.iter_mut().zip(other).for_each(|(word, &by)| *word = field::mul_add(by, factor, *word));
 }

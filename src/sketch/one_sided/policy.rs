@@ -105,8 +105,10 @@ impl Decoder {
         let forecast =
             Forecast::new(&self.parents, &unmatched, &[], self.tree.blocks_at(self.level));
         let block = (1u64 << self.level) as f64;
-        // A fingerprint is 4 bytes, and new bytes compress to about a third. Few blocks prove nothing.
-        let paid = self.parents.len() >= 256 && forecast.inner_matches() * block > 12.0;
+        // A fingerprint is 4 bytes, and new bytes compress to about a third. Few blocks prove
+        // nothing, and with many the small gain is not worth rolling over new again.
+        let paid =
+            (256..4096).contains(&self.parents.len()) && forecast.inner_matches() * block > 12.0;
         let ceiling = if paid { block / 8.0 } else { f64::MAX };
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
@@ -128,7 +130,8 @@ impl Decoder {
         let spare = if self.level > 8 { gaps.len() } else { gaps.len() / 10 };
         let isolated = self.blocks.len() <= gaps.len() + spare + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        let nearly_there = self.sparse && self.level <= COARSE_FLOOR;
+        let narrow = self.level <= COARSE_FLOOR && 2 * self.blocks.len() <= 3 * gaps.len() + 4;
+        let nearly_there = self.sparse && (narrow || self.level == self.tree.leaf_level);
         !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 
@@ -206,7 +209,15 @@ impl Decoder {
             let margin =
                 (count - expected[0] + splitting).sqrt() + count / 64.0 * f64::from(depth.min(3));
             let margin = if depth == 0 { 0.0 } else { caution * margin };
-            let wanted = likely_count((count + margin).round() as u32);
+            let mut wanted = likely_count((count + margin).round() as u32);
+            // Large systems take long to solve, so one that saves little is sent plain.
+            let items = ((self.blocks.len() as u64) << depth).min(u32::MAX.into()) as u32;
+            if wanted > 1000
+                && wanted > items / 4 * 3
+                && self.pending.iter().all(|tables| tables.at(level).is_none())
+            {
+                wanted = items;
+            }
             let held = self.pending.iter().filter_map(|tables| tables.at(level));
             let held = held.map(|table| table.buckets() as u32).sum::<u32>();
             // The present level has stalled on what it holds, however much that is.

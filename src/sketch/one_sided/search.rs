@@ -13,7 +13,7 @@ use crate::edit::{Match, ReadAt, uncovered};
 const TRUSTED_COMPARISONS: u64 = 1 << 16;
 /// So few unmatched bytes of new are rolled over in full at every level.
 const CHEAP_ROLL: u64 = 1 << 20;
-/// So are all of them once blocks are this small, since a sample would miss short matches.
+/// So are all of them at this length of block, and more below it: a sample misses short matches.
 const FINE_BLOCK: u64 = 2048;
 /// Otherwise one block's length in so many is rolled over. A run of matching blocks shows in any
 /// such stripe that it covers, and is followed from there.
@@ -67,7 +67,12 @@ impl<'a> Search<'a> {
         }
         let len = 1 << self.level;
         let mut stretches = self.open_stretches(&progress);
-        if len > FINE_BLOCK && stretches.iter().map(|s| s.end - s.start).sum::<u64>() > CHEAP_ROLL {
+        let affordable = match len {
+            FINE_BLOCK => u64::MAX,
+            ..FINE_BLOCK => 8 * CHEAP_ROLL,
+            _ => CHEAP_ROLL,
+        };
+        if stretches.iter().map(|starts| starts.end - starts.start).sum::<u64>() > affordable {
             self.follow_neighbours(&mut progress, &gaps, Some(reach))?;
             stretches = stripes(&self.open_stretches(&progress), len, self.new.size());
         }
