@@ -209,20 +209,15 @@ impl Decoder {
             let margin =
                 (count - expected[0] + splitting).sqrt() + count / 64.0 * f64::from(depth.min(3));
             let margin = if depth == 0 { 0.0 } else { caution * margin };
-            let mut wanted = likely_count((count + margin).round() as u32);
-            // Large systems take long to solve, so one that saves little is sent plain.
-            let items = ((self.blocks.len() as u64) << depth).min(u32::MAX.into()) as u32;
-            if wanted > 1000
-                && wanted > items / 4 * 3
-                && self.pending.iter().all(|tables| tables.at(level).is_none())
-            {
-                wanted = items;
-            }
+            let wanted = likely_count((count + margin).round() as u32);
             let held = self.pending.iter().filter_map(|tables| tables.at(level));
             let held = held.map(|table| table.buckets() as u32).sum::<u32>();
             // The present level has stalled on what it holds, however much that is.
             let least = if depth == 0 { 1 + wanted / 32 } else { 0 };
-            let buckets = wanted.saturating_sub(held).max(least);
+            let lacking = wanted.saturating_sub(held).max(least);
+            // Large systems take long to solve, so one that saves little is sent plain.
+            let items = ((self.blocks.len() as u64) << depth).min(u32::MAX.into()) as u32;
+            let buckets = if lacking > 500 && lacking > items / 4 * 3 { items } else { lacking };
             words += u64::from(buckets) * self.tree.item_width(level) as u64;
             (words <= MAX_WORDS).then_some(buckets)
         });
