@@ -10,6 +10,7 @@ from results import BASELINE, Results, load, ratios
 from tools import TOOLS
 
 FORMATS = {"bytes": ",", "seconds": ".2f"}
+TIMED = ("rsync-ssh", "rsync-plain", "edsync")
 
 
 def column(results: Results, cases: list[str], tool: str, figure: str) -> list[str]:
@@ -31,8 +32,8 @@ def table(results: Results, wanted: Collection[str]) -> str:
     columns = [
         ["Case", *cases, f"Over {BASELINE}: geometric mean", f"Over {BASELINE}: worst"],
         *(column(results, cases, tool, "bytes") for tool in tools),
-        # The seconds of edsync-live include making the change and comparing the trees.
-        *(column(results, cases, tool, "seconds") for tool in tools if tool != "edsync-live"),
+        # Only first contacts are timed: edsync-live's seconds include making the change.
+        *(column(results, cases, tool, "seconds") for tool in tools if tool in TIMED),
     ]
     head, *rows = (f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
     return "\n".join([head, "|---|" + "--:|" * (len(columns) - 1), *rows])
