@@ -130,8 +130,7 @@ impl Decoder {
         let spare = if self.level > 8 { gaps.len() } else { gaps.len() / 10 };
         let isolated = self.blocks.len() <= gaps.len() + spare + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        let narrow = self.level <= COARSE_FLOOR && 2 * self.blocks.len() <= 3 * gaps.len() + 4;
-        let nearly_there = self.sparse && (narrow || self.level == self.tree.leaf_level);
+        let nearly_there = self.sparse && self.level <= COARSE_FLOOR;
         !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 
