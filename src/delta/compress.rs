@@ -27,10 +27,12 @@ const FREE_MILLIS: u64 = 135;
 const SLOW_RATE: u64 = 64 << 10;
 const SHORT_BLOCK: u32 = 16 << 10;
 
-/// The bytes a second that the link is thought to carry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Effort {
+    /// The bytes a second that the link is thought to carry.
     pub link_rate: u64,
+    /// Full bundles went before. A short one after them gets their level, and no slower one.
+    pub in_bulk: bool,
 }
 
 impl Effort {
@@ -42,6 +44,7 @@ impl Effort {
     /// The highest level that takes about half as long as sending a third of the bytes.
     fn level(self, bundle: &Bundle) -> i32 {
         let (literals, context) = (bundle.literals.len() as u64, bundle.context.len() as u64);
+        let literals = if self.in_bulk { self.capacity() as u64 } else { literals };
         let millis =
             FREE_MILLIS.min(10 + literals / 64).max(literals * 1000 / 6 / self.link_rate.max(1));
         let affordable =

@@ -16,7 +16,7 @@ const VERSION: u8 = 1;
 /// Above the head of a full bundle.
 const MAX_HEAD: u32 = 2 << 20;
 /// Patches are made for slow links, but by someone who waits.
-const EFFORT: Effort = Effort { link_rate: 1 << 20 };
+const EFFORT: Effort = Effort { link_rate: 1 << 20, in_bulk: false };
 
 /// Why a patch could not be made or applied.
 #[derive(Debug, thiserror::Error)]

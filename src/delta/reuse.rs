@@ -2,6 +2,9 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::ops::Range;
+
+use rayon::prelude::*;
 
 use crate::edit::{self, Match, Pages, ReadAt};
 
@@ -10,6 +13,8 @@ const SHORTEST_REPEAT: u64 = 4096;
 /// Samples of the copied text that are looked for, at most.
 const MOST_ANCHORS: u64 = 1 << 15;
 const ANCHOR_LEN: usize = 32;
+/// A thread's share of a long stretch. A repeat across two is found in both, and joined again.
+const JOB_BYTES: u64 = 4 << 20;
 
 /// Grows each of `copies`, which are in the order of new, as far as the two versions agree.
 pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::Result<()> {
@@ -39,7 +44,7 @@ pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
         return Ok(Vec::new());
     }
     let spacing = (copied / MOST_ANCHORS).max(SHORTEST_REPEAT / 2);
-    let (mut here, mut there, mut bytes) = (Pages::new(new), Pages::new(new), Vec::new());
+    let (mut there, mut bytes) = (Pages::new(new), Vec::new());
     let mut anchors = HashMap::new();
     let mut filter = vec![false; 1 << 20];
     for copy in sources() {
@@ -51,34 +56,54 @@ pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
         }
     }
 
-    let mut found = Vec::new();
-    for range in open {
-        // Any repeat that is worth a copy has an anchor in each stretch of `spacing` bytes.
-        let (mut at, mut done, mut hash) = (range.start, range.start, 0);
+    let anchors = Anchors { ends: anchors, filter };
+    let jobs = open.into_iter().flat_map(|range| {
+        range.clone().step_by(JOB_BYTES as usize).map(move |at| at..range.end.min(at + JOB_BYTES))
+    });
+    let found = Vec::from_iter(jobs).into_par_iter().map_init(
+        || (Pages::new(new), Pages::new(new)),
+        |(here, there), range| anchors.find(range, here, there),
+    );
+    Ok(found.collect::<io::Result<Vec<_>>>()?.concat())
+}
+
+/// Samples of the copied text, by their hashes.
+struct Anchors<'a> {
+    /// The copy that each lies in, and where in new it ends.
+    ends: HashMap<u64, (&'a Match, u64)>,
+    /// By the top bits of a hash.
+    filter: Vec<bool>,
+}
+
+impl Anchors<'_> {
+    /// The repeats within `range`. Any that is worth a copy holds an anchor.
+    fn find(
+        &self,
+        range: Range<u64>,
+        here: &mut Pages,
+        there: &mut Pages,
+    ) -> io::Result<Vec<Match>> {
+        let (mut at, mut done, mut hash, mut found) = (range.start, range.start, 0, Vec::new());
         while at < range.end {
             let chunk = here.from(at)?;
             let chunk = &chunk[..chunk.len().min((range.end - at) as usize)];
             let hit = chunk.iter().position(|&byte| {
                 hash = roll(hash, byte);
-                filter[(hash >> 44) as usize]
+                self.filter[(hash >> 44) as usize]
             });
             at += hit.map_or(chunk.len(), |hit| hit + 1) as u64;
-            let Some(&(copy, end)) = hit.and_then(|_| anchors.get(&hash)) else { continue };
-            let back = here.agree_before(at, &mut there, end, (at - done).min(end - copy.new))?;
-            let on =
-                here.agree_from(at, &mut there, end, (range.end - at).min(copy.new_end() - end))?;
+            let Some(&(copy, end)) = hit.and_then(|_| self.ends.get(&hash)) else { continue };
+            let back = here.agree_before(at, there, end, (at - done).min(end - copy.new))?;
+            let on = here.agree_from(at, there, end, (range.end - at).min(copy.new_end() - end))?;
             if back + on >= SHORTEST_REPEAT / 2 {
-                found.push(Match {
-                    old: copy.from(end - back).old,
-                    new: at - back,
-                    len: back + on,
-                });
+                let old = copy.from(end - back).old;
+                found.push(Match { old, new: at - back, len: back + on });
                 done = at + on;
             }
             at += on;
         }
+        Ok(found)
     }
-    Ok(found)
 }
 
 /// A hash of the last [`ANCHOR_LEN`] bytes: older ones are shifted out. Hits are compared byte

@@ -34,18 +34,18 @@ pub fn hunt(
     // One bit in 256 is set, so nearly every window is dismissed by one look.
     let bits = (quarries.len() * 256).next_power_of_two().clamp(64, 1 << 24);
     let mut filter = vec![0u64; bits / 64];
-    let bit = |lane: u32| ((lane as usize & (bits - 1)) / 64, 1 << (lane % 64));
+    let bit = move |lane: u32| ((lane as usize & (bits - 1)) / 64, 1 << (lane % 64));
     quarries.iter().map(|quarry| bit(quarry.lane)).for_each(|(word, mask)| filter[word] |= mask);
+
+    let filter = &filter[..];
+    let wanted = move |lane: u32| filter[bit(lane).0] & bit(lane).1 != 0;
 
     let sightings = |job: &Vec<Range<u64>>| {
         let mut probe = Probe::new(prints, new, prefixes);
         let mut seen: Vec<(usize, u64, u64)> = Vec::new();
         for starts in job {
-            probe.roll(starts.clone(), len, |start, lane| {
-                let (word, mask) = bit(lane);
-                if filter[word & (filter.len() - 1)] & mask != 0
-                    && let Some(quarry) = nearest(&quarries, lane, start as i64)
-                {
+            probe.roll(starts.clone(), len, wanted, |start, lane| {
+                if let Some(quarry) = nearest(&quarries, lane, start as i64) {
                     let sighting = (quarry.id, quarry.expected.abs_diff(start as i64), start);
                     match seen.last_mut() {
                         Some(last) if last.0 == quarry.id => *last = sighting.min(*last),

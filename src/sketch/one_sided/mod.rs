@@ -36,6 +36,7 @@ mod tree;
 use std::io;
 
 pub(crate) use decoder::Decoder;
+pub(crate) use policy::Budget;
 pub(crate) use request::Request;
 use search::Reach;
 use serde::{Deserialize, Serialize};

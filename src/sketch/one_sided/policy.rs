@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::decoder::Decoder;
 use super::forecast::Forecast;
 use super::request::{MAX_WORDS, Request};
+use super::search::FINE_BLOCK;
 use crate::edit::Match;
 use crate::sketch::buckets::likely_count;
 
@@ -16,6 +17,21 @@ const MOST_BLOCKS: f64 = 200_000.0;
 const ROUND_BYTES: f64 = 20.0;
 /// Unmatched bytes that are always recovered, so that a small change ends as edits.
 const SMALL_CHANGE: u64 = 192;
+
+/// With fewer unmatched bytes than this, a level is searched in time that no user misses.
+const QUICK_SEARCH: u64 = 8 << 20;
+/// A level of fine blocks is searched at about 250 MB/s. Bytes come before speed, so it may take
+/// ten times as long as sending what it finds, which compresses to a third.
+const SEARCH_WORTH: f64 = 250e6 * 10.0 / 3.0;
+
+/// What the rounds may still spend.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    /// The next request, and those after it.
+    pub rounds: u32,
+    /// Bytes a second, which is what the time for a search is weighed against.
+    pub link_rate: u64,
+}
 
 /// A range of old between two matches.
 struct Gap {
@@ -43,12 +59,12 @@ impl Gap {
 }
 
 impl Decoder {
-    /// The next request, when this and `rounds_left − 1` more can be made. `None` ends the rounds.
-    pub fn next_request(&mut self, new_size: u64, rounds_left: u32) -> Option<Request> {
+    /// The next request. `None` ends the rounds.
+    pub fn next_request(&mut self, new_size: u64, budget: Budget) -> Option<Request> {
         if self.blocks.is_empty() || self.leaves.is_some() || self.contradicted {
             return None;
         }
-        let gaps = self.gaps(new_size);
+        let (gaps, rounds_left) = (self.gaps(new_size, budget.link_rate), budget.rounds);
         let sparse = self.looks_sparse(&gaps);
         self.sparse = sparse;
         // The level whose blocks are the last to be resolved.
@@ -79,7 +95,7 @@ impl Decoder {
             .then(|| Request::new(self.rounds, self.level, kept.into_iter(), buckets))
     }
 
-    fn gaps(&self, new_size: u64) -> Vec<Gap> {
+    fn gaps(&self, new_size: u64, link_rate: u64) -> Vec<Gap> {
         let start = Match { old: 0, new: 0, len: 0 };
         let end = Match { old: self.tree.size, new: new_size, len: 0 };
         let bounds = || [&start].into_iter().chain(&self.matches).chain([&end]);
@@ -110,13 +126,16 @@ impl Decoder {
         let paid =
             (256..4096).contains(&self.parents.len()) && forecast.inner_matches() * block > 12.0;
         let ceiling = if paid { block / 8.0 } else { f64::MAX };
+        let barren = (self.blocks.len() as u64) << self.level > QUICK_SEARCH
+            && forecast.inner_matches() / 2.0 < link_rate as f64 / SEARCH_WORTH;
+        let lowest = if barren { (FINE_BLOCK.ilog2() as u8).min(self.level) } else { COARSE_FLOOR };
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
             // stay above 17·√(their number). And fingerprints stay under an eighth of what new has
             // left to gain.
             let by_length = (289.0 * gap.len() as f64).cbrt().min(ceiling);
             let by_gain = 32.0 * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
-            gap.floor = (by_length.max(by_gain).log2().round() as u8).max(COARSE_FLOOR);
+            gap.floor = (by_length.max(by_gain).log2().round() as u8).max(lowest);
         }
         gaps
     }

@@ -90,12 +90,13 @@ impl<'a> Probe<'a> {
     }
 
     /// Calls `visit` with the start and the first lane of each window of `len` bytes that starts
-    /// in `starts`, unless it has the same fingerprint as the window before.
+    /// in `starts`, if that lane is `wanted` and differs from that of the window before.
     #[inline]
     pub fn roll(
         &mut self,
         starts: Range<u64>,
         len: u64,
+        wanted: impl Fn(u32) -> bool,
         mut visit: impl FnMut(u64, u32),
     ) -> io::Result<()> {
         let (roller, mut prints, mut last) = (self.prints.roller(len), Vec::new(), None);
@@ -115,14 +116,15 @@ impl<'a> Probe<'a> {
             entering.resize(padded, 0);
             prints.resize(padded, 0);
             roller.roll(firsts, &leaving, &entering, &mut prints);
-            let mut before = last.unwrap_or(!prints[0]);
-            for (at, &print) in prints[..count as usize].iter().enumerate() {
-                if print != before {
-                    visit(from + at as u64, print);
+            let (prints, mut at) = (&prints[..count as usize], 0);
+            while let Some(skipped) = prints[at..].iter().position(|&print| wanted(print)) {
+                at += skipped;
+                if at > 0 || last != Some(prints[0]) {
+                    visit(from + at as u64, prints[at]);
                 }
-                before = print;
+                at += prints[at..].iter().take_while(|&&print| print == prints[at]).count();
             }
-            last = Some(before);
+            last = prints.last().copied();
         }
         Ok(())
     }

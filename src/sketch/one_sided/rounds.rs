@@ -6,6 +6,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::decoder::Decoder;
+use super::policy::Budget;
 use super::request::Request;
 use super::search::Reach;
 use super::tables::Tables;
@@ -81,8 +82,9 @@ pub fn run_locally(
     rounds: u32,
 ) -> io::Result<Decoder> {
     let mut decoder = Opening::new(old, seed)?.decode(seed, new)?;
-    for left in (1..=rounds).rev() {
-        let Some(request) = decoder.next_request(new.size(), left) else { break };
+    for rounds in (1..=rounds).rev() {
+        let budget = Budget { rounds, link_rate: 0 };
+        let Some(request) = decoder.next_request(new.size(), budget) else { break };
         decoder.absorb(&request, &answer(old, seed, &request)?, new)?;
     }
     Ok(decoder)

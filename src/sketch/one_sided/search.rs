@@ -14,7 +14,7 @@ const TRUSTED_COMPARISONS: u64 = 1 << 16;
 /// So few unmatched bytes of new are rolled over in full at every level.
 const CHEAP_ROLL: u64 = 1 << 20;
 /// So are all of them at this length of block, and more below it: a sample misses short matches.
-const FINE_BLOCK: u64 = 2048;
+pub const FINE_BLOCK: u64 = 2048;
 /// Otherwise one block's length in so many is rolled over. A run of matching blocks shows in any
 /// such stripe that it covers, and is followed from there.
 const STRIPE_SPACING: u64 = 12;
@@ -167,11 +167,8 @@ impl<'a> Search<'a> {
         let last = (centre + radius).min(self.new.size() as i64 - len as i64);
         let starts = (centre - radius).max(0) as u64..(last + 1).max(0) as u64;
         let (lane, mut sightings) = (self.blocks[block].print[0], Vec::new());
-        progress.probe.roll(starts, len, |at, print| {
-            if print == lane {
-                sightings.push(at as i64 - start);
-            }
-        })?;
+        let sight = |at, _| sightings.push(at as i64 - start);
+        progress.probe.roll(starts, len, |print| print == lane, sight)?;
         sightings.sort_by_key(|shift| shift.abs_diff(expected));
         for shift in sightings {
             let detour = if reach == Reach::Anywhere { shift.abs_diff(expected) } else { 0 };

@@ -17,6 +17,7 @@ use crate::protocol::listing::chunks;
 use crate::protocol::report::{Differences, How, Item, type_letter};
 use crate::protocol::{Code, Failure, Message, Need, Result};
 use crate::sketch::Seed;
+use crate::sketch::one_sided::Budget;
 use crate::store::{self, LiveFile};
 use crate::sync::{after_gap, check, group_tag, sketch_seed, tag, to_gaps, unexpected};
 use crate::tree::{Entry, Ownership, Time};
@@ -220,8 +221,9 @@ impl<'a> Contents<'a> {
 
     fn advance(&mut self, batch: Vec<(u32, Work, Option<Vec<u8>>)>) {
         // One more round trip goes to the delivery.
-        let rounds_left =
+        let rounds =
             (ROUND_TRIPS - 1).saturating_sub(self.link.round_trips - self.start).min(MOST_ROUNDS);
+        let budget = Budget { rounds, link_rate: self.link.rate() };
         let Self { sender, listing, seed, attempt, .. } = *self;
         let advance =
             |(file, Work { stage, mut size, frozen }, bytes): (u32, Work, Option<Vec<u8>>)| {
@@ -242,13 +244,7 @@ impl<'a> Contents<'a> {
                         },
                         (stage, Some(bytes)) => {
                             let seed = sketch_seed(&seed, file, attempt);
-                            stage.absorb(
-                                &bytes,
-                                &new,
-                                sender.options.sketching,
-                                &seed,
-                                rounds_left,
-                            )?
+                            stage.absorb(&bytes, &new, sender.options.sketching, &seed, budget)?
                         }
                         (_, None) => Stage::Same(hash()?),
                     };

@@ -6,7 +6,7 @@ use crate::delta::Delta;
 use crate::edit::ReadAt;
 use crate::protocol::Sketching;
 use crate::sketch::one_sided::rounds::Opening;
-use crate::sketch::one_sided::{self, Decoder, Request};
+use crate::sketch::one_sided::{self, Budget, Decoder, Request};
 use crate::sketch::{Seed, two_sided};
 
 pub enum Stage {
@@ -32,7 +32,7 @@ impl Stage {
         new: &dyn ReadAt,
         sketching: Sketching,
         seed: &Seed,
-        rounds_left: u32,
+        budget: Budget,
     ) -> io::Result<Self> {
         let damaged = |error: &dyn std::fmt::Display| {
             io::Error::new(io::ErrorKind::InvalidData, error.to_string())
@@ -68,7 +68,7 @@ impl Stage {
                 .map_err(|error| damaged(&error))?
                 .decode(seed, new)?,
         };
-        Ok(match decoder.next_request(new.size(), rounds_left) {
+        Ok(match decoder.next_request(new.size(), budget) {
             Some(request) => Self::Asking(Box::new((decoder, request))),
             None if decoder.contradicted() => Self::Postponed,
             None => Self::Ready(Delta::from_decoder(&decoder, new)?),

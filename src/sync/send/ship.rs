@@ -37,12 +37,18 @@ pub struct Shipper<'a> {
     seed: Seed,
     attempt: u8,
     bundle: Bundle,
+    in_bulk: bool,
     in_flight: VecDeque<JoinHandle<Packed>>,
 }
 
 impl<'a> Shipper<'a> {
     pub fn new(sender: &'a Sender, seed: Seed, attempt: u8) -> Self {
-        Self { sender, seed, attempt, bundle: Bundle::default(), in_flight: VecDeque::new() }
+        let (bundle, in_flight) = Default::default();
+        Self { sender, seed, attempt, bundle, in_bulk: false, in_flight }
+    }
+
+    fn effort(&self, link: &Link) -> Effort {
+        Effort { link_rate: link.rate(), in_bulk: self.in_bulk }
     }
 
     /// The inner error is the file's own, after which the others go on. `arrived` is what the
@@ -101,7 +107,7 @@ impl<'a> Shipper<'a> {
             }
         }
         loop {
-            let capacity = Effort { link_rate: link.rate() }.capacity();
+            let capacity = self.effort(link).capacity();
             if self.bundle.is_full(capacity) {
                 self.dispatch(link)?;
             }
@@ -123,10 +129,10 @@ impl<'a> Shipper<'a> {
     }
 
     fn dispatch(&mut self, link: &mut Link) -> Result<()> {
-        let (bundle, effort) =
-            (std::mem::take(&mut self.bundle), Effort { link_rate: link.rate() });
+        let (bundle, effort) = (std::mem::take(&mut self.bundle), self.effort(link));
         let workshop = self.sender.context.workshop.clone();
         let few_new_bytes = bundle.literals.len() < effort.capacity() / 8;
+        self.in_bulk |= bundle.literals.len() >= effort.capacity();
         let compress =
             move || workshop.compress(&bundle, effort).map(|packed| (bundle.parts, packed));
         let thread = std::thread::Builder::new().spawn(compress);
@@ -171,8 +177,7 @@ impl<'a> Shipper<'a> {
             return Ok(());
         }
         // A lone bundle is not flushed, so that it shares its packet with the commit.
-        let packed =
-            self.sender.context.workshop.compress(&self.bundle, Effort { link_rate: link.rate() });
+        let packed = self.sender.context.workshop.compress(&self.bundle, self.effort(link));
         let parts = std::mem::take(&mut self.bundle.parts);
         self.send(link, packed.map(|packed| (parts, packed)))
     }
