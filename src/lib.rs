@@ -17,6 +17,8 @@ pub mod edit;
 pub mod sketch;
 
 mod daemon;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod store;
 mod sync;
 

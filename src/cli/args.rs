@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Arg, Args, Parser, Subcommand};
 
 use super::flags::{Flags, SshFlags};
 use crate::daemon::config::units;
@@ -151,7 +151,25 @@ pub struct Watch {
     pub flags: Flags,
 }
 
+/// The options of a transfer that `sync` refuses, by their ids and as they are typed.
+pub const ONE_WAY_ONLY: [(&str, &str); 8] = [
+    ("hard_links", "-H"),
+    ("copy_links", "-L"),
+    ("relative", "-R"),
+    ("update", "-u"),
+    ("owner", "-o"),
+    ("group", "-g"),
+    ("numeric_ids", "--numeric-ids"),
+    ("delete_excluded", "--delete-excluded"),
+];
+
+fn hide_one_way_only(option: Arg) -> Arg {
+    let is_refused = ONE_WAY_ONLY.iter().any(|(id, _)| option.get_id() == id);
+    if is_refused { option.hide(true) } else { option }
+}
+
 #[derive(Args)]
+#[command(mut_args(hide_one_way_only))]
 pub struct Sync {
     /// The folder on this side
     #[arg(value_hint = clap::ValueHint::DirPath)]
@@ -179,7 +197,7 @@ pub struct Status {
 pub struct Sketch {
     /// The file, or - for standard input
     pub file: PathBuf,
-    /// The most edits that the sketch can recover
+    /// The most edits that the sketch can recover; needed unless --like gives it
     #[arg(short, value_name = "N", required_unless_present = "like")]
     pub k: Option<u32>,
     /// Make the larger sketch that can be compared with another, with neither file at hand
@@ -318,7 +336,7 @@ pub struct Edsyncd {
     /// Validate the configuration and exit
     #[arg(long)]
     pub check: bool,
-    /// Log more
+    /// Also log each connection, request and pass
     #[arg(short, long)]
     pub verbose: bool,
 }

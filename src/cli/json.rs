@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 
 use serde::{Serialize, Serializer};
 
-use super::output::{distance, is_folder, method};
+use super::output::{Printer, distance, is_folder, method};
 use crate::net::{Cost, WireBytes};
 use crate::protocol::report::{Item, Report};
 
@@ -26,6 +26,7 @@ struct Summary<'a> {
 struct Items<'a> {
     all: &'a [Item],
     folders: bool,
+    two_way: bool,
 }
 
 #[derive(Serialize)]
@@ -34,6 +35,9 @@ struct Row {
     method: &'static str,
     distance: Option<u32>,
     large: bool,
+    /// Where a two-way pass made the change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    side: Option<&'static str>,
 }
 
 impl Serialize for Items<'_> {
@@ -44,17 +48,22 @@ impl Serialize for Items<'_> {
             method: method(item),
             distance: distance(item),
             large: item.large,
+            side: self.two_way.then_some(if item.outgoing { "there" } else { "here" }),
         }))
     }
 }
 
-pub fn print(Report { tally, items }: &Report, cost: Cost, dry_run: bool) {
+pub fn print(
+    Report { tally, items }: &Report,
+    cost: Cost,
+    &Printer { dry_run, two_way, .. }: &Printer,
+) {
     let summary = Summary {
         wire_bytes: cost.wire,
         round_trips: cost.round_trips,
         errors: tally.problems.iter().map(|problem| problem.message.as_str()).collect(),
-        files: Items { all: items, folders: false },
-        folders: Items { all: items, folders: true },
+        files: Items { all: items, folders: false, two_way },
+        folders: Items { all: items, folders: true, two_way },
         created: tally.created,
         updated: tally.updated,
         deleted: tally.deleted,

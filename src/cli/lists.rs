@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::offline::show;
+use super::files::show;
 use crate::daemon::config::text;
 use crate::protocol::{Code, Result};
 use crate::tree::{escape, filter};

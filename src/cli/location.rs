@@ -53,10 +53,12 @@ pub fn locate(argument: &OsStr, config: &Config, flags: &SshFlags) -> Result<Rem
     let (name, timeout) =
         (String::from_utf8_lossy(host), flags.timeout.filter(|timeout| !timeout.is_zero()));
     match config.host(&name).transpose().map_err(|why| Code::Usage.because(why))? {
-        Some(_) if path.starts_with(b"/") || path.is_empty() || flags.via == Via::Ssh => Err(Code::Refused.because(format_args!(
-            "{name} is a configured peer, so it is reached over QUIC and {shown} must name one of its shares, as in \
-             {name}:SHARE/SUB; to use ssh, write USER@{name}:PATH"
-        ))),
+        Some(_) if path.starts_with(b"/") || path.is_empty() || flags.via == Via::Ssh => {
+            Err(Code::Refused.because(format_args!(
+                "{name} is a configured peer, so it is reached over QUIC and {shown} must name \
+                 one of its shares, as in {name}:SHARE/SUB; to use ssh, write USER@{name}:PATH"
+            )))
+        }
         Some(mut host) => {
             host.timing().into_iter().for_each(|timing| timing.timeout = timeout);
             Ok(Remote { host, path: path.into() })
@@ -65,7 +67,10 @@ pub fn locate(argument: &OsStr, config: &Config, flags: &SshFlags) -> Result<Rem
             // ssh starts in the home folder, and no shell is there to expand the tilde.
             let path = if path == b"~" { b"" } else { path.strip_prefix(b"~/").unwrap_or(path) };
             let ssh = ssh(&name, &flags.rsh, &flags.remote_edsync, flags.via)?;
-            Ok(Remote { host: Host::Ssh(ssh, Timing { timeout, ..Timing::default() }), path: path.into() })
+            Ok(Remote {
+                host: Host::Ssh(ssh, Timing { timeout, ..Timing::default() }),
+                path: path.into(),
+            })
         }
     }
 }

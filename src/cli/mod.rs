@@ -1,7 +1,9 @@
 //! Arguments and output. Help, manual pages and completions all come from the types in `args`.
 
 mod args;
+mod daemon;
 mod diff;
+mod files;
 mod flags;
 mod json;
 mod lists;
@@ -10,8 +12,10 @@ mod logging;
 mod manuals;
 mod offline;
 mod output;
+mod pair;
 mod parse;
 mod progress;
+mod serve;
 mod setup;
 mod status;
 mod transfer;
@@ -19,20 +23,18 @@ mod transfer;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use args::{Command, Edsync, Edsyncd};
+use args::{Command, Edsync};
 use clap::ArgMatches;
+pub use daemon::edsyncd;
 use parse::parse;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use crate::daemon::config::Config;
+use crate::daemon::Dirs;
 use crate::daemon::dial::Dialler;
-use crate::daemon::serve::{Access, Server};
-use crate::daemon::{Dirs, service};
 use crate::protocol::{Code, Result};
-use crate::sync::Context;
 
 /// `edsync diff` exits as `diff` does.
 const DIFF_TROUBLE: u8 = 2;
@@ -94,6 +96,7 @@ pub fn edsync() -> ExitCode {
         };
     let matches = matches.subcommand().map_or(&matches, |(_, inner)| inner);
     logging::to_terminal(matches!(matches.try_get_one("quiet"), Ok(Some(true))));
+    let may_lack_rights = args.system && !rustix::process::geteuid().is_root();
     run(args, matches)
         .unwrap_or_else(|failure| {
             let failure = if crate::store::is_interrupted() {
@@ -101,7 +104,8 @@ pub fn edsync() -> ExitCode {
             } else {
                 failure
             };
-            tracing::error!("{failure}");
+            let lacks_rights = may_lack_rights && failure.message.contains("ermission denied");
+            tracing::error!("{failure}{}", if lacks_rights { "; --system needs root" } else { "" });
             if is_diff { DIFF_TROUBLE } else { failure.code as u8 }
         })
         .into()
@@ -132,78 +136,10 @@ fn run(Edsync { system, command }: Edsync, matches: &ArgMatches) -> Result<u8> {
         }
         Command::Peer(command) => done(setup::peer(&Dirs::find(system)?, command)),
         Command::Share(command) => done(setup::share(&Dirs::find(system)?, command)),
-        Command::Pair(args) => with_app(&|app| done(setup::pair(app, &args))),
-        Command::AcceptPair { name, id } => {
-            done(setup::accept_pair(&Dirs::find(system)?, &name, id))
-        }
+        Command::Pair(args) => with_app(&|app| done(pair::pair(app, &args))),
+        Command::AcceptPair { name, id } => done(pair::accept(&Dirs::find(system)?, &name, id)),
         Command::Completions { shell } => done(manuals::completions(shell)),
         Command::Manuals { folder } => done(manuals::write(&folder)),
-        Command::Serve => with_app(&serve),
+        Command::Serve => with_app(&serve::serve),
     }
-}
-
-/// The far end of a transfer over ssh.
-fn serve(app: &App) -> Result<u8> {
-    let accepted = app.runtime.block_on(app.stop.run_until_cancelled(crate::net::ssh::accept()));
-    let link = accepted.ok_or_else(|| Code::Signal.because("interrupted"))??;
-    let (carrier, stop, signalled) = (link.carrier.clone(), link.stop.clone(), app.stop.clone());
-    let ended = stop.clone();
-    app.runtime.spawn(async move {
-        signalled.run_until_cancelled(ended.cancelled()).await;
-        crate::store::interrupt();
-        ended.cancel();
-    });
-    // Only the cap is needed of the configuration, and an ssh host need not have a good one.
-    let state_cap = Config::load(&app.dirs.config).ok().and_then(|config| config.state_cap);
-    let client = std::env::var("SSH_CLIENT").unwrap_or_default();
-    let peer = format!("ssh {}", client.split(' ').next().unwrap_or_default());
-    // The client is told of a failure, and tells the user.
-    let _ = Server {
-        access: Access::Account,
-        context: Context::new(app.dirs.index(), state_cap),
-        peer,
-    }
-    .serve(link);
-    app.runtime.block_on(stop.run_until_cancelled(carrier.closed()));
-    Ok(0)
-}
-
-pub fn edsyncd() -> ExitCode {
-    // Before any thread starts, since it changes the environment.
-    let inherited = listenfd::ListenFd::from_env().take_udp_socket(0);
-    let args: Edsyncd = match parse(std::env::args_os().collect(), Code::Usage as u8) {
-        Ok((args, _)) => args,
-        Err(code) => return code.into(),
-    };
-    logging::to_journal(args.verbose);
-    let run = || {
-        let mut dirs = Dirs::find_for_daemon()?;
-        dirs.config = args.config.clone().unwrap_or(dirs.config);
-        let config = Config::load_existing(&dirs.config)?;
-        for (name, share) in config.shares.iter().filter(|(_, share)| !share.path.is_dir()) {
-            tracing::warn!(
-                "the share {name} is at {}, which is not a folder now",
-                share.path.display()
-            );
-        }
-        if args.check {
-            let (peers, shares, mirrors) =
-                (config.peers.len(), config.shares.len(), config.mirrors.len());
-            output::say(format_args!(
-                "{} is valid (peers: {peers}, shares: {shares}, mirrors: {mirrors})",
-                dirs.config.display()
-            ));
-            return Ok(());
-        }
-        let inherited = inherited.map_err(|error| {
-            Code::Network.of("the socket from systemd is not a UDP socket", &error)
-        })?;
-        let runtime = runtime(2)?;
-        let result = runtime.block_on(service::run(dirs, config, inherited));
-        runtime.shutdown_background();
-        result
-    };
-    run()
-        .inspect_err(|failure| tracing::error!("{failure}"))
-        .map_or_else(|failure| (failure.code as u8).into(), |()| ExitCode::SUCCESS)
 }

@@ -1,11 +1,11 @@
 //! `sketch`, `delta` and `patch`.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Seek, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::io::{self, Read};
 use std::path::Path;
 
 use super::args;
+use super::files::{check_output, one_stdin, open, show, write};
 use super::flags::check_k;
 use super::progress::Watched;
 use crate::delta;
@@ -14,85 +14,6 @@ use crate::protocol::limits::SKETCH_BYTES;
 use crate::protocol::{Code, Failure, Result};
 use crate::sketch::{Seed, one_sided, two_sided};
 use crate::store::LiveFile;
-use crate::tree::escape;
-
-pub fn show(path: &Path) -> String {
-    if path == "-" { "standard input".into() } else { escape(path.as_os_str().as_encoded_bytes()) }
-}
-
-/// A file to read. A pipe is first copied to a temporary file.
-pub fn open(path: &Path) -> Result<LiveFile> {
-    let open = || {
-        let mut source: Box<dyn Read> = if path == "-" {
-            Box::new(io::stdin())
-        } else {
-            let file = File::open(path)?;
-            if file.metadata()?.is_file() {
-                return LiveFile::new(file, false);
-            }
-            Box::new(file)
-        };
-        let mut copy = tempfile::tempfile()?;
-        io::copy(&mut source, &mut copy)?;
-        LiveFile::new(copy, false)
-    };
-    open().map_err(|error| Code::NoSource.of(format_args!("cannot read {}", show(path)), &error))
-}
-
-pub fn one_stdin(a: &Path, b: &Path) -> Result<()> {
-    if a == "-" && b == "-" {
-        Err(Code::Usage.because("only one of the two can be standard input"))
-    } else {
-        Ok(())
-    }
-}
-
-/// Gives `path` what `fill` writes, or leaves it as it was. It takes the mode of what it replaces.
-fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
-    let failed = |error| {
-        Code::FileIo.of(
-            format_args!(
-                "cannot write {}",
-                if path == "-" { "the output".into() } else { show(path) }
-            ),
-            &error,
-        )
-    };
-    let target = path.canonicalize().unwrap_or_else(|_| path.into());
-    let earlier = target.metadata().ok();
-    let is_stream = path == "-" || earlier.as_ref().is_some_and(|earlier| !earlier.is_file());
-    let folder = match target.parent().filter(|folder| !folder.as_os_str().is_empty()) {
-        _ if is_stream => std::env::temp_dir(),
-        folder => folder.unwrap_or(Path::new(".")).into(),
-    };
-    // Named, so that the umask applies; private, if it is only passing through.
-    let mode =
-        PermissionsExt::from_mode(if is_stream || earlier.is_some() { 0o600 } else { 0o666 });
-    let mut draft = tempfile::Builder::new()
-        .prefix(".edsync-")
-        .permissions(mode)
-        .tempfile_in(&folder)
-        .map_err(|error| failed(error.kind().into()))?;
-    let mut buffered = BufWriter::new(draft.as_file_mut());
-    fill(&mut buffered)?;
-    buffered.flush().map_err(failed)?;
-    drop(buffered);
-    let finish = || {
-        if is_stream {
-            let mut out: Box<dyn Write> =
-                if path == "-" { Box::new(io::stdout()) } else { Box::new(File::create(path)?) };
-            return draft
-                .rewind()
-                .and_then(|()| io::copy(&mut draft, &mut out))
-                .and_then(|_| out.flush());
-        }
-        earlier.map_or(Ok(()), |earlier| draft.as_file().set_permissions(earlier.permissions()))?;
-        draft.as_file().sync_all()?;
-        draft.persist(&target)?;
-        File::open(&folder)?.sync_all()
-    };
-    finish().map_err(failed)
-}
 
 pub enum Sketch {
     OneSided(one_sided::Sketch),
@@ -190,17 +111,6 @@ pub fn sketch(args: &args::Sketch) -> Result<()> {
     write(&args.output, |out| {
         out.write_all(&bytes).map_err(|error| Code::FileIo.of("cannot write the sketch", &error))
     })
-}
-
-/// A slip of the keyboard must not replace a file by its sketch or its patch.
-fn check_output(output: &Path, input: &Path) -> Result<()> {
-    match output != "-"
-        && output.canonicalize().is_ok_and(|output| {
-            output.is_file() && input.canonicalize().is_ok_and(|input| input == output)
-        }) {
-        true => Err(Code::Usage.because(format_args!("the output would replace {}", show(input)))),
-        false => Ok(()),
-    }
 }
 
 pub fn delta(args: &args::Delta) -> Result<()> {

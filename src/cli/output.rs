@@ -26,6 +26,8 @@ pub struct Printer {
     pub dry_run: bool,
     /// As `-i` marks a file: `<` when it is sent to another machine, and else `>`.
     pub direction: char,
+    /// Each change is marked with its own direction.
+    pub two_way: bool,
 }
 
 pub fn method(item: &Item) -> &'static str {
@@ -49,12 +51,12 @@ pub fn is_folder(item: &Item) -> bool {
 
 impl Printer {
     pub fn new(flags: &Flags) -> Self {
-        Self { flags: flags.output, dry_run: flags.dry_run, direction: '>' }
+        Self { flags: flags.output, dry_run: flags.dry_run, direction: '>', two_way: false }
     }
 
     pub fn print(&self, report: &Report, cost: Cost) {
         if self.flags.json {
-            return json::print(report, cost, self.dry_run);
+            return json::print(report, cost, self);
         }
         if self.flags.quiet {
             return;
@@ -81,12 +83,18 @@ impl Printer {
     }
 
     fn line(&self, item: &Item) -> Option<String> {
+        let side = if item.outgoing { "there: " } else { "here:  " };
+        Some(format!("{}{}", if self.two_way { side } else { "" }, self.change(item)?))
+    }
+
+    fn change(&self, item: &Item) -> Option<String> {
         let path = format!("{}{}", item.path, if is_folder(item) { "/" } else { "" });
         Some(match item.how {
             How::Deleted if self.flags.itemize => format!("*deleting   {path}"),
             how if self.flags.itemize => {
                 let kind = match (how, item.type_letter) {
                     (How::Metadata, _) => '.',
+                    (_, 'f') if item.outgoing => '<',
                     (_, 'f') => self.direction,
                     _ => 'c',
                 };

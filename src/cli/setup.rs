@@ -1,4 +1,4 @@
-//! `peer`, `share` and `pair`: edits to `config.toml` that keep its comments.
+//! `peer` and `share`: edits to `config.toml` that keep its comments.
 
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
@@ -6,16 +6,15 @@ use std::path::Path;
 
 use toml_edit::{Array, DocumentMut, Item, Table, value};
 
-use super::args::{Pair, PeerCommand, ShareCommand};
+use super::args::{PeerCommand, ShareCommand};
 use super::output::say;
-use super::{App, location};
 use crate::daemon::Dirs;
-use crate::daemon::config::{Config, check_name};
-use crate::net::ssh::Via;
-use crate::net::{PeerId, quic};
+use crate::daemon::config::{Config, check_name, no_peer};
+use crate::daemon::dial::Host;
+use crate::net::PeerId;
 use crate::protocol::{Code, Failure, Result};
 
-fn usage(why: impl std::fmt::Display) -> Failure {
+pub fn usage(why: impl std::fmt::Display) -> Failure {
     Code::Usage.because(why)
 }
 
@@ -35,7 +34,8 @@ fn edit(dirs: &Dirs, change: impl FnOnce(&mut DocumentMut, &Config) -> Result<()
     })?;
     if dirs.sockets.join("edsyncd.sock").exists() {
         tracing::warn!(
-            "edsyncd is running, and takes this up when it is reloaded (systemctl reload, or SIGHUP)"
+            "the running edsyncd goes on as before until it is reloaded: \
+             `systemctl reload edsyncd`, or `pkill -HUP edsyncd`"
         );
     }
     Ok(())
@@ -77,12 +77,13 @@ fn remove(document: &mut DocumentMut, kind: &str, name: &str) -> Result<()> {
     removed.map(drop).ok_or_else(|| usage(format_args!("there is no {kind} named `{name}`")))
 }
 
-fn add_peer(dirs: &Dirs, name: &str, id: PeerId, address: Option<&str>) -> Result<()> {
+pub fn add_peer(dirs: &Dirs, name: &str, id: PeerId, address: Option<&str>) -> Result<()> {
     check_name(name).map_err(usage)?;
     edit(dirs, |document, config| {
         if config.peers.get(name).is_some_and(|peer| peer.id != id) {
             return Err(usage(format_args!(
-                "the peer {name} has another id; to replace it, first run: edsync peer remove {name}"
+                "the peer {name} has another id; to replace it, first run: \
+                 edsync peer remove {name}"
             )));
         }
         let peer = section(document, "peer", name);
@@ -102,6 +103,14 @@ pub fn peer(dirs: &Dirs, command: PeerCommand) -> Result<()> {
             Ok(())
         }
         PeerCommand::Remove { name } => edit(dirs, |document, config| {
+            let mut remotes = config.mirrors.iter().flat_map(|plan| &plan.remotes);
+            let is_to = |host: &Host| matches!(host, Host::Peer { name: to, .. } if *to == name);
+            if let Some(remote) = remotes.find(|remote| is_to(&remote.host)) {
+                let path = dirs.config.display();
+                return Err(usage(format_args!(
+                    "first remove the mirror with {remote} from {path}"
+                )));
+            }
             for (share, right) in
                 config.shares.keys().flat_map(|share| [(share, "read"), (share, "write")])
             {
@@ -117,54 +126,52 @@ pub fn peer(dirs: &Dirs, command: PeerCommand) -> Result<()> {
     }
 }
 
+/// `more` are the peers that get to read, and those that get to write.
+fn add_share(
+    dirs: &Dirs,
+    name: &str,
+    path: &Path,
+    more: [Vec<String>; 2],
+    privileged: bool,
+) -> Result<()> {
+    check_name(name).map_err(usage)?;
+    let folder = path.canonicalize().ok().filter(|folder| folder.is_dir()).ok_or_else(|| {
+        Code::NoSource.because(format_args!("{} is not a folder; create it first", path.display()))
+    })?;
+    edit(dirs, |document, config| {
+        let earlier = config.shares.get(name);
+        if earlier.is_some_and(|share| share.path.canonicalize().ok().as_ref() != Some(&folder)) {
+            return Err(usage(format_args!(
+                "the share {name} is another folder; to move it, first run: \
+                 edsync share remove {name}"
+            )));
+        }
+        if let Some(unknown) = more.iter().flatten().find(|&peer| !config.peers.contains_key(peer))
+        {
+            return Err(usage(no_peer(unknown)));
+        }
+        let share = section(document, "share", name);
+        share["path"] =
+            value(folder.to_str().ok_or_else(|| usage("a share's path must be UTF-8"))?);
+        let had =
+            earlier.map(|share| [share.read.clone(), share.write.clone()]).unwrap_or_default();
+        for ((right, more), mut peers) in ["read", "write"].into_iter().zip(more).zip(had) {
+            peers.extend(Vec::from_iter(more.into_iter().filter(|peer| !peers.contains(peer))));
+            if !peers.is_empty() {
+                share[right] = value(Array::from_iter(peers));
+            }
+        }
+        if privileged {
+            share["privileged"] = value(true);
+        }
+        Ok(())
+    })
+}
+
 pub fn share(dirs: &Dirs, command: ShareCommand) -> Result<()> {
     match command {
         ShareCommand::Add { name, path, read, write, privileged } => {
-            edit(dirs, |document, config| {
-                check_name(&name).map_err(usage)?;
-                let folder = path.canonicalize().ok().filter(|folder| folder.is_dir());
-                let folder = folder.ok_or_else(|| {
-                    Code::NoSource.because(format_args!(
-                        "{} is not a folder; create it first",
-                        path.display()
-                    ))
-                })?;
-                let earlier = config.shares.get(&name);
-                if earlier.is_some_and(|earlier| {
-                    earlier.path.canonicalize().ok().as_ref() != Some(&folder)
-                }) {
-                    return Err(usage(format_args!(
-                        "the share {name} is another folder; to move it, first run: edsync share remove {name}"
-                    )));
-                }
-                let share = section(document, "share", &name);
-                share["path"] =
-                    value(folder.to_str().ok_or_else(|| usage("a share's path must be UTF-8"))?);
-                let had = earlier
-                    .map(|earlier| [earlier.read.clone(), earlier.write.clone()])
-                    .unwrap_or_default();
-                for ((right, more), mut peers) in
-                    [("read", read), ("write", write)].into_iter().zip(had)
-                {
-                    if let Some(unknown) =
-                        more.iter().find(|peer| !config.peers.contains_key(*peer))
-                    {
-                        return Err(usage(format_args!(
-                            "there is no peer named `{unknown}`; add it first: edsync peer add {unknown} ID"
-                        )));
-                    }
-                    peers.extend(Vec::from_iter(
-                        more.into_iter().filter(|peer| !peers.contains(peer)),
-                    ));
-                    if !peers.is_empty() {
-                        share[right] = value(Array::from_iter(peers));
-                    }
-                }
-                if privileged {
-                    share["privileged"] = value(true);
-                }
-                Ok(())
-            })
+            add_share(dirs, &name, &path, [read, write], privileged)
         }
         ShareCommand::List => {
             for (name, share) in Config::load(&dirs.config)?.shares {
@@ -182,70 +189,4 @@ pub fn share(dirs: &Dirs, command: ShareCommand) -> Result<()> {
         }
         ShareCommand::Remove { name } => edit(dirs, |document, _| remove(document, "share", &name)),
     }
-}
-
-pub fn pair(app: &App, args: &Pair) -> Result<()> {
-    let ssh = location::ssh(&args.host, &args.rsh, &args.remote_edsync, Via::Quic)?;
-    let host_name =
-        || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-    let (name, own_name) = (
-        args.name.clone().unwrap_or(ssh.host.clone()),
-        args.own_name.clone().unwrap_or_else(host_name),
-    );
-    check_name(&name).map_err(|why| usage(format_args!("{why}; choose one with --name")))?;
-    check_name(&own_name).map_err(|why| usage(format_args!("{why}; choose one with --as")))?;
-    let own_id = app.dirs.identity()?.id().to_string();
-    let system = if args.remote_system { " --system" } else { "" };
-    let arguments = Vec::from_iter(
-        ["accept-pair", &own_name, &own_id].into_iter().chain(system.split_whitespace()),
-    );
-    let asked = app.runtime.block_on(app.stop.run_until_cancelled(async {
-        let output = ssh
-            .spawn(&arguments)?
-            .wait_with_output()
-            .await
-            .map_err(|error| Code::Network.of("ssh failed", &error))?;
-        Ok::<_, Failure>((output, ssh.host_name().await))
-    }));
-    let (output, host) = asked.ok_or_else(|| Code::Signal.because("interrupted"))??;
-    let answer = String::from_utf8_lossy(&output.stdout);
-    let parse = |line: &str| {
-        line.split_once(' ')
-            .and_then(|(id, port)| Some((id.parse().ok()?, port.parse::<u16>().ok()?)))
-    };
-    let (id, port) = answer.lines().find_map(parse).ok_or_else(|| match output.status.code() {
-        Some(1 | 11) => {
-            usage(format_args!("{} did not take this machine as its peer {own_name}", ssh.host))
-        }
-        status => ssh.explain(status),
-    })?;
-    let host = host.unwrap_or(ssh.host.clone());
-    add_peer(
-        &app.dirs,
-        &name,
-        id,
-        Some(&if host.contains(':') {
-            format!("[{host}]:{port}")
-        } else {
-            format!("{host}:{port}")
-        }),
-    )?;
-    say(format_args!(
-        "Paired: {name} is a peer here, and this machine is {own_name} there.\n\
-         There, offer a folder and start edsyncd:  edsync{system} share add data PATH --write {own_name}\n\
-         Then, here:                               edsync push FOLDER/ {name}:data\n\
-         {name}:PATH now means a share. For ssh, write USER@{name}:PATH."
-    ));
-    Ok(())
-}
-
-/// The far end of `pair`: prints this identity and the daemon's port.
-pub fn accept_pair(dirs: &Dirs, name: &str, id: PeerId) -> Result<()> {
-    let own = dirs.identity()?.id();
-    let config = Config::load(&dirs.config)?;
-    if config.name_of(id).is_none() {
-        add_peer(dirs, name, id, None)?;
-    }
-    say(format_args!("{own} {}", config.listen.map_or(quic::DEFAULT_PORT, |listen| listen.port())));
-    Ok(())
 }

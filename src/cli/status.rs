@@ -1,13 +1,14 @@
 //! `status` and `confirm`.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::args;
 use super::output::{say, size};
-use crate::daemon::Dirs;
 use crate::daemon::control::{Request, ask};
 use crate::daemon::dial::resolved;
 use crate::daemon::status::{State, Status};
+use crate::daemon::{Dirs, SYSTEM_SOCKETS};
 use crate::protocol::{Code, Result};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -16,7 +17,15 @@ fn request(dirs: &Dirs, request: &Request) -> Result<Vec<Status>> {
     let answer = ask(&dirs.sockets, request).map_err(|error| {
         Code::Network.of(format_args!("cannot ask in {}", dirs.sockets.display()), &error)
     })?;
-    answer.ok_or_else(|| Code::Network.because("no edsyncd or `edsync watch` is running for this user; for the system service, add --system"))
+    answer.ok_or_else(|| {
+        Code::Network.because(match dirs.sockets == Path::new(SYSTEM_SOCKETS) {
+            true => "the system's edsyncd is not running; see `systemctl status edsyncd`",
+            false => {
+                "no edsyncd or `edsync watch` is running for this user; \
+                 for the system service, add --system"
+            }
+        })
+    })
 }
 
 pub fn status(dirs: &Dirs, args: &args::Status) -> Result<u8> {
@@ -64,7 +73,8 @@ fn describe(mirror: &Status) {
     if let Some((error, seconds)) = mirror.last_error.as_ref().zip(mirror.last_error_time) {
         let time =
             humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds));
-        say(format_args!("  last error, at {time}: {error}"));
+        let over = if mirror.state == State::InSync { " and over now" } else { "" };
+        say(format_args!("  last error, at {time}{over}: {error}"));
     }
     mirror.conflicts.iter().for_each(|path| say(format_args!("  conflict: {path}")));
 }

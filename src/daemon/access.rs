@@ -75,13 +75,14 @@ impl Access {
             grant => {
                 let right =
                     if read && grant.is_none_or(|grant| !grant.read) { "read" } else { "write" };
-                let own = match grants.is_empty() {
-                    true => "none".into(),
-                    false => Vec::from_iter(grants.keys().cloned()).join(", "),
-                };
+                let allows = |grant: &Grant| if right == "read" { grant.read } else { grant.write };
+                let others = grants.iter().filter(|(_, grant)| allows(grant));
+                let others = Vec::from_iter(others.map(|(name, _)| name.as_str())).join(", ");
+                let others = if others.is_empty() { "none" } else { &others };
                 Err(Code::Refused.because(format_args!(
-                    "the peer has no share `{name}` that {peer} may {right} (shares open to it: {own}); \
-                     to allow it, run there: edsync share add {name} PATH --{right} {peer}"
+                    "the peer has no share `{name}` that {peer} may {right} (those that it may: \
+                     {others}); to allow it, run this there and reload edsyncd: \
+                     edsync share add {name} PATH --{right} {peer}"
                 )))
             }
         }

@@ -13,7 +13,8 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::Dirs;
-use super::serve::{Access, Server};
+use super::access::Access;
+use super::serve::Server;
 use crate::net::quic::{self, Timing};
 use crate::net::ssh::{Session, Ssh};
 use crate::net::{Carrier, Link, PeerId, WireBytes};
@@ -142,7 +143,10 @@ impl Dialler {
         link.stop = stop.clone();
         link.limit_rate(options.bwlimit);
         link.send_bytes(&[VERSION])?;
-        link.send(&Message::Hello(Box::new(Hello { job, options: options.clone() })))?;
+        let timeout = host.clone().timing().and_then(|timing| timing.timeout);
+        let timeout = timeout.map(|time| time.as_secs().try_into().unwrap_or(u32::MAX));
+        let options = Options { timeout, ..options.clone() };
+        link.send(&Message::Hello(Box::new(Hello { job, options })))?;
         Ok((link, line))
     }
 

@@ -6,6 +6,8 @@ use crate::net::Identity;
 use crate::protocol::{Code, Result};
 use crate::store::Index;
 
+pub const SYSTEM_SOCKETS: &str = "/run/edsync";
+
 #[derive(Clone, Debug)]
 pub struct Dirs {
     pub config: PathBuf,
@@ -34,7 +36,7 @@ impl Dirs {
             return Ok(Self::of_service(
                 "/etc/edsync".into(),
                 "/var/lib/edsync".into(),
-                "/run/edsync".into(),
+                SYSTEM_SOCKETS.into(),
             ));
         }
         let no_home = || Code::Usage.because("there is no home folder; set EDSYNC_HOME");

@@ -1,7 +1,7 @@
 //! Everything that outlives a pass: configuration, serving peers, watching folders, and keeping
 //! mirrors in step. `edsyncd` is all of it; `edsync watch` is one [`mirror::Mirrors`].
 
-mod access;
+pub mod access;
 pub mod config;
 pub mod control;
 pub mod dial;
@@ -15,4 +15,4 @@ pub mod serve;
 pub mod service;
 pub mod status;
 
-pub use dirs::Dirs;
+pub use dirs::{Dirs, SYSTEM_SOCKETS};

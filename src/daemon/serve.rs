@@ -3,12 +3,12 @@
 use std::future::pending;
 use std::time::Duration;
 
-pub use super::access::Access;
+use super::access::Access;
 use super::dial::resolved;
 use super::feed::{Feed, Watching};
 use super::follow::follow;
 use crate::edit::MAX_K;
-use crate::net::{Link, Woken};
+use crate::net::{Link, Woken, quic};
 use crate::protocol::listing::chunks;
 use crate::protocol::report::{Report, Tally};
 use crate::protocol::{
@@ -20,7 +20,7 @@ use crate::sync::two_way::Follower;
 use crate::sync::{Base, Context, Memory, Receiver, Sender, Sources, Standing, unexpected};
 use crate::tree::escape;
 
-/// How long a client has to say what it wants.
+/// How long a client may pause before it has said what it wants.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a daemon's client may hold a folder without sending anything, besides the time that
 /// its files take to read.
@@ -37,6 +37,8 @@ impl Server {
     /// Serves one link to its end. The client is told of a failure too.
     pub fn serve(&self, mut link: Link) -> Result<()> {
         let served = self.greet(&mut link).and_then(|hello| self.work(&mut link, hello));
+        // Ending a link waits only briefly, and a thin one may take long over the last report.
+        let served = served.and_then(|()| link.flush());
         let shutdown = Code::Network.because("the other end is shutting down");
         link.end(
             served
@@ -62,6 +64,9 @@ impl Server {
         };
         let writes = matches!(hello.job, Job::Push { .. } | Job::Sync { .. })
             && self.access != Access::Account;
+        // A client that waits out longer outages needs us to do so too.
+        let wanted = Duration::from_secs(hello.options.timeout.unwrap_or(0).into());
+        link.patience = link.patience.map(|usual| wanted.clamp(usual, quic::LONGEST_IDLE));
         link.stall_limit = writes.then_some(STALL_LIMIT);
         link.limit_rate(hello.options.bwlimit.map(|rate| rate.max(512)));
         hello.options.two_way = matches!(hello.job, Job::Sync { .. });
@@ -90,6 +95,7 @@ impl Server {
     fn work(&self, link: &mut Link, Hello { job, options }: Hello) -> Result<()> {
         let watching =
             |seconds: u32| Watching::new(Some(Duration::from_secs(seconds.into())), None);
+        tracing::debug!("{} asks to {job}", self.peer);
         match &job {
             Job::Push { dest } => self.receive(link, dest, &options),
             Job::Pull { sources, watch } => {
@@ -123,7 +129,7 @@ impl Server {
             other => return Err(unexpected(&other)),
         };
         while let Some(first) = link.next_or_end()? {
-            self.log("wrote to", dest, &receiver.pass(link, first, None)?.tally);
+            self.log("wrote to", &escape(dest), &receiver.pass(link, first, None)?.tally);
         }
         Ok(())
     }
@@ -151,7 +157,7 @@ impl Server {
             let report =
                 Sender::new(&sources, options, &self.context, memory.as_ref(), &mut standing)
                     .send_tree(link, &scan)?;
-            self.log("read", paths[0], &report.tally);
+            self.log("read", &base.show(paths[0]), &report.tally);
             return done(link, report);
         };
         let (origin, begin) = (sources.origin()?, sources.begin.clone());
@@ -184,13 +190,10 @@ impl Server {
         if options.hard_links || options.copy_links || options.relative {
             return Err(Code::Usage.because("a two-way mirror takes none of -H, -L and -R"));
         }
-        let mut follower = Follower::new(
-            base.clone(),
-            path,
-            self.mirror_id(base, &[path], Some(hear_counterpart(link)?), options),
-            options,
-            &self.context,
-        )?;
+        let counterpart = hear_counterpart(link)?;
+        let id = self.mirror_id(base, &[path], Some(counterpart), options);
+        let mut follower =
+            Follower::new(base.clone(), path, id, counterpart, options, &self.context)?;
         // A running mirror's folder that has gone missing may come back, and needs its place.
         if watching.is_none() || !follower.has_history() {
             follower.make_folder(link)?;
@@ -249,12 +252,14 @@ impl Server {
         link.send_bytes(&bytes)
     }
 
-    fn log(&self, did: &str, path: &[u8], tally: &Tally) {
+    fn log(&self, did: &str, path: &str, tally: &Tally) {
         if self.access != Access::Account {
-            let (peer, path) = (&self.peer, escape(path));
+            let peer = &self.peer;
             tally.problems.iter().for_each(|problem| tracing::warn!("{peer}: {problem}"));
             if tally.created + tally.updated + tally.deleted > 0 {
                 tracing::info!("{peer} {did} {path}: {tally}");
+            } else {
+                tracing::debug!("{peer} {did} {path}: {tally}");
             }
         }
     }

@@ -28,12 +28,19 @@ struct Service {
     dialler: Dialler,
     config: watch::Sender<Arc<Config>>,
     listener: Listener,
-    /// With the address that it was asked for, which is `None` for a socket from systemd.
-    endpoint: Option<(Option<SocketAddr>, Endpoint)>,
+    port: Option<Port>,
     metrics: Option<(SocketAddr, JoinHandle<()>)>,
     mirrors: Vec<Mirrors>,
     boards: Boards,
     stop: CancellationToken,
+}
+
+struct Port {
+    /// The address that it was asked for, which is `None` for a socket from systemd.
+    asked: Option<SocketAddr>,
+    endpoint: Endpoint,
+    /// It ends by itself only if the socket fails.
+    accepting: JoinHandle<()>,
 }
 
 fn notify(states: &[NotifyState]) {
@@ -51,13 +58,13 @@ pub async fn run(dirs: Dirs, config: Config, inherited: Option<UdpSocket>) -> Re
     let dialler = Dialler::new(dirs.clone(), tokio::runtime::Handle::current(), config.state_cap);
     let (sender, receiver) = watch::channel(Arc::new(config.clone()));
     let listener = Listener::new(receiver, dialler.context.clone(), stop.clone());
-    let (identity, endpoint, metrics, mirrors) = (dirs.identity()?, None, None, Vec::new());
+    let (identity, port, metrics, mirrors) = (dirs.identity()?, None, None, Vec::new());
     let mut service = Service {
         identity,
         dialler,
         config: sender,
         listener,
-        endpoint,
+        port,
         metrics,
         mirrors,
         boards,
@@ -75,17 +82,20 @@ pub async fn run(dirs: Dirs, config: Config, inherited: Option<UdpSocket>) -> Re
     // The watchdog is fed by the same threads that drive every connection.
     let mut watchdog = sd_notify::watchdog_enabled()
         .map(|limit| tokio::time::interval((limit / 3).max(Duration::from_millis(1))));
-    loop {
+    let ended = loop {
+        let tick = async { Some(watchdog.as_mut()?.tick().await) };
+        let deaf = async { Some((&mut service.port.as_mut()?.accepting).await) };
         tokio::select! {
-            Some(_) = async { Some(watchdog.as_mut()?.tick().await) } => notify(&[NotifyState::Watchdog]),
+            Some(_) = tick => notify(&[NotifyState::Watchdog]),
+            Some(_) = deaf => break Err(Code::Network.because("the UDP socket has failed")),
             _ = hangup.recv() => service.reload().await,
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            _ = terminate.recv() => break Ok(()),
+            _ = interrupt.recv() => break Ok(()),
         }
-    }
+    };
     notify(&[NotifyState::Stopping]);
     service.shut_down().await;
-    Ok(())
+    ended
 }
 
 impl Service {
@@ -96,7 +106,10 @@ impl Service {
         let path = self.dialler.dirs.config.clone();
         let reloaded = async {
             let config = Config::load_existing(&path)?;
-            self.open_sockets(&config).await?;
+            // A port that is taken must not keep a revoked peer in.
+            if let Err(failure) = self.open_sockets(&config).await {
+                tracing::error!("{failure}; keeping the sockets as they were");
+            }
             self.apply(config)
         };
         match reloaded.await {
@@ -114,11 +127,17 @@ impl Service {
             Code::Network.of(format_args!("cannot listen on {address}"), &error)
         })?;
         tracing::info!("listening on {address}");
-        tokio::spawn(self.listener.clone().run(endpoint.clone()));
-        if let Some((_, earlier)) = self.endpoint.replace((asked, endpoint)) {
-            earlier.close(0u32.into(), b"the peer has moved to another address");
-        }
+        self.stop_listening("the peer has moved to another address");
+        let accepting = tokio::spawn(self.listener.clone().run(endpoint.clone()));
+        self.port = Some(Port { asked, endpoint, accepting });
         Ok(())
+    }
+
+    fn stop_listening(&mut self, why: &str) {
+        if let Some(port) = self.port.take() {
+            self.listener.hang_up(why);
+            port.endpoint.close(0u32.into(), why.as_bytes());
+        }
     }
 
     /// Binds all new sockets before it gives up any old one, so that a failure changes nothing.
@@ -131,7 +150,7 @@ impl Service {
             .listen
             .or((!only_dials).then_some((Ipv6Addr::UNSPECIFIED, quic::DEFAULT_PORT).into()));
         let moved = |address: &SocketAddr| {
-            self.endpoint.as_ref().is_none_or(|(asked, endpoint)| {
+            self.port.as_ref().is_none_or(|Port { asked, endpoint, .. }| {
                 asked.is_some_and(|asked| asked != *address)
                     && endpoint.local_addr().ok() != Some(*address)
             })
@@ -163,10 +182,8 @@ impl Service {
                 .into_iter()
                 .for_each(|(_, task)| task.abort());
         }
-        if let Some((_, unwanted)) =
-            self.endpoint.take_if(|now| now.0.is_some() && listen.is_none())
-        {
-            unwanted.close(0u32.into(), b"the peer has stopped listening");
+        if listen.is_none() && self.port.as_ref().is_some_and(|port| port.asked.is_some()) {
+            self.stop_listening("the peer has stopped listening");
         }
         socket.map_or(Ok(()), |socket| self.listen_on(socket, listen))
     }
@@ -195,12 +212,10 @@ impl Service {
         Ok(())
     }
 
-    async fn shut_down(self) {
+    async fn shut_down(mut self) {
         crate::store::interrupt();
         self.stop.cancel();
-        self.endpoint.iter().for_each(|(_, endpoint)| {
-            endpoint.close(0u32.into(), b"the other end is shutting down")
-        });
+        self.stop_listening("the other end is shutting down");
         let start = Instant::now();
         loop {
             tokio::time::sleep(Duration::from_millis(20)).await;

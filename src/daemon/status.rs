@@ -180,6 +180,7 @@ impl Board {
         if tally.created + tally.updated + tally.deleted > 0 {
             tracing::info!("{name}: {tally}");
         }
+        tracing::debug!("{name}: a pass took {} bytes on the wire", cost.total());
         match tally.halt().or(tally.problems.iter().find(|problem| problem.code != Code::Vanished))
         {
             Some(problem) => self.failed(problem, State::Syncing),

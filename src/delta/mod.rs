@@ -27,7 +27,7 @@ pub(crate) mod bundle;
 mod choose;
 pub(crate) mod compress;
 pub(crate) mod pack;
-mod patch;
+pub(crate) mod patch;
 mod reuse;
 
 pub(crate) use choose::{Delta, Method};

@@ -118,7 +118,7 @@ fn tag(hasher: &blake3::Hasher) -> Tag {
 }
 
 /// Tells a damaged hash of old from the wrong old, and keeps damaged steps from being followed.
-fn checksum(old_hash: &[u8; 32], head: &[u8]) -> [u8; 4] {
+pub(crate) fn checksum(old_hash: &[u8; 32], head: &[u8]) -> [u8; 4] {
     edit::shorten(blake3::keyed_hash(old_hash, head).as_bytes())
 }
 

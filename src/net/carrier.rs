@@ -1,7 +1,8 @@
 //! What a link runs over, as far as others need to know: its cost, and whether it is alive.
 
-use std::sync::Arc;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use quinn::{Connection, Side};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::quic;
+use super::{congestion, quic};
 use crate::protocol::{Code, Failure};
 
 /// A port that is closed for this long will not come back with its connections.
@@ -59,19 +60,26 @@ pub struct Carrier {
     claimed: Arc<Mutex<WireBytes>>,
     /// Its passes that hold a folder's lock.
     pub writers: Arc<Writers>,
+    /// Why this end hung up.
+    reason: Arc<OnceLock<Failure>>,
 }
 
 #[derive(Default)]
-pub struct Writers(Arc<()>);
+pub struct Writers(Mutex<Vec<Weak<Path>>>);
 
 impl Writers {
-    /// Counts as a writer until it is dropped.
-    pub fn enlist(&self) -> Arc<()> {
-        self.0.clone()
+    /// Counts as a writer to `folder` until the result is dropped.
+    pub fn enlist(&self, folder: &Path) -> Arc<Path> {
+        let (mut writers, folder) = (self.0.lock(), Arc::from(folder));
+        writers.retain(|writer| writer.strong_count() > 0);
+        writers.push(Arc::downgrade(&folder));
+        folder
     }
 
-    pub fn any(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
+    /// Whether any writes to `folder`, within it or above it.
+    pub fn are_in_the_way_of(&self, folder: &Path) -> bool {
+        let overlaps = |held: Arc<Path>| held.starts_with(folder) || folder.starts_with(&held);
+        self.0.lock().iter().filter_map(Weak::upgrade).any(overlaps)
     }
 }
 
@@ -98,7 +106,7 @@ impl Carrier {
         let Some(quic) = self.quic.as_ref().filter(|_| self.is_open()) else { return };
         match failure {
             Some(failure) => self.hang_up(failure),
-            None => quic.close(0u32.into(), b""),
+            None => congestion::close(quic, 0, b""),
         }
         // `wait_idle` takes three probe timeouts. The close only has to leave, and on a short link
         // to be answered, lest the answer meet a closed port.
@@ -134,7 +142,11 @@ impl Carrier {
             .quic
             .as_ref()
             .and_then(|quic| Some(quic::explain(&quic.close_reason()?, quic.remote_address())));
-        closed.unwrap_or_else(|| Code::Network.because("the peer hung up"))
+        self.reason
+            .get()
+            .cloned()
+            .or(closed)
+            .unwrap_or_else(|| Code::Network.because("the peer hung up"))
     }
 
     /// Resolves when a peer that we wait for has been silent for `patience`, or is plainly gone.
@@ -170,24 +182,25 @@ impl Carrier {
         }
     }
 
-    /// Ends the connection unless the peer answers a ping soon.
-    pub async fn drop_if_dead(&self) {
+    /// Ends the connection unless the peer answers a ping within `grace` and eight round trips.
+    pub async fn drop_if_dead(&self, grace: Duration, why: &Failure) {
         let Some(quic) = &self.quic else { return };
         let heard = quic.stats().udp_rx.datagrams;
         for _ in 0..4 {
             ping(quic);
-            sleep(Duration::from_millis(150) + 2 * quic.rtt()).await;
+            sleep(grace / 4 + 2 * quic.rtt()).await;
             if quic.stats().udp_rx.datagrams != heard {
                 return;
             }
         }
-        self.hang_up(
-            &Code::Network.because("the connection was silent while another writer waited"),
-        );
+        self.hang_up(why);
     }
 
     pub fn hang_up(&self, why: &Failure) {
-        self.quic.iter().for_each(|quic| quic::refuse(quic, why));
+        if let Some(quic) = self.quic.as_ref().filter(|_| self.is_open()) {
+            self.reason.get_or_init(|| why.clone());
+            quic::refuse(quic, why);
+        }
     }
 }
 

@@ -6,12 +6,14 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, NewReno, NewRenoConfig};
 use quinn_proto::RttEstimator;
 
-/// Four packets, which even a short queue holds.
+/// quinn keeps below the window, so this lets out three full packets. Even a short queue holds them.
 const LEAST_WINDOW: u64 = 4800;
 /// Acknowledgements and scheduling add about this much to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
@@ -30,8 +32,20 @@ impl ControllerFactory for Factory {
             rates: [0; ROUNDS_REMEMBERED],
             shortest: Duration::ZERO,
             busy: false,
+            closing: Arc::default(),
         })
     }
+}
+
+/// Closes a connection. quinn holds the closing packet back while the window is full, and a closed
+/// connection takes no acknowledgement that would make room. So the window is lifted for it.
+pub fn close(connection: &Connection, code: u32, reason: &[u8]) {
+    connection.close(code.into(), reason);
+    if let Ok(controller) = connection.congestion_state().into_any().downcast::<Bounded>() {
+        controller.closing.store(true, Ordering::Relaxed);
+    }
+    // This only wakes the connection's task.
+    connection.close(code.into(), reason);
 }
 
 #[derive(Clone)]
@@ -44,6 +58,7 @@ struct Bounded {
     shortest: Duration,
     /// Half the window is in use. Smoothed writes never fill it, which quinn takes for idleness.
     busy: bool,
+    closing: Arc<AtomicBool>,
 }
 
 impl Bounded {
@@ -95,7 +110,9 @@ impl Controller for Bounded {
     }
 
     fn window(&self) -> u64 {
-        if self.rates[0] == 0 {
+        if self.closing.load(Ordering::Relaxed) {
+            return u32::MAX.into();
+        } else if self.rates[0] == 0 {
             return self.reno.window();
         }
         // Room to grow while the rate still rises, and after that just enough to notice if it does.

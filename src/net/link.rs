@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use quinn::Connection;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::runtime::Handle;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::pace::Pace;
@@ -91,7 +91,12 @@ impl Link {
     pub async fn over_quic(carrier: Carrier) -> Result<Self> {
         let Some(connection) = &carrier.quic else { return Err(carrier.explain()) };
         let streams = match connection.side() {
-            quinn::Side::Client => connection.open_bi().await,
+            quinn::Side::Client => {
+                let opened = timeout(quic::Timing::default().patience(), connection.open_bi());
+                opened.await.map_err(|_| {
+                    Code::Timeout.because("the peer takes no further link on this connection")
+                })?
+            }
             quinn::Side::Server => connection.accept_bi().await,
         };
         let (writer, reader) = streams.map_err(|_| carrier.explain())?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use quinn::{
     AckFrequencyConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig,
+    TransportErrorCode,
 };
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
@@ -22,13 +23,17 @@ pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(29);
 /// How long a peer may be silent when it should not be. It outlasts a minute's outage, and the
 /// doubling waits between the retries after it.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(150);
-/// The server's side of the idle timeout. The shorter of the two holds, so clients choose.
-const LONGEST_IDLE: Duration = Duration::from_secs(24 * 3600);
+/// The server's side of QUIC's idle timeout, of which the shorter holds. No client's patience is longer.
+pub const LONGEST_IDLE: Duration = Duration::from_secs(24 * 3600);
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// What a peer may send ahead of what was read.
 const RECEIVE_WINDOW: u32 = 8 << 20;
 /// The mirrors that can share one connection.
-pub const MAX_STREAMS: u32 = 64;
+pub const MAX_MIRRORS: u32 = 64;
+/// quinn hands streams that have ended back to the client only once they are an eighth of all.
+const MAX_STREAMS: u32 = MAX_MIRRORS + MAX_MIRRORS / 4;
+/// TLS's `no_application_protocol`, as QUIC numbers it (RFC 9001).
+const OTHER_APPLICATION: u64 = 0x100 + 120;
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// How a client minds a silent link.
@@ -112,11 +117,12 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
         .max_incoming(1024)
         .incoming_buffer_size(64 << 10);
     server.validation_token.sent(0);
-    // The same key after a restart, so that clients learn at once that their connection is gone.
+    // The same key after a restart, so that clients learn that their connection is gone.
     let reset_key = blake3::derive_key("edsync stateless reset", &identity.0);
     let mut config =
         EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
     // A reset is as large as the packet that it answers, and a window of them may be in flight.
+    // The interval is for all clients together, so many that were sending learn it one by one.
     config.min_reset_interval(Duration::from_millis(500));
     endpoint(socket, config, Some(server))
 }
@@ -196,9 +202,11 @@ pub async fn connect_to(
             wait *= 2;
         }
     };
+    let connecting = connecting.map_err(|error| failed(&error))?;
+    let absent = |error| Code::Network.of(format_args!("no edsyncd answers at {address}"), &error);
     tokio::select! {
-        connected = connecting.map_err(|error| failed(&error))? => connected.map_err(|error| explain(&error, address)),
-        error = closed => Err(Code::Network.of(format_args!("no edsyncd answers at {address}"), &error)),
+        connected = connecting => connected.map_err(|error| explain(&error, address)),
+        error = closed => Err(absent(error)),
     }
 }
 
@@ -213,23 +221,47 @@ pub(super) async fn refusal(address: SocketAddr) -> Option<io::Error> {
 }
 
 /// Ends a connection, and tells the peer why.
-pub fn refuse(connection: &Connection, failure: &Failure) {
-    connection.close((failure.code as u32).into(), failure.message.as_bytes());
+pub(super) fn refuse(connection: &Connection, failure: &Failure) {
+    congestion::close(connection, failure.code as u32, failure.message.as_bytes());
 }
 
 pub(super) fn explain(error: &ConnectionError, address: SocketAddr) -> Failure {
+    let not_edsync =
+        || Code::Protocol.because(format_args!("what answers at {address} is not edsyncd"));
     match error {
         ConnectionError::ApplicationClosed(close) if !close.reason.is_empty() => {
-            let known = [Code::Refused, Code::Protocol].into_iter().find(|&code| close.error_code == (code as u32).into());
-            known.unwrap_or(Code::Network).because(String::from_utf8_lossy(&close.reason)).sanitised()
+            let is_meant = |&code: &Code| close.error_code == (code as u32).into();
+            let known = [Code::Refused, Code::Protocol].into_iter().find(is_meant);
+            known.unwrap_or(Code::Network).because(String::from_utf8_lossy(&close.reason))
         }
-        ConnectionError::TransportError(error) if error.reason.contains(tls::WRONG_KEY) => Code::Refused.because(format_args!(
-            "{address} has {}; if it is the right machine, compare `edsync id` there with `edsync peer list` here",
-            tls::WRONG_KEY
+        ConnectionError::TransportError(error) if error.reason.contains(tls::WRONG_KEY) => {
+            Code::Refused.because(format_args!(
+                "{address} has {}; if it is the right machine, compare `edsync id` there with \
+                 `edsync peer list` here",
+                tls::WRONG_KEY
+            ))
+        }
+        ConnectionError::VersionMismatch => not_edsync(),
+        ConnectionError::ConnectionClosed(close)
+            if u64::from(close.error_code) == OTHER_APPLICATION =>
+        {
+            not_edsync()
+        }
+        ConnectionError::ConnectionClosed(close)
+            if close.error_code == TransportErrorCode::CONNECTION_REFUSED =>
+        {
+            Code::Network.because(format_args!("{address} is at its limit of handshakes at once"))
+        }
+        ConnectionError::TimedOut => {
+            Code::Timeout.because(format_args!("{address} stopped answering"))
+        }
+        ConnectionError::Reset => Code::Network.because(format_args!(
+            "the peer at {address} was restarted, or has given the connection up"
         )),
-        ConnectionError::TimedOut => Code::Timeout.because(format_args!("{address} stopped answering")),
-        ConnectionError::Reset => Code::Network.because(format_args!("the peer at {address} was restarted")),
-        ConnectionError::ApplicationClosed(_) => Code::Network.because(format_args!("{address} closed the connection")),
-        error => Code::Network.because(format_args!("the connection to {address} failed: {error}")).sanitised(),
+        ConnectionError::ApplicationClosed(_) => {
+            Code::Network.because(format_args!("{address} closed the connection"))
+        }
+        error => Code::Network.because(format_args!("the connection to {address} failed: {error}")),
     }
+    .sanitised()
 }

@@ -19,15 +19,18 @@ pub fn encode(message: &Message, out: &mut Vec<u8>) -> Result<()> {
     }
     let packed = (plain.len() >= SHORTEST_COMPRESSED).then(|| compress(&plain).ok()).flatten();
     let packed = packed.filter(|packed| packed.len() < plain.len());
-    let body = packed.as_ref().unwrap_or(&plain);
-    let mut header = 2 * body.len() + usize::from(packed.is_some());
+    put(packed.as_ref().unwrap_or(&plain), packed.is_some(), out);
+    Ok(())
+}
+
+pub(crate) fn put(body: &[u8], compressed: bool, out: &mut Vec<u8>) {
+    let mut header = 2 * body.len() + usize::from(compressed);
     while header >= 0x80 {
         out.push(header as u8 | 0x80);
         header >>= 7;
     }
     out.push(header as u8);
     out.extend(body);
-    Ok(())
 }
 
 fn compress(plain: &[u8]) -> io::Result<Vec<u8>> {
@@ -70,35 +73,4 @@ fn decompress(packed: &[u8]) -> io::Result<Vec<u8>> {
     let mut plain = Vec::new();
     decoder.take(FRAME_BYTES as u64 + 1).read_to_end(&mut plain)?;
     Ok(plain)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::edit::testing::{Dice, Placement};
-    use crate::protocol::listing::Lists;
-    use crate::tree::Ownership;
-
-    #[test]
-    fn mangled_messages_are_refused_or_read_but_never_panic() {
-        let golden = include_bytes!("../../tests/golden/messages-1.bin");
-        let (mut dice, mut read, mut refused) = (Dice::new(1), 0, 0);
-        for _ in 0..3000 {
-            let mangled = dice.edited(golden, 2, Placement::Scattered);
-            let (mut bytes, mut lists) = (&mangled[..], Lists::new(Ownership::Both));
-            while !bytes.is_empty() {
-                let message = decode(|buffer| {
-                    bytes.read_exact(buffer).map_err(|error| Code::Network.because(error))
-                });
-                match message.and_then(|message| lists.take(message)) {
-                    Ok(_) => read += 1,
-                    Err(_) => {
-                        refused += 1;
-                        break;
-                    }
-                }
-            }
-        }
-        assert!(read > 3000 && refused > 1000, "{read} read, {refused} refused");
-    }
 }

@@ -7,8 +7,8 @@ pub const FRAME_BYTES: usize = 4 << 20;
 pub const CHUNK_BYTES: usize = 256 << 10;
 /// The entries of one listing.
 pub const ENTRIES: usize = 20_000_000;
-/// The memory that the lists of one turn may take.
-pub const TURN_BYTES: usize = 3 << 30;
+/// The memory that a peer's lists may take in one pass, on a machine with three times as much.
+pub const LIST_BYTES: usize = 3 << 30;
 /// The extended attributes of one entry.
 pub const XATTR_BYTES: usize = 1 << 20;
 /// One sketch, or one answer to a request for buckets.

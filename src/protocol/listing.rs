@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::limits::{CHUNK_BYTES, ENTRIES, TURN_BYTES, XATTR_BYTES};
+use super::limits::{CHUNK_BYTES, ENTRIES, XATTR_BYTES};
 use super::{Failure, Message, Result};
 use crate::tree::{Attrs, Entry, Extra, Key, Kind, Ownership, RelPath, Stamp, Time};
 
@@ -109,12 +109,14 @@ pub struct Lists {
     /// The last path and attributes of `entries`, and the last attributes of `attrs`.
     last: (RelPath, Attrs, Attrs),
     bytes: usize,
+    room: usize,
 }
 
 impl Lists {
-    pub fn new(ownership: Ownership) -> Self {
+    /// `room` is the memory that they may take.
+    pub fn new(ownership: Ownership, room: usize) -> Self {
         let (entries, keyed, stale, attrs, paths, last) = Default::default();
-        Self { ownership, entries, keyed, stale, attrs, paths, last, bytes: 0 }
+        Self { ownership, entries, keyed, stale, attrs, paths, last, bytes: 0, room }
     }
 
     /// Takes in a part of a list. Any other message is given back.
@@ -178,13 +180,17 @@ impl Lists {
     fn decode_attrs(&mut self, wire: WireAttrs, before: Attrs) -> Result<Attrs> {
         let xattrs = wire.extra.iter().flatten().flat_map(|extra| &extra.xattrs);
         let xattr_bytes: usize = xattrs.map(|(name, value)| name.len() + value.len() + 48).sum();
+        // The sender's limit is on names and values alone.
         if wire.mode > 0o7777 || wire.nanos >= 1_000_000_000 || xattr_bytes > 2 * XATTR_BYTES {
             return Err(Failure::peer("an entry with an impossible mode, time or attributes"));
         }
         let ids =
             wire.extra.iter().flatten().flat_map(|extra| [&extra.owner, &extra.group]).flatten();
         self.charge(
-            xattr_bytes + ids.map(|id| id.name.as_ref().map_or(0, String::len)).sum::<usize>(),
+            size_of::<Attrs>()
+                + wire.extra.iter().flatten().count() * size_of::<Extra>()
+                + xattr_bytes
+                + ids.map(|id| id.name.as_ref().map_or(0, String::len)).sum::<usize>(),
         )?;
         let seconds = before.mtime.seconds.wrapping_add(wire.seconds_later);
         let extra = match wire.extra {
@@ -198,9 +204,10 @@ impl Lists {
         self.bytes += bytes;
         let longest =
             self.entries.len().max(self.attrs.len()).max(self.paths.len()).max(self.stale.len());
-        if self.bytes > TURN_BYTES || longest > ENTRIES {
+        if self.bytes > self.room || longest > ENTRIES {
             return Err(Failure::peer(format_args!(
-                "a listing above the limit of {ENTRIES} entries or {TURN_BYTES} bytes"
+                "a listing above the limit of {ENTRIES} entries or {} bytes of memory",
+                self.room
             )));
         }
         Ok(())

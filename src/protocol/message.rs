@@ -10,7 +10,7 @@ use super::{Failure, Options};
 use crate::delta::bundle::{Head, Tag};
 use crate::sketch::Seed;
 use crate::sketch::one_sided::Request;
-use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, Time};
+use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, Time, escape};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
@@ -29,6 +29,19 @@ pub enum Job {
     Sync { folder: ByteBuf, watch: Option<u32> },
     /// The server answers with the two-sided sketch of a file.
     Sketch { path: ByteBuf, seed: Seed, k: u32 },
+}
+
+/// Such as "push to data/logs".
+impl std::fmt::Display for Job {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (verb, path) = match self {
+            Self::Push { dest } => ("push to", Some(dest)),
+            Self::Pull { sources, .. } => ("pull", sources.first()),
+            Self::Sync { folder, .. } => ("sync with", Some(folder)),
+            Self::Sketch { path, .. } => ("have a sketch of", Some(path)),
+        };
+        write!(f, "{verb} {}", escape(path.map_or(&[], |path| path)))
+    }
 }
 
 /// The sender's first word.

@@ -28,6 +28,8 @@ pub enum Guard {
     FirstContact,
     /// A user has looked at a halt and said to go on.
     Confirmed,
+    /// The user gave one local path, and may have forgotten the other: stop rather than delete.
+    ImpliedSource,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,16 +64,20 @@ pub struct Options {
     pub two_way: bool,
     /// Bytes a second on the wire.
     pub bwlimit: Option<u64>,
+    /// For how many seconds the user lets the link be silent.
+    pub timeout: Option<u32>,
     /// The user wants each changed path named, which costs bytes.
     pub itemise: bool,
 }
 
 impl Options {
-    /// All that decides what a listing holds. Memory made under one shape is useless under another.
+    /// All that decides what a listing holds. Memory made under one shape is useless under another,
+    /// but for a two-way agreement: a path that comes into view merges, and one that leaves it is
+    /// forgotten.
     pub fn listing_shape(&self) -> impl Serialize {
         let attrs = [self.owner, self.group, self.numeric_ids, self.xattrs, self.acls];
         let kinds =
             [self.specials, self.copy_links, self.hard_links, self.sparse, self.one_file_system];
-        (&self.rules, attrs, kinds, self.relative, self.two_way)
+        (!self.two_way).then_some((&self.rules, attrs, kinds, self.relative))
     }
 }

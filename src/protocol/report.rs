@@ -80,6 +80,9 @@ pub struct Item {
     pub how: How,
     pub large: bool,
     pub differences: Differences,
+    /// In a two-way pass, the change was made on the other side.
+    #[serde(skip)]
+    pub outgoing: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,7 +100,8 @@ pub struct Tally {
 impl Tally {
     pub fn trouble(&mut self, problem: Failure) {
         self.troubled = self.troubled.saturating_add(1);
-        if self.problems.len() < PROBLEMS || problem.code == Code::Guard {
+        if self.problems.len() < PROBLEMS || (problem.code == Code::Guard && self.halt().is_none())
+        {
             self.problems.push(problem.sanitised());
         }
     }
@@ -107,9 +111,9 @@ impl Tally {
         self.updated = self.updated.saturating_add(other.updated);
         self.deleted = self.deleted.saturating_add(other.deleted);
         self.file_bytes = self.file_bytes.saturating_add(other.file_bytes);
-        let unnamed = other.troubled.saturating_sub(other.problems.len() as u64);
+        let unnamed = other.troubled.saturating_sub(other.problems.len().min(PROBLEMS + 1) as u64);
         self.troubled = self.troubled.saturating_add(unnamed);
-        for problem in other.problems {
+        for problem in other.problems.into_iter().take(PROBLEMS + 1) {
             if !self.problems.contains(&problem) {
                 self.trouble(problem);
             }

@@ -7,6 +7,10 @@ use rand_chacha::rand_core::Rng;
 use super::kernel::{SPAN, Weights};
 use super::{Seed, field};
 
+/// In tests, a fingerprint within a file of this size is the sum of its bytes, whatever the seed.
+#[cfg(test)]
+pub const COLLIDING_SIZE: u64 = 123_457;
+
 /// One word for each lane. A narrow fingerprint leaves the second at zero.
 pub type Print = [u32; 2];
 
@@ -34,7 +38,9 @@ impl KarpRabin {
         let lanes = &mut bases[..width as usize];
         lanes.iter_mut().zip(&mut generators).for_each(|(base, generator)| *base = generator);
         #[cfg(test)]
-        narrowing::apply(seed, lanes);
+        if longest == COLLIDING_SIZE {
+            lanes.fill(1);
+        }
         let span = longest.min(SPAN as u64) as usize;
         let weights = lanes.iter().map(|&base| Weights::new(base, span)).collect();
         Self { bases, weights, span_scale: bases.map(|base| field::pow(base, SPAN as u64)) }
@@ -120,27 +126,6 @@ impl Roller {
         let change = u64::from(leaving) * u64::from(self.leaving) + u64::from(entering);
         let nearly = fold(fold(u64::from(print) * u64::from(self.base)) + change);
         nearly.min(nearly.wrapping_sub(field::P)) as u32
-    }
-}
-
-/// Makes fingerprints collide on purpose, to test everything that must survive it.
-#[cfg(test)]
-pub mod narrowing {
-    use std::sync::Mutex;
-
-    use super::Seed;
-
-    static SEEDS: Mutex<Vec<Seed>> = Mutex::new(Vec::new());
-
-    /// Under `seed` a fingerprint is the sum of its bytes, whatever their order.
-    pub fn narrow(seed: Seed) {
-        SEEDS.lock().unwrap().push(seed);
-    }
-
-    pub(super) fn apply(seed: &Seed, bases: &mut [u32]) {
-        if SEEDS.lock().unwrap().contains(seed) {
-            bases.fill(1);
-        }
     }
 }
 

@@ -16,5 +16,7 @@ pub mod one_sided;
 mod seed;
 pub mod two_sided;
 
+#[cfg(test)]
+pub(crate) use fingerprint::COLLIDING_SIZE;
 pub use seed::Seed;
 pub(crate) use seed::mix;

@@ -4,25 +4,26 @@
 //! into its destination. They run on ordinary threads and know nothing of who dialled.
 //! [`two_way`] lets the two roles take turns on one link.
 
+mod allowance;
 mod receive;
 mod send;
 mod sources;
+#[cfg(test)]
+mod tests;
 pub mod two_way;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub use allowance::hear_report;
 pub use receive::Receiver;
 pub use send::{Changes, Memory, Sender, Standing, Workshop, offer};
 pub use sources::Sources;
 
 use crate::delta::bundle::Tag;
 use crate::edit::shorten;
-use crate::net::Link;
-use crate::protocol::limits::ENTRIES;
-use crate::protocol::report::Report;
 use crate::protocol::{Code, Failure, Message, Result};
 use crate::sketch::Seed;
 use crate::store::{Index, Rights, Root};
@@ -66,7 +67,7 @@ impl Base {
         })
     }
 
-    fn show(&self, path: &[u8]) -> String {
+    pub fn show(&self, path: &[u8]) -> String {
         match self {
             Self::Account => crate::tree::escape(path),
             Self::Share { name, .. } => format!("{name}/{}", crate::tree::escape(path)),
@@ -82,13 +83,15 @@ pub struct Context {
     pub state_cap: Option<u64>,
     pub progress: Arc<Progress>,
     pub workshop: Arc<Workshop>,
-    /// Called again and again while another writer holds the destination, with the tries so far.
-    pub on_contention: Arc<dyn Fn(u32) + Send + Sync>,
+    pub on_contention: OnContention,
 }
+
+/// Called again and again while another writer holds a folder, with it and the tries so far.
+type OnContention = Arc<dyn Fn(&Path, u32) + Send + Sync>;
 
 impl Context {
     pub fn new(index: Index, state_cap: Option<u64>) -> Self {
-        let on_contention = Arc::new(|tries| {
+        let on_contention = Arc::new(|_: &Path, tries| {
             if tries == 50 {
                 tracing::warn!("waiting for another edsync that writes to the same folder");
             }
@@ -152,26 +155,11 @@ fn after_gap(last: &mut u32, gap: u32, count: usize) -> Result<u32> {
     Ok(*last)
 }
 
-/// What a sending server says at the end of its passes, from `first` on.
-pub fn hear_report(link: &mut Link, first: Message) -> Result<Report> {
-    let (mut report, mut message) = (Report::default(), first);
-    loop {
-        match message {
-            Message::Items(items) if !items.is_empty() && report.items.len() < ENTRIES => {
-                report.items.extend(items)
-            }
-            Message::Done(tally) => {
-                report.tally.add(tally);
-                return Ok(report);
-            }
-            other => return Err(unexpected(&other)),
-        }
-        message = link.receive()?;
-    }
-}
-
 pub fn unexpected(message: &Message) -> Failure {
-    let text = format!("{message:?}");
-    let name = text.split(|letter: char| !letter.is_alphabetic()).next().unwrap_or_default();
+    // All of a large message would take far more room as text than its name does.
+    let mut start = [0; 16];
+    let _ = io::Write::write_fmt(&mut &mut start[..], format_args!("{message:?}"));
+    let name = start.split(|byte| !byte.is_ascii_alphabetic()).next().unwrap_or_default();
+    let name = String::from_utf8_lossy(name);
     Failure::peer(format_args!("the message {name} out of turn"))
 }

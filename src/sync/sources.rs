@@ -237,7 +237,8 @@ fn no_source(shown: String, error: &io::Error) -> crate::protocol::Failure {
     let failure = Code::NoSource.of(format_args!("cannot read the source {shown}"), error);
     match error.kind() == io::ErrorKind::NotFound && shown.contains(['*', '?']) {
         true => failure.code.because(format_args!(
-            "{failure}; edsync expands no wildcards, so name the folder and use --include and --exclude"
+            "{failure}; edsync expands no wildcards, so name the folder and use \
+             --include and --exclude"
         )),
         false => failure,
     }

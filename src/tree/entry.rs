@@ -97,6 +97,12 @@ impl Stamp {
         (self.inode, self.ctime_nanos) == (earlier.inode, earlier.ctime_nanos)
     }
 
+    /// Whether the file was written, moved or linked since the index stored `earlier`. Inodes do
+    /// not count, since some file systems number them anew at each mount.
+    pub fn is_later_than(&self, earlier: &Self) -> bool {
+        earlier.ctime_nanos != 0 && self.ctime_nanos > earlier.ctime_nanos.saturating_abs()
+    }
+
     pub fn identity(&self) -> (u32, u64) {
         (self.device, self.inode)
     }

@@ -7,7 +7,9 @@ use super::glob::Glob;
 use super::{PathSet, RelPath};
 
 /// The most bytes that all patterns may have together.
-pub const MAX_PATTERN_BYTES: usize = 1 << 20;
+const MAX_PATTERN_BYTES: usize = 1 << 20;
+/// As in rsync. Reading and matching a pattern take time in its length times another.
+const LONGEST_PATTERN: usize = 4096;
 
 /// Rules as they are typed and sent: whether each includes, and its pattern.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +36,9 @@ impl Rules {
     pub fn compile(&self) -> Result<Filter, String> {
         if self.0.iter().map(|rule| rule.1.len() + 1).sum::<usize>() > MAX_PATTERN_BYTES {
             return Err(format!("the filter rules pass the limit of {MAX_PATTERN_BYTES} bytes"));
+        }
+        if self.0.iter().any(|rule| rule.1.len() > LONGEST_PATTERN) {
+            return Err(format!("a pattern passes the limit of {LONGEST_PATTERN} bytes"));
         }
         let rules = self.0.iter().map(|(include, pattern)| Rule::new(*include, pattern)).collect();
         Ok(Filter { rules, named: PathSet::default() })

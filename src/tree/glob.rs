@@ -3,11 +3,18 @@
 #[derive(Clone, Debug)]
 enum Token {
     Byte(u8),
-    /// `?` or a class in brackets. Neither takes a slash.
-    Class(Box<[bool; 256]>),
+    /// `?`, which takes no slash.
+    Any,
+    /// A class in brackets, which takes no slash either.
+    Class(Box<ByteSet>),
+    /// What is malformed.
+    Nothing,
     /// `*`, or with `true` `**`, which takes slashes too.
     Star(bool),
 }
+
+/// One bit for each byte.
+type ByteSet = [u8; 32];
 
 #[derive(Clone, Debug)]
 pub struct Glob(Vec<Token>);
@@ -19,13 +26,14 @@ impl Glob {
         if !pattern.iter().any(|byte| b"*?[".contains(byte)) {
             return Self(pattern.iter().copied().map(Token::Byte).collect());
         }
-        let nothing = || Token::Class(Box::new([false; 256]));
         let mut tokens = Vec::new();
         while let Some(&first) = pattern.split_off_first() {
             tokens.push(match first {
-                b'\\' => pattern.split_off_first().map_or_else(nothing, |&byte| Token::Byte(byte)),
-                b'?' => Token::Class(Box::new([true; 256])),
-                b'[' => class(&mut pattern).map_or_else(nothing, Token::Class),
+                b'\\' => {
+                    pattern.split_off_first().map_or(Token::Nothing, |&byte| Token::Byte(byte))
+                }
+                b'?' => Token::Any,
+                b'[' => class(&mut pattern).map_or(Token::Nothing, Token::Class),
                 b'*' => {
                     let more = pattern.iter().take_while(|&&byte| byte == b'*').count();
                     pattern = &pattern[more..];
@@ -54,7 +62,13 @@ impl Glob {
                 let here = reached[at + 1];
                 reached[at + 1] = match token {
                     Token::Byte(wanted) => before && byte == *wanted,
-                    Token::Class(class) => before && byte != b'/' && class[usize::from(byte)],
+                    Token::Any => before && byte != b'/',
+                    Token::Class(class) => {
+                        before
+                            && byte != b'/'
+                            && class[usize::from(byte / 8)] >> (byte % 8) & 1 == 1
+                    }
+                    Token::Nothing => false,
                     Token::Star(deep) => here || (reached[at] && (*deep || byte != b'/')),
                 };
                 before = here;
@@ -68,14 +82,14 @@ impl Glob {
 }
 
 /// Reads a class up to and with its closing bracket.
-fn class(pattern: &mut &[u8]) -> Option<Box<[bool; 256]>> {
+fn class(pattern: &mut &[u8]) -> Option<Box<ByteSet>> {
     let negated = matches!(pattern.first(), Some(b'!' | b'^'));
     *pattern = &pattern[usize::from(negated)..];
-    let mut class = Box::new([negated; 256]);
+    let mut class = ByteSet::default();
     let (mut previous, mut first) = (None, true);
     loop {
         let mut add = |test: &dyn Fn(&u8) -> bool| {
-            (0..=255).filter(test).for_each(|byte| class[usize::from(byte)] = !negated);
+            (0..=255).filter(test).for_each(|byte| class[usize::from(byte / 8)] |= 1 << (byte % 8));
         };
         let named = pattern.strip_prefix(b"[:").and_then(|rest| {
             rest[..rest.iter().position(|&byte| byte == b']')?].strip_suffix(b":")
@@ -84,7 +98,7 @@ fn class(pattern: &mut &[u8]) -> Option<Box<[bool; 256]>> {
             ([], ..) => return None,
             ([b']', rest @ ..], ..) if !first => {
                 *pattern = rest;
-                return Some(class);
+                return Some(class.map(|bits| if negated { !bits } else { bits }).into());
             }
             (_, _, Some(name)) => {
                 add(&named_class(name)?);

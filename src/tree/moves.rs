@@ -16,7 +16,9 @@ use crate::sketch::Seed;
 
 /// The files of a lighter folder are cheap enough to follow one by one.
 const LEAST_ENTRIES: usize = 8;
-pub const MAX_MOVES: usize = 4096;
+const MAX_MOVES: usize = 4096;
+/// A move lengthens every path beneath it, so a peer could fill the memory with a longer one.
+const LONGEST_TARGET: usize = 512;
 
 /// The receiver's folder with this item is now at `to`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,7 +90,8 @@ impl Folders {
     /// At the receiver: where each move leads from and to, if its place in `listing` is free.
     pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> Moved {
         let resolved = moves.iter().take(MAX_MOVES).filter_map(|Move { item, to }| {
-            find(listing, to).is_none().then_some((self.0.get(item)?.clone(), to.clone()))
+            let fits = to.bytes().len() <= LONGEST_TARGET && find(listing, to).is_none();
+            fits.then_some((self.0.get(item)?.clone(), to.clone()))
         });
         let forward: HashMap<RelPath, RelPath> = resolved.collect();
         Moved {

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::flags::{DEFAULT_TWO_SIDED_K, check_k};
-use super::offline::{self, Sketch, unusable};
+use super::offline::{Sketch, unusable};
 use super::output::say;
 use super::progress::{Bar, Watched};
-use super::{App, args, location};
+use super::{App, args, files, location};
 use crate::daemon::config::Config;
 use crate::daemon::dial::Remote;
 use crate::edit::{self, ReadAt, Recovery};
@@ -38,7 +38,7 @@ impl Side {
             return location::locate(argument, &Config::load(&app.dirs.config)?, &args.ssh)
                 .map(Self::Remote);
         }
-        let file = offline::open(path)?;
+        let file = files::open(path)?;
         Ok(Sketch::in_file(&file, path)?
             .map_or(Self::File(file), |sketch| Self::Sketch(Box::new(sketch))))
     }
@@ -65,7 +65,9 @@ impl Side {
 }
 
 fn one_sided() -> Failure {
-    Code::Usage.because("a one-sided sketch can only be compared with a local file; make both sketches with --two-sided")
+    Code::Usage.because(
+        "a one-sided sketch can only be compared with a local file; make both with --two-sided",
+    )
 }
 
 fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
@@ -88,7 +90,7 @@ fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::S
 }
 
 pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
-    offline::one_stdin(args.a.as_ref(), args.b.as_ref())?;
+    files::one_stdin(args.a.as_ref(), args.b.as_ref())?;
     let (a, b) = (Side::new(app, &args.a, args)?, Side::new(app, &args.b, args)?);
     let given = a.sketch().or(b.sketch()).map(Sketch::parameters);
     let both_files = a.file().and(b.file()).is_some();

@@ -27,18 +27,9 @@ fn refuse(command: &str, flags: &[(bool, &str)]) -> Result<()> {
 
 pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
     let flags = &args.flags;
-    let one_way_only = [
-        (flags.hard_links, "-H"),
-        (flags.copy_links, "-L"),
-        (flags.relative, "-R"),
-        (flags.update, "-u"),
-        (flags.owner, "-o"),
-        (flags.group, "-g"),
-        (flags.numeric_ids, "--numeric-ids"),
-        (flags.delete_excluded, "--delete-excluded"),
-    ];
-    refuse("sync", &one_way_only)?;
+    refuse("sync", &args::ONE_WAY_ONLY.map(|(id, flag)| (matches.get_flag(id), flag)))?;
     Run::report(app, flags, matches, |run| {
+        run.printer.two_way = true;
         run.options = Options {
             two_way: true,
             remember: true,

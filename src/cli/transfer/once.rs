@@ -11,8 +11,8 @@ use crate::cli::{App, args, location};
 use crate::daemon::dial::{Host, resolved};
 use crate::daemon::mirror::mirror_id;
 use crate::protocol::limits::PASSES;
-use crate::protocol::report::Report;
-use crate::protocol::{Code, Failure, Job, Message, Options, Result};
+use crate::protocol::report::{Report, Tally};
+use crate::protocol::{Code, Failure, Guard, Job, Message, Options, Result};
 use crate::sync::{Base, Memory, Receiver, Sender, Sources, Standing, hear_report, unexpected};
 use crate::tree::{escape, filter};
 
@@ -60,7 +60,8 @@ pub fn push(app: &App, args: &args::Transfer, matches: &ArgMatches) -> Result<u8
     Run::report(app, &args.flags, matches, |run| {
         let here = [OsString::from("./")];
         let (dest, given) = args.paths.split_last().unwrap_or((&here[0], &[]));
-        let given = if given.is_empty() { &here } else { given };
+        let source_is_implied = given.is_empty();
+        let given = if source_is_implied { &here } else { given };
         let given = given
             .iter()
             .map(|source| local_path(source, "`edsync pull` fetches"))
@@ -69,6 +70,13 @@ pub fn push(app: &App, args: &args::Transfer, matches: &ArgMatches) -> Result<u8
         match remote.host {
             Host::Local => check_not_within(&paths, &remote.path, &run.options)?,
             _ => run.printer.direction = '<',
+        }
+        if remote.host == Host::Local {
+            run.options.guard =
+                if source_is_implied { Guard::ImpliedSource } else { Guard::Normal };
+            if dest.to_str().is_some_and(|name| run.config.peers.contains_key(name)) {
+                tracing::warn!("{remote} is taken as a local path; the peer is {remote}:SHARE");
+            }
         }
         let sources = Sources::open(&Base::Account, &paths, &run.options)?;
         let bar = run.bar();
@@ -143,10 +151,7 @@ pub fn pull(app: &App, args: &args::Transfer, matches: &ArgMatches) -> Result<u8
                     match link.receive()? {
                         first @ (Message::Items(_) | Message::Done(_)) => {
                             let mut report = hear_report(link, first)?;
-                            report.tally.add(crate::protocol::report::Tally {
-                                problems,
-                                ..Default::default()
-                            });
+                            report.tally.add(Tally { problems, ..Default::default() });
                             return Ok(report);
                         }
                         first => problems.extend(receiver.pass(link, first, None)?.tally.problems),

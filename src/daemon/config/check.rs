@@ -11,7 +11,7 @@ use super::units::{self, Quantity};
 use super::{Config, Mode, Peer, Share, check_name, file, text};
 use crate::daemon::dial::{Host, Remote};
 use crate::daemon::mirror::{Plan, Watching};
-use crate::net::quic::{DEFAULT_KEEP_ALIVE, MAX_STREAMS};
+use crate::net::quic::{DEFAULT_KEEP_ALIVE, MAX_MIRRORS};
 use crate::protocol::{Code, Failure, Options, Result};
 
 pub struct Checker<'a> {
@@ -21,8 +21,9 @@ pub struct Checker<'a> {
 
 impl Checker<'_> {
     pub fn config(&self) -> Result<Config> {
-        let file: file::File = toml::from_str(self.text)
-            .map_err(|error| self.error(error.span().unwrap_or_default(), error.message()))?;
+        let file: file::File = toml::from_str(self.text).map_err(|error| {
+            self.error(error.span().unwrap_or_default(), explained(error.message()))
+        })?;
         let state_cap = self.quantity(&file.state_cap, units::size)?;
         let mut config =
             Config { listen: file.listen, metrics: file.metrics, state_cap, ..Config::default() };
@@ -158,6 +159,10 @@ impl Checker<'_> {
                     }
                 };
                 remote.check_apart(&plan.local)?;
+                let absolute = mirror.backup_dir.as_ref().is_some_and(|dir| dir.starts_with('/'));
+                if absolute && remote.host != Host::Local && mode != Mode::Receive {
+                    return Err(format!("{to} takes only a relative `backup_dir`, in its share"));
+                }
                 let all = || config.mirrors.iter().chain([&plan]);
                 if all().any(|other| other.local == plan.local && other.remotes.contains(&remote)) {
                     return Err(format!("this folder is mirrored with {to} already"));
@@ -167,8 +172,8 @@ impl Checker<'_> {
                     .filter(|other| other.host == remote.host)
                     .count() as u32
                 {
-                    MAX_STREAMS.. if remote.host != Host::Local => {
-                        Err(format!("a peer can take {MAX_STREAMS} mirrors at most"))
+                    MAX_MIRRORS.. if remote.host != Host::Local => {
+                        Err(format!("a peer can take {MAX_MIRRORS} mirrors at most"))
                     }
                     _ => Ok(remote),
                 }
@@ -226,7 +231,24 @@ impl Checker<'_> {
     }
 }
 
-fn no_peer(name: &str) -> String {
+/// What the parser says, with the likely slip.
+fn explained(message: &str) -> String {
+    let at_top = ["listen", "metrics", "state_cap"].map(|key| format!("unknown field `{key}`"));
+    let hint = match message.trim() {
+        "invalid type: map, expected a sequence" => "; write [[mirror]] with double brackets",
+        other if other.ends_with("expected a sequence") => "; write a list, in [brackets]",
+        other if at_top.iter().any(|key| other.starts_with(key)) => {
+            "; this key belongs at the top of the file, before any [section]"
+        }
+        _ => "",
+    };
+    format!("{}{hint}", message.trim())
+}
+
+pub fn no_peer(name: &str) -> String {
+    if check_name(name).is_err() {
+        return format!("`{name}` is no peer's name; edsyncd reaches peers, and no hosts by ssh");
+    }
     format!("there is no peer named `{name}`; add it first: edsync peer add {name} ID")
 }
 

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use check::Checker;
+pub use check::no_peer;
 use serde::{Deserialize, Serialize};
 
 use super::dial::Host;

@@ -1,17 +1,12 @@
 //! inotify events, gathered into batches. They are only hints of where to look.
 
-use std::collections::{BTreeMap, HashSet};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use notify::event::{EventKind, ModifyKind};
-use notify::{Config, Event, EventKindMask, INotifyWatcher, RecursiveMode, Watcher};
 use parking_lot::{Condvar, Mutex};
 
 use crate::tree::RelPath;
-use crate::tree::filter::Filter;
 
 /// A batch goes once events have stopped for the first time, or have gone on for the second.
 const SETTLE: (Duration, Duration) = (Duration::from_millis(60), Duration::from_millis(400));
@@ -23,10 +18,6 @@ const SETTLE_TRICKLE: (Duration, Duration) =
 const SETTLE_DELETIONS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3));
 /// With more touched paths than this, one scan of everything is quicker.
 const MOST_TOUCHED: usize = 10_000;
-/// File systems that other machines write to, by their magic numbers: NFS, SMB, CIFS, SMB2, FUSE,
-/// 9P and Ceph.
-const REMOTE_FILE_SYSTEMS: [u32; 7] =
-    [0x6969, 0x517b, 0xff53_4d42, 0xfe53_4d42, 0x6573_5546, 0x0102_1997, 0x00c3_6400];
 
 #[derive(Default)]
 pub struct Batch {
@@ -80,7 +71,7 @@ impl Events {
         self.arrived.notify_all();
     }
 
-    fn note(&self, paths: Vec<RelPath>, kind: EventKind, everything: bool) {
+    pub fn note(&self, paths: Vec<RelPath>, kind: EventKind, everything: bool) {
         let (gathered, now) = (&mut *self.gathered.lock(), Instant::now());
         let deep =
             !matches!(kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
@@ -115,88 +106,6 @@ impl Events {
     /// All batches so far have been passed on.
     pub fn done(&self) {
         self.gathered.lock().in_hand = None;
-    }
-}
-
-/// The inotify watches on one tree, one for each folder that is scanned.
-pub struct Watches {
-    root: PathBuf,
-    watcher: Mutex<Option<INotifyWatcher>>,
-    /// Why events cannot be relied on.
-    gaps: Mutex<HashSet<&'static str>>,
-}
-
-impl Watches {
-    /// Nothing beneath `ignored` counts: our own state changes with every pass.
-    pub fn new(root: PathBuf, filter: Filter, ignored: PathBuf, events: Arc<Events>) -> Self {
-        let prefix = root.clone();
-        let handler = move |event: notify::Result<Event>| {
-            let Ok(event) = event else { return events.note(Vec::new(), EventKind::Any, true) };
-            let relative = |path: &PathBuf| {
-                RelPath::new(path.strip_prefix(&prefix).ok()?.as_os_str().as_bytes()).ok()
-            };
-            let hidden = |path: &RelPath| {
-                path.is_temporary() || (filter.hides(path, false) && filter.hides(path, true))
-            };
-            let paths = event
-                .paths
-                .iter()
-                .filter(|path| !path.starts_with(&ignored) || prefix.starts_with(&ignored));
-            let paths: Vec<RelPath> =
-                paths.filter_map(relative).filter(|path| !hidden(path)).collect();
-            if event.need_rescan() || !paths.is_empty() {
-                events.note(paths, event.kind, event.need_rescan());
-            }
-        };
-        let watcher =
-            INotifyWatcher::new(handler, Config::default().with_event_kinds(EventKindMask::CORE))
-                .ok();
-        let watches = Self { watcher: watcher.into(), gaps: Mutex::default(), root };
-        if watches.watcher.lock().is_none() {
-            watches.fall_short(
-                "there are no inotify instances left (raise fs.inotify.max_user_instances)",
-            );
-        }
-        if rustix::fs::statfs(&watches.root)
-            .is_ok_and(|found| REMOTE_FILE_SYSTEMS.contains(&(found.f_type as u32)))
-        {
-            watches
-                .fall_short("inotify does not see what other machines write to this file system");
-        }
-        watches
-    }
-
-    /// Call this before the folder is read, so that nothing written in between is missed.
-    pub fn add(&self, folder: &RelPath) {
-        let path = self.root.join(Path::new(std::ffi::OsStr::from_bytes(folder.bytes())));
-        let path: PathBuf = path.components().collect();
-        let added = self
-            .watcher
-            .lock()
-            .as_mut()
-            .map(|watcher| watcher.watch(&path, RecursiveMode::NonRecursive));
-        match added.and_then(Result::err).map(|error| error.kind) {
-            Some(notify::ErrorKind::MaxFilesWatch) => {
-                self.fall_short("there are more folders than inotify watches (raise fs.inotify.max_user_watches)");
-            }
-            Some(notify::ErrorKind::Io(error))
-                if error.kind() == std::io::ErrorKind::InvalidFilename =>
-            {
-                self.fall_short("a folder lies too deep for inotify");
-            }
-            // It is gone or unreadable, which the scan reports.
-            _ => {}
-        }
-    }
-
-    fn fall_short(&self, why: &'static str) {
-        if self.gaps.lock().insert(why) {
-            tracing::warn!("{}: {why}; polling for changes instead", self.root.display());
-        }
-    }
-
-    pub fn see_everything(&self) -> bool {
-        self.gaps.lock().is_empty()
     }
 }
 

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use super::events::{Batch, Watches};
-use super::{Seen, Shared};
+use super::Shared;
+use super::events::Batch;
+use super::seen::Seen;
+use super::watches::Watches;
 use crate::store::Scan;
 use crate::sync::{Context, Sources};
 use crate::tree::{self, Entry, PathSet, RelPath};
@@ -74,15 +76,21 @@ impl Keeper {
             return;
         };
         let replaced = known != Some(origin);
-        if replaced {
+        // Watches are added by path, and a symlink may lead to the same folder by another now.
+        let moved = self.watches.as_ref().zip(sources.roots().next());
+        let moved = moved.is_some_and(|(old, now)| old.root != now.path_of(&RelPath::default()));
+        if replaced || moved {
             self.watches = self.watch(&sources);
         }
         let held = self.held.take();
         held.iter()
             .flat_map(|held| &held.1)
             .for_each(|(path, deep)| *batch.touched.entry(path.clone()).or_default() |= deep);
-        let everything =
-            replaced || check || batch.everything || (self.polls() && now >= self.next_poll);
+        let everything = replaced
+            || moved
+            || check
+            || batch.everything
+            || (self.polls() && now >= self.next_poll);
         if everything
             || (!batch.touched.is_empty()
                 && !self.look(&sources, batch.touched, held.map_or(now, |held| held.0)))
@@ -158,7 +166,7 @@ impl Keeper {
 
         let seen = self.shared.seen.lock();
         let before = |entry: &Entry| seen.listing.get(&entry.path);
-        // Which name leads a set of hard links depends on all of them, and so does whether trouble is over.
+        // An event names only one name of a file. Whether trouble is over takes a whole scan too.
         let linked = || {
             scan.entries
                 .iter()
@@ -174,6 +182,7 @@ impl Keeper {
             })
         };
         if (self.shared.options.hard_links && (linked() || !covered.is_empty()))
+            || seen.has_other_names(&scan.entries)
             || (!seen.problems.is_empty() && troubled())
         {
             return false;
@@ -205,41 +214,4 @@ impl Keeper {
 fn age(entry: &Entry) -> Duration {
     let written = Duration::new(entry.attrs.mtime.seconds.max(0) as u64, entry.attrs.mtime.nanos);
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().abs_diff(written)
-}
-
-impl Seen {
-    /// Takes in a scan that has all there is beneath `covered`. Returns the paths that changed.
-    fn update(&mut self, scan: Scan, covered: &PathSet) -> Vec<RelPath> {
-        let (mut changed, unread) = (Vec::new(), PathSet::from(scan.unread.clone()));
-        for top in covered.tops() {
-            let beneath = self
-                .listing
-                .range(top..)
-                .map(|listed| listed.0)
-                .take_while(|path| path.is_within(top));
-            changed.extend(
-                beneath
-                    .filter(|path| {
-                        tree::find(&scan.entries, path).is_none() && !unread.covers(path)
-                    })
-                    .cloned(),
-            );
-            self.unread.retain(|path| !path.is_within(top));
-        }
-        changed.iter().for_each(|path| _ = self.listing.remove(path));
-        for entry in scan.entries {
-            let same = |before: &Entry| {
-                entry.is_as(before)
-                    && entry.kind == before.kind
-                    && !(before.stamp.racy && entry.is_file())
-            };
-            if !self.listing.get(&entry.path).is_some_and(same) {
-                changed.push(entry.path.clone());
-                self.listing.insert(entry.path.clone(), entry);
-            }
-        }
-        self.problems.extend(scan.problems);
-        self.unread.extend(scan.unread);
-        changed
-    }
 }

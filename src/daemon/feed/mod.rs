@@ -2,20 +2,23 @@
 
 mod events;
 mod keeper;
+mod seen;
+mod watches;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use events::Events;
 use parking_lot::Mutex;
+use seen::Seen;
 use tokio::sync::Notify;
 
 use crate::net::Link;
-use crate::protocol::{Code, Failure, Options, Result};
+use crate::protocol::{Code, Options, Result};
 use crate::store::Scan;
 use crate::sync::{Base, Context, Sources};
-use crate::tree::{Entry, RelPath};
+use crate::tree::RelPath;
 
 const DEFAULT_RESCAN: Duration = Duration::from_secs(300);
 const MOST_PATHS: usize = 100_000;
@@ -40,17 +43,6 @@ impl Watching {
             poll: poll.filter(|every| !every.is_zero()).map(|every| every.max(SHORTEST_INTERVAL)),
         }
     }
-}
-
-/// The source as it was last seen.
-#[derive(Default)]
-struct Seen {
-    listing: BTreeMap<RelPath, Entry>,
-    problems: Vec<Failure>,
-    unread: BTreeSet<RelPath>,
-    /// Of the folder that was listed. `None` until the first scan, and while it is missing.
-    origin: Option<[u8; 8]>,
-    scanned: bool,
 }
 
 struct Shared {

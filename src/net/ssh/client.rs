@@ -94,10 +94,12 @@ impl Ssh {
         let Self { host, remote_edsync, .. } = self;
         match status {
             Some(126 | 127) => Code::Refused.because(format_args!(
-                "{remote_edsync} was not found on {host}; install edsync there, or say where it is with --remote-edsync PATH"
+                "{remote_edsync} was not found on {host}; install edsync there, or say where it \
+                 is with --remote-edsync PATH"
             )),
             Some(255) => Code::Network.because(format_args!("ssh could not log in to {host}")),
-            _ => Code::Protocol.because(format_args!("{remote_edsync} on {host} did not answer as edsync does")),
+            _ => Code::Protocol
+                .because(format_args!("{remote_edsync} on {host} did not answer as edsync does")),
         }
     }
 

@@ -35,6 +35,9 @@ impl<'a> Surveyed<'a> {
             )));
         }
         if !probe.moves.is_empty() {
+            if matches!(self.listing, Cow::Owned(_)) {
+                return Err(Failure::peer("moves a second time"));
+            }
             self.moved =
                 Folders::of(&self.listing, &self.seed).resolve(&probe.moves, &self.listing);
             self.listing = self.moved.apply(&self.listing).into();

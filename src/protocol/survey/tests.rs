@@ -25,7 +25,7 @@ fn survey(old: &[Entry], new: &[Entry]) -> usize {
             Next::Describe(description) => break description,
         }
     };
-    let mut lists = Lists::new(ownership);
+    let mut lists = Lists::new(ownership, usize::MAX);
     for message in description.messages(new, ownership) {
         frame::encode(&message, &mut wire).unwrap();
         assert_eq!(lists.take(message), Ok(None));

@@ -67,6 +67,14 @@ impl Opening {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+impl Opening {
+    /// The length that the answer to `request` must have.
+    pub fn answer_len(&self, seed: &Seed, request: &Request) -> usize {
+        Tables::new(&tree(seed, self.size), request).map_or(0, |tables| tables.byte_len())
+    }
+}
+
 /// The buckets that `request` asks for.
 pub fn answer(old: &dyn ReadAt, seed: &Seed, request: &Request) -> io::Result<Vec<u8>> {
     let tree = tree(seed, old.size());

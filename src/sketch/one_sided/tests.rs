@@ -1,6 +1,6 @@
 use super::*;
 use crate::edit::testing::{Dice, Placement, Shape};
-use crate::sketch::fingerprint::narrowing;
+use crate::sketch::COLLIDING_SIZE;
 
 fn distance(old: &Vec<u8>, new: &Vec<u8>) -> (u32, Recovery) {
     match edit::align(old, new, 1000).unwrap() {
@@ -72,8 +72,7 @@ fn any_damage_to_a_stored_sketch_is_an_error() {
 fn colliding_fingerprints_give_an_error_and_never_wrong_edits() {
     let mut dice = Dice::new(5);
     let seed = Seed::from(dice.bytes());
-    narrowing::narrow(seed);
-    let old = dice.string(Shape::Random, 50_000);
+    let old = dice.string(Shape::Random, COLLIDING_SIZE as usize);
     let mut new = old.clone();
     new.swap(20_000, 20_001);
     let found = Sketch::new(&old, &seed, 4).unwrap().recover(&new);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::{Index, encode};
+use super::{Durability, FILE_NAME, Index, encode};
 use crate::edit::shorten;
 use crate::sketch::one_sided::Sketch;
 use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
@@ -25,7 +25,8 @@ fn sketch_key(hash: &[u8; 32]) -> i64 {
 
 /// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
 fn encode_entry(entry: &Entry) -> Vec<u8> {
-    let ctime_nanos = if entry.stamp.racy { 0 } else { entry.stamp.ctime_nanos };
+    // Negated, it equals no later stamp, and still says when the file was last touched.
+    let ctime_nanos = entry.stamp.ctime_nanos.saturating_mul(if entry.stamp.racy { -1 } else { 1 });
     let mut bytes = encode(&(&entry.kind, &entry.attrs, Stamp { ctime_nanos, ..entry.stamp }));
     bytes.extend(checksum(entry.path.bytes(), &bytes));
     bytes
@@ -57,8 +58,23 @@ impl Index {
     }
 
     /// Forgets the mirror's listing, which was about other folders than those of `origin`.
-    pub fn start_afresh(&self, mirror: MirrorId, origin: &[u8]) {
-        self.write(|index| forget(index, mirror).and_then(|()| set_origin(index, mirror, origin)));
+    /// Returns whether it could.
+    pub fn start_afresh(&self, mirror: MirrorId, origin: &[u8]) -> bool {
+        self.write_with(Durability::Synced, |index| {
+            forget(index, mirror).and_then(|()| set_origin(index, mirror, origin))
+        })
+    }
+
+    /// The two-way mirror that last ran between the two folders with these origins.
+    pub fn last_between(&self, folders: [[u8; 8]; 2]) -> Option<MirrorId> {
+        Some(MirrorId(i64::from_le_bytes(self.origin(MirrorId::of(&folders))?.try_into().ok()?)))
+    }
+
+    /// Returns whether it could.
+    pub fn set_last_between(&self, folders: [[u8; 8]; 2], mirror: MirrorId) -> bool {
+        self.write_with(Durability::Synced, |index| {
+            set_origin(index, MirrorId::of(&folders), &mirror.0.to_le_bytes())
+        })
     }
 
     /// The remembered listing.
@@ -93,11 +109,17 @@ impl Index {
 
     /// Stores `entries` and drops `removed`, with any sketch that no mirror needs after that.
     /// Returns whether it could.
-    pub fn remember(&self, mirror: MirrorId, entries: &[Entry], removed: &[RelPath]) -> bool {
+    pub fn remember(
+        &self,
+        mirror: MirrorId,
+        entries: &[Entry],
+        removed: &[RelPath],
+        durability: Durability,
+    ) -> bool {
         if entries.is_empty() && removed.is_empty() {
             return true;
         }
-        self.write(|index| {
+        self.write_with(durability, |index| {
             let mut released = Vec::new();
             let mut delete = index.prepare_cached(
                 "DELETE FROM entry WHERE mirror = ? AND path = ? RETURNING sketch",
@@ -156,12 +178,17 @@ impl Index {
         if self.read(|index| used(index)).is_some_and(|used| used > cap) {
             self.write(|index| {
                 let oldest = "DELETE FROM sketch WHERE rowid = (SELECT min(rowid) FROM sketch)";
-                while used(index)? > cap
-                    && index.execute(oldest, [])? + index.execute("DELETE FROM hash", [])? > 0
-                {
+                while used(index)? > cap && index.execute(oldest, [])? > 0 {}
+                if used(index)? > cap {
+                    index.execute("DELETE FROM hash", [])?;
                 }
                 Ok(())
             });
+        }
+        // Left alone, the log grows to 4 MB.
+        let size = |ending| self.folder().join(format!("{FILE_NAME}{ending}")).metadata();
+        if ["", "-wal"].into_iter().flat_map(size).map(|file| file.len()).sum::<u64>() > cap {
+            self.read(|index| index.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(())));
         }
     }
 }

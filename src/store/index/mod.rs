@@ -1,12 +1,13 @@
 //! The index: hashes of files, what file systems made of attributes, and what mirrors hold.
 //!
-//! It is only a cache. No method fails: trouble reads as a miss, and damage starts it afresh.
+//! Losing it loses no data: trouble with a read is a miss, and damage starts it afresh. A write
+//! that fails leaves the old rows, so those that two-way mirrors rely on say whether they worked.
 
 mod aliases;
 mod hashes;
 mod mirrors;
 
-use std::fs::{DirBuilder, OpenOptions};
+use std::fs::{DirBuilder, File, OpenOptions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
@@ -15,6 +16,7 @@ use std::time::Duration;
 pub use aliases::Alias;
 pub use mirrors::MirrorId;
 use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
 /// The version is in the name, so that releases with different schemas leave each other's alone.
@@ -33,12 +35,20 @@ const SCHEMA: &str = "
     PRAGMA user_version = 1;
     COMMIT;";
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    /// A power cut may undo the last writes.
+    Eventual,
+    Synced,
+}
+
 #[derive(Clone)]
 pub struct Index(Arc<Shared>);
 
 struct Shared {
     folder: PathBuf,
-    connection: Mutex<Option<Connection>>,
+    /// With the inode of its file.
+    connection: Mutex<Option<(Connection, u64)>>,
     unsaved_hashes: Mutex<Vec<hashes::Row>>,
     warned: Once,
 }
@@ -68,8 +78,20 @@ impl Index {
         exists.then(|| self.with(query)).flatten()
     }
 
-    fn write(&self, mut change: impl FnMut(&Connection) -> rusqlite::Result<()>) -> bool {
+    fn write(&self, change: impl FnMut(&Connection) -> rusqlite::Result<()>) -> bool {
+        self.write_with(Durability::Eventual, change)
+    }
+
+    fn write_with(
+        &self,
+        durability: Durability,
+        mut change: impl FnMut(&Connection) -> rusqlite::Result<()>,
+    ) -> bool {
+        self.let_go_if_removed();
         let written = self.with(|connection| {
+            // With a write-ahead log, only FULL syncs at a commit.
+            let level = if durability == Durability::Synced { "FULL" } else { "NORMAL" };
+            connection.pragma_update(None, "synchronous", level)?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             change(&transaction)?;
@@ -82,7 +104,7 @@ impl Index {
         let (mut connection, path) = (self.0.connection.lock(), self.folder().join(FILE_NAME));
         for _ in 0..2 {
             let opened = connection.take().map_or_else(|| self.open(&path), Ok);
-            let error = match opened.and_then(|opened| action(connection.insert(opened))) {
+            let error = match opened.and_then(|opened| action(&mut connection.insert(opened).0)) {
                 Ok(value) => return Some(value),
                 Err(error) => error,
             };
@@ -97,30 +119,46 @@ impl Index {
             }
             tracing::warn!("the index {} is damaged ({error}); starting it afresh", path.display());
             *connection = None;
-            for ending in ["", "-wal", "-shm"] {
-                let _ = std::fs::remove_file(self.folder().join(format!("{FILE_NAME}{ending}")));
-            }
+            self.remove_files(&["", "-wal", "-shm"]);
         }
         None
     }
 
-    fn open(&self, path: &Path) -> rusqlite::Result<Connection> {
+    /// A user, or another process that found damage, may have removed the file.
+    fn let_go_if_removed(&self) {
+        let named = self.folder().join(FILE_NAME).metadata().ok().map(|file| file.ino());
+        if let Some((stale, _)) = self.0.connection.lock().take_if(|open| Some(open.1) != named) {
+            // Otherwise closing removes the log by its name, which may be the new file's by now.
+            let _ = stale.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
+        }
+    }
+
+    fn remove_files(&self, endings: &[&str]) {
+        for ending in endings {
+            let _ = std::fs::remove_file(self.folder().join(format!("{FILE_NAME}{ending}")));
+        }
+    }
+
+    fn open(&self, path: &Path) -> rusqlite::Result<(Connection, u64)> {
         // Sketches reveal contents. SQLite gives its other files the mode of this one. Closing a
         // descriptor drops the process's POSIX locks, so an existing file is never opened here.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(self.folder());
+        let _one_at_a_time = File::open(self.folder()).inspect(|folder| drop(folder.lock()));
         let created = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         if let (Ok(file), Ok(folder)) = (created, self.folder().metadata()) {
+            // SQLite finds these by name, and a process may still have those of a removed file open.
+            self.remove_files(&["-wal", "-shm"]);
             // When root makes the service's index, the service must be able to use it.
             let _ = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
         }
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(10))?;
-        connection
-            .execute_batch("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 1048576;")?;
+        connection.execute_batch("PRAGMA journal_size_limit = 1048576;")?;
         if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? == 0 {
+            connection.execute_batch("PRAGMA synchronous = NORMAL;")?;
             connection.execute_batch(SCHEMA)?;
         }
-        Ok(connection)
+        Ok((connection, path.metadata().map_or(0, |file| file.ino())))
     }
 }
 

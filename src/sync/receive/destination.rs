@@ -1,6 +1,7 @@
 //! Where a pass is written: rsync's rules for the destination, and the lock on it.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ pub struct Destination {
     backup: Option<(Root, RelPath)>,
     /// Where the backup folder lies, if within the destination.
     pub backup_inside: Option<RelPath>,
-    _lock: Option<(Lock, Arc<()>)>,
+    _lock: Option<(Lock, Arc<Path>)>,
 }
 
 /// The folder of a path, and its last name if that is a plain one.
@@ -103,14 +104,7 @@ impl Destination {
             return Err(Code::Usage.because("the backup folder is the destination itself"));
         }
         root.renamed = renamed;
-        Ok(Self {
-            root,
-            absent,
-            created: !missing.is_root(),
-            backup,
-            backup_inside,
-            _lock: lock.map(|lock| (lock, link.carrier.writers.enlist())),
-        })
+        Ok(Self { root, absent, created: !missing.is_root(), backup, backup_inside, _lock: lock })
     }
 
     pub fn backup(&self) -> Option<Backup> {
@@ -122,17 +116,18 @@ impl Destination {
     }
 }
 
-fn lock(receiver: &Receiver, link: &Link, root: &Root, folder: &[u8]) -> Result<Lock> {
+fn lock(receiver: &Receiver, link: &Link, root: &Root, folder: &[u8]) -> Result<(Lock, Arc<Path>)> {
     let (top, path) = match &receiver.base {
         Base::Account => (root.clone(), RelPath::default()),
         share => (share.open(b"")?.unwrap_or_else(|_| root.clone()), share.confined(folder)?),
     };
+    let locked = top.path_of(&path);
     for tries in 0.. {
         if let Some(lock) = Lock::try_take(&top, &path) {
-            return Ok(lock);
+            return Ok((lock, link.carrier.writers.enlist(&locked)));
         }
         link.check_open()?;
-        (receiver.context.on_contention)(tries);
+        (receiver.context.on_contention)(&locked, tries);
         std::thread::sleep(LOCK_POLL);
     }
     Err(Code::Timeout.because("another writer never let go of the destination"))

@@ -6,6 +6,7 @@ use crate::protocol::listing::Lists;
 use crate::protocol::survey::{Probe, Surveyed};
 use crate::protocol::{Extent, Failure, Message, Offer, Result};
 use crate::sketch::Seed;
+use crate::store::room_for_lists;
 use crate::sync::unexpected;
 use crate::tree::moves::Moved;
 use crate::tree::{Digest, Entry, Ownership, RelPath};
@@ -40,7 +41,8 @@ pub fn hear(
         link.send(&Message::Differs { ownership, findings })?;
         message = link.receive()?;
     }
-    let (mut lists, mut turns) = (Lists::new(ownership), 0);
+    let no_lists = || Lists::new(ownership, room_for_lists());
+    let (mut lists, mut turns) = (no_lists(), 0);
     loop {
         match (lists.take(message)?, &mut survey) {
             (None, _) => {}
@@ -58,7 +60,7 @@ pub fn hear(
                 Some((surveyed, digest)),
             ) => {
                 if let Some(entries) =
-                    surveyed.rebuild(std::mem::replace(&mut lists, Lists::new(ownership)), digest)
+                    surveyed.rebuild(std::mem::replace(&mut lists, no_lists()), digest)
                 {
                     let moved = std::mem::take(&mut surveyed.moved);
                     return Ok(Some(Stated { entries, removed: Vec::new(), offer, moved }));

@@ -81,7 +81,13 @@ impl Receiver<'_> {
                 paths(doomed.len())
             ),
             Guard::FirstContact if 2 * doomed.len() > present => format!(
-                "this mirror has never run, and would delete {} of the {present} in its destination, so nothing was changed",
+                "this mirror has never run, and would delete {} of the {present} in its \
+                 destination, so nothing was changed",
+                paths(doomed.len())
+            ),
+            Guard::ImpliedSource if 2 * doomed.len() > present => format!(
+                "the one path that was given is the destination, and {} of the {present} there \
+                 would be deleted, so nothing was changed; if that is meant, give ./ as the source",
                 paths(doomed.len())
             ),
             _ => return None,

@@ -8,8 +8,9 @@ use rayon::prelude::*;
 
 use super::contents::Sent;
 use crate::edit::ReadAt;
+use crate::protocol::{Code, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};
-use crate::store::{Index, MirrorId};
+use crate::store::{Durability, Index, MirrorId};
 use crate::sync::{Context, Sources};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
@@ -122,12 +123,33 @@ pub struct Memory {
     pub id: MirrorId,
     cap: Option<u64>,
     allowance: Mutex<Allowance>,
+    durability: Durability,
 }
 
 impl Memory {
     pub fn new(context: &Context, id: MirrorId) -> Self {
         let allowance = Allowance { thousandths: 20, floor: LARGEST_FLOOR, listing: true }.into();
-        Self { index: context.index.clone(), id, cap: context.state_cap, allowance }
+        let (index, durability) = (context.index.clone(), Durability::Eventual);
+        Self { index, id, cap: context.state_cap, allowance, durability }
+    }
+
+    /// For what two sides agreed on. Old rows would be believed, so a failed write is an error.
+    pub fn of_agreement(context: &Context, id: MirrorId) -> Self {
+        Self { durability: Durability::Synced, ..Self::new(context, id) }
+    }
+
+    pub fn check_stored(&self, stored: bool) -> Result<()> {
+        match stored || self.durability == Durability::Eventual {
+            true => Ok(()),
+            false => Err(Code::FileIo.because(format_args!(
+                "cannot write to the index in {}, which a two-way pass must; is its disk full?",
+                self.index.folder().display()
+            ))),
+        }
+    }
+
+    pub fn forget(&self, paths: &[RelPath]) -> Result<()> {
+        self.check_stored(self.index.remember(self.id, &[], paths, self.durability))
     }
 
     /// Shares the room for sketches among the files of a whole tree.
@@ -182,13 +204,13 @@ impl Memory {
         context: &Context,
         entries: &[Entry],
         removed: &[RelPath],
-    ) {
+    ) -> Result<()> {
         self.record(
             sources,
             context,
             entries.iter().map(|entry| Confirmed { entry, sent: None }),
             removed,
-        );
+        )
     }
 
     pub(super) fn record<'a>(
@@ -196,11 +218,12 @@ impl Memory {
         sources: &Sources,
         context: &Context,
         confirmed: impl Iterator<Item = Confirmed<'a>>,
-        mut removed: &[RelPath],
-    ) {
+        removed: &[RelPath],
+    ) -> Result<()> {
         let allowance = *self.allowance.lock();
         if !allowance.listing {
-            return self.index.forget(self.id);
+            self.index.forget(self.id);
+            return Ok(());
         }
         let mut confirmed = confirmed.peekable();
         loop {
@@ -216,11 +239,10 @@ impl Memory {
                 batch.par_iter().map(|confirmed| self.row(sources, confirmed, allowance)).unzip();
             // Removals go last, so that a renamed file's sketch is never without an entry.
             let last = confirmed.peek().is_none();
-            if self.index.remember(
-                self.id,
-                &rows,
-                if last { std::mem::take(&mut removed) } else { &[] },
-            ) {
+            let removed = if last { removed } else { &[] };
+            let stored = self.index.remember(self.id, &rows, removed, self.durability);
+            self.check_stored(stored)?;
+            if stored {
                 self.index.save_sketches(&Vec::from_iter(sketches.into_iter().flatten()));
             }
             if last {
@@ -229,6 +251,7 @@ impl Memory {
         }
         self.index.save_hashes();
         self.cap.into_iter().for_each(|cap| self.index.shrink_to(cap));
+        Ok(())
     }
 
     /// The entry to store, and its sketch if that is new.

@@ -123,7 +123,7 @@ impl<'a> Sender<'a> {
                 .entries
                 .iter()
                 .map(|entry| scan.entries.binary_search_by(|e| e.path.cmp(&entry.path)));
-            self.remember(&changes, files.map(|file| file.unwrap_or_default() as u32), &passed);
+            self.remember(&changes, files.map(|file| file.unwrap_or_default() as u32), &passed)?;
         }
         report.add(passed.report);
         Ok(report)
@@ -156,20 +156,25 @@ impl<'a> Sender<'a> {
             if passed.in_step || !self.options.two_way { changes } else { &kept },
             0..,
             &passed,
-        );
+        )?;
         Ok(passed)
     }
 
     /// `files` are the numbers that the changed entries had in the pass.
-    fn remember(&self, changes: &Changes, files: impl Iterator<Item = u32>, passed: &Passed) {
+    fn remember(
+        &self,
+        changes: &Changes,
+        files: impl Iterator<Item = u32>,
+        passed: &Passed,
+    ) -> Result<()> {
         let Some(memory) = self.memory.filter(|_| passed.report.tally.halt().is_none()) else {
-            return;
+            return Ok(());
         };
         let confirmed =
             changes.entries.iter().zip(files).filter(|(_, file)| !passed.failed.contains(file));
         let confirmed =
             confirmed.map(|(entry, file)| Confirmed { entry, sent: passed.sent.get(&file) });
-        memory.record(self.sources, self.context, confirmed, &changes.removed);
+        memory.record(self.sources, self.context, confirmed, &changes.removed)
     }
 }
 

@@ -18,8 +18,7 @@ impl End<'_> {
         &self,
         link: &mut Link,
         decisions: &BTreeMap<RelPath, Decision>,
-        local: &[Entry],
-        remote: &[Entry],
+        [local, remote, agreed]: [&[Entry]; 3],
         report: &mut Report,
     ) -> Result<bool> {
         let mut names = BTreeSet::new();
@@ -33,10 +32,12 @@ impl End<'_> {
                                 || tree::find(local, name).or(tree::find(remote, name)).is_some()
                         };
                         let name = conflict_name(entry, is_taken);
-                        tracing::warn!(
-                            "{} was changed on both sides; one version is kept as {name}",
-                            entry.path
-                        );
+                        let why = match tree::find(agreed, &entry.path) {
+                            Some(_) => "was changed on both sides",
+                            None => "differs on the two sides, which have no agreed version",
+                        };
+                        let is = if self.options.dry_run { "would be" } else { "is" };
+                        tracing::warn!("{} {why}; one version {is} kept as {name}", entry.path);
                         names.insert(name.clone());
                         (entry.path.clone(), name)
                     });

@@ -2,19 +2,25 @@
 
 use std::collections::BTreeSet;
 
+use super::outdated::brought_back;
 use super::{End, Listed};
 use crate::net::Link;
-use crate::protocol::listing::{Lists, chunks};
+use crate::protocol::listing::{chunks, path_messages};
 use crate::protocol::report::Tally;
 use crate::protocol::survey::Description;
 use crate::protocol::{Begin, Message, Offer, Options, Result};
 use crate::store::MirrorId;
+use crate::sync::allowance::{Allowance, hear_paths};
 use crate::sync::send::survey;
 use crate::sync::{Base, Context, offer, unexpected};
 use crate::tree::{self, Ownership, PathSet, RelPath};
 
 pub struct Follower<'a> {
     end: End<'a>,
+    /// The origin of the leader's folder.
+    counterpart: [u8; 8],
+    /// For the paths that are fetched in one round.
+    allowance: Allowance,
     /// During a full pass, what the leader was told and the paths that were passed since.
     told: Option<(Listed, BTreeSet<RelPath>)>,
     /// Paths that may have changed here.
@@ -29,12 +35,15 @@ impl<'a> Follower<'a> {
         base: Base,
         folder: &[u8],
         id: MirrorId,
+        counterpart: [u8; 8],
         options: &'a Options,
         context: &'a Context,
     ) -> Result<Self> {
         let end = End::new(base, folder, id, options, context)?;
         Ok(Self {
             end,
+            counterpart,
+            allowance: Allowance::new(),
             told: None,
             touched: BTreeSet::new(),
             lost_track: false,
@@ -87,15 +96,11 @@ impl<'a> Follower<'a> {
                 link.send(&Message::Done(tally))?;
             }
             (Message::Fetch, Some((told, passed))) => {
-                let mut lists = Lists::new(Ownership::Neither);
-                loop {
-                    match lists.take(link.receive()?)? {
-                        None => {}
-                        Some(Message::Over) => break,
-                        Some(other) => return Err(unexpected(&other)),
-                    }
-                }
-                let paths = BTreeSet::from_iter(lists.paths);
+                let paths = match hear_paths(link)? {
+                    (paths, Message::Over) => BTreeSet::from_iter(paths),
+                    (_, other) => return Err(unexpected(&other)),
+                };
+                self.allowance.spend_on(paths.iter())?;
                 let changes = self.end.changes_at(&paths, &told.scan.entries);
                 let report = self.end.send(link, &changes, told.scan.problems.is_empty())?.report;
                 passed.extend(paths);
@@ -131,7 +136,9 @@ impl<'a> Follower<'a> {
                 )?;
                 let paths =
                     received.taken.into_iter().map(|entry| entry.path).chain(received.deleted);
-                told.iter_mut().zip([paths]).for_each(|(told, paths)| told.1.extend(paths));
+                if let Some((_, passed)) = told {
+                    passed.extend(paths);
+                }
             }
             (other, _) => return Err(unexpected(&other)),
         }
@@ -142,6 +149,10 @@ impl<'a> Follower<'a> {
         let (listed, seed, mut tally) = (self.end.list()?, link.next_seed(), Tally::default());
         listed.scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
         link.send(&Message::Done(tally))?;
+        let mut agreed = self.end.memory.listing();
+        link.send_all(path_messages(&brought_back(&listed.scan.entries, &agreed)))?;
+        self.end.forget_outdated(&listed, self.counterpart, &mut agreed, Vec::new())?;
+        drop(agreed);
         link.send(&Message::Begin(Begin {
             scope: PathSet::everything(),
             lone: false,
@@ -152,7 +163,7 @@ impl<'a> Follower<'a> {
         {
             describe(link, &listed, &description)?;
         }
-        self.told = Some((listed, BTreeSet::new()));
+        (self.told, self.allowance) = (Some((listed, BTreeSet::new())), Allowance::new());
         Ok(())
     }
 }

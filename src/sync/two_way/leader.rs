@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::End;
 use super::listing::hear_listing;
-use super::{End, Listed, replaced};
+use super::outdated::brought_back;
 use crate::net::Link;
 use crate::protocol::listing::path_messages;
 use crate::protocol::report::Report;
-use crate::protocol::{Begin, Code, Failure, Guard, Message, Options, Result};
+use crate::protocol::{Begin, Code, Guard, Message, Options, Result};
 use crate::store::MirrorId;
 use crate::sync::{Base, Context, hear_report, unexpected};
 use crate::tree::two_way::{Decision, Side, decide, is_conflict};
@@ -17,12 +18,12 @@ use crate::tree::{self, Entry, PathSet, RelPath};
 const ROUNDS: usize = 4;
 
 pub struct Leader<'a> {
-    end: End<'a>,
+    pub(super) end: End<'a>,
     /// The last full pass left nothing undone, so both ends agree on what was agreed.
     pub settled: bool,
-    confirmed: bool,
+    pub(super) confirmed: bool,
     /// Halt, rather than merge, when either folder was replaced by another.
-    wary: bool,
+    pub(super) wary: bool,
     /// The files with conflict names.
     pub conflicts: BTreeSet<RelPath>,
 }
@@ -138,12 +139,13 @@ impl<'a> Leader<'a> {
         link.flush()?;
         let (mut local, mut agreed) = (self.end.list()?, self.end.memory.listing());
         local.scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
-        let mut remote = hear_listing(
+        let (mut remote, mut outdated) = hear_listing(
             link,
             if agreed.is_empty() { &local.scan.entries } else { &agreed },
             report,
         )?;
-        if let Some(halt) = self.guard(&local, &remote, &mut agreed) {
+        outdated.extend(brought_back(&local.scan.entries, &agreed));
+        if let Some(halt) = self.recall(&local, &remote, &mut agreed, outdated)? {
             report.tally.trouble(halt);
             return Ok(false);
         }
@@ -184,7 +186,7 @@ impl<'a> Leader<'a> {
             report.tally.trouble(halt);
             return Ok(false);
         }
-        if self.end.set_aside(link, &decisions, local, remote, report)? {
+        if self.end.set_aside(link, &decisions, [local, remote, &agreed], report)? {
             return Ok(false);
         }
         let kept =
@@ -207,7 +209,8 @@ impl<'a> Leader<'a> {
         let mut in_step = true;
         let outgoing = self.end.changes_at(taken_from(Side::Local), local);
         if !outgoing.is_empty() {
-            let passed = self.end.send(link, &outgoing, sound)?;
+            let mut passed = self.end.send(link, &outgoing, sound)?;
+            passed.report.items.iter_mut().for_each(|item| item.outgoing = true);
             in_step &= passed.in_step;
             report.add(passed.report);
         }
@@ -232,45 +235,5 @@ impl<'a> Leader<'a> {
             }
         }
         Ok(in_step)
-    }
-
-    /// Why nothing may be done, if so. Forgets `agreed` if it is about other folders.
-    fn guard(&self, local: &Listed, remote: &Listed, agreed: &mut Vec<Entry>) -> Option<Failure> {
-        let (index, id, options) = (&self.end.context.index, self.end.memory.id, self.end.options);
-        let origins = [local.origin, remote.origin].concat();
-        let is_replaced = index.origin(id).is_none_or(|known| known != origins);
-        let hollow = [("this", local), ("the other", remote)]
-            .into_iter()
-            .find(|side| !side.1.hollow.is_empty());
-        let both_empty = local.scan.entries.is_empty() && remote.scan.entries.is_empty();
-        match hollow {
-            _ if agreed.is_empty() || self.confirmed => {}
-            Some((side, _)) if !options.allow_empty && !both_empty && options.delete => {
-                return Some(Code::Guard.because(format_args!(
-                    "the folder on {side} side is empty, as an unmounted disk would be, so nothing was changed; \
-                     --allow-empty would go on"
-                )));
-            }
-            _ if is_replaced && self.wary => return Some(replaced()),
-            _ => {}
-        }
-        if is_replaced {
-            agreed.clear();
-            if !options.dry_run {
-                index.start_afresh(id, &origins);
-            }
-        }
-        None
-    }
-
-    /// Halts the whole pass, since one that went on in part would leave the two memories apart.
-    fn limit_deletions(&self, [here, there]: [usize; 2]) -> Option<Failure> {
-        let most = self.end.options.max_delete.filter(|_| !self.confirmed)?;
-        let (count, side) = if here > there { (here, "this") } else { (there, "the other") };
-        (count as u64 > most).then(|| {
-            Code::Guard.because(format_args!(
-                "{count} of the paths on {side} side would be deleted, and --max-delete allows {most}, so nothing was changed"
-            ))
-        })
     }
 }

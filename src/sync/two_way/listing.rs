@@ -5,19 +5,25 @@ use crate::net::Link;
 use crate::protocol::report::Report;
 use crate::protocol::{Code, Failure, Message, Result};
 use crate::store::Scan;
+use crate::sync::allowance::hear_paths;
 use crate::sync::receive::{expect_commit, hear};
 use crate::sync::{hear_report, offer, unexpected};
-use crate::tree::{Entry, Ownership, PathSet};
+use crate::tree::{Entry, Ownership, PathSet, RelPath};
 
-/// The follower's listing, for the price of its differences from `like`.
-pub(super) fn hear_listing(link: &mut Link, like: &[Entry], report: &mut Report) -> Result<Listed> {
+/// The follower's listing, for the price of its differences from `like`, and the paths at which
+/// it has files that were brought back.
+pub(super) fn hear_listing(
+    link: &mut Link,
+    like: &[Entry],
+    report: &mut Report,
+) -> Result<(Listed, Vec<RelPath>)> {
     let (seed, first) = (link.next_seed(), link.receive()?);
     let problems = hear_report(link, first)?.tally;
     let mut scan = Scan { problems: problems.problems.clone(), ..Scan::default() };
     report.tally.add(problems);
-    let origin = match link.receive()? {
-        Message::Begin(begin) => begin.origin.unwrap_or_default(),
-        other => return Err(unexpected(&other)),
+    let (brought_back, origin) = match hear_paths(link)? {
+        (paths, Message::Begin(begin)) => (paths, begin.origin.unwrap_or_default()),
+        (_, other) => return Err(unexpected(&other)),
     };
     let first = link.receive()?;
     let (entries, offer) = match hear(link, first, Some(like), &seed, Ownership::Neither)? {
@@ -38,5 +44,5 @@ pub(super) fn hear_listing(link: &mut Link, like: &[Entry], report: &mut Report)
             .push(Code::Partial.because("the other side could not read all of its folder"));
     }
     (scan.entries, scan.unread) = (entries, offer.unread.into());
-    Ok(Listed { scan, origin, hollow: offer.hollow })
+    Ok((Listed { scan, origin, hollow: offer.hollow }, brought_back))
 }

@@ -11,8 +11,10 @@
 
 mod conflicts;
 mod follower;
+mod guards;
 mod leader;
 mod listing;
+mod outdated;
 
 pub use follower::Follower;
 pub use leader::Leader;
@@ -67,7 +69,7 @@ impl<'a> End<'a> {
         let folder = if folder.is_empty() { b"./".into() } else { [folder, b"/"].concat() };
         let begin = Begin { scope: PathSet::everything(), lone: false, origin: None };
         let receiver = Receiver::new(base.clone(), &folder, begin, options, context)?;
-        let (memory, standing) = (Memory::new(context, id), Standing::new(options));
+        let (memory, standing) = (Memory::of_agreement(context, id), Standing::new(options));
         Ok(Self {
             base,
             folder,
@@ -159,7 +161,7 @@ impl<'a> End<'a> {
         changes.removed.extend(self.agreed_beneath(lost_folders.into()));
         changes.removed.sort();
         changes.removed.dedup();
-        self.memory.agree(&sources, self.context, &unchanged, &[]);
+        self.memory.agree(&sources, self.context, &unchanged, &[])?;
         Ok(changes)
     }
 
@@ -228,7 +230,7 @@ impl<'a> End<'a> {
                 ended.filter(|path| memory.entry(path).is_some_and(|was| was.is_folder()));
             let mut gone = self.agreed_beneath(folders.cloned().collect());
             gone.extend_from_slice(&received.deleted);
-            memory.agree(&sources, self.context, &received.taken, &gone);
+            memory.agree(&sources, self.context, &received.taken, &gone)?;
         }
         Ok(received)
     }
@@ -266,7 +268,7 @@ impl<'a> End<'a> {
             let Changes { mut entries, mut removed, .. } = self.memory.changes(listing);
             entries.retain(|entry| !pending(&entry.path));
             removed.retain(|path| !pending(path));
-            self.memory.agree(&self.sources()?, self.context, &entries, &removed);
+            self.memory.agree(&self.sources()?, self.context, &entries, &removed)?;
         }
         Ok(())
     }

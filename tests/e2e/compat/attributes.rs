@@ -184,3 +184,15 @@ fn holes_are_neither_read_nor_sent() {
     let meta = copy.metadata().unwrap();
     assert!(meta.len() == SIZE && meta.blocks() * 512 < 1 << 20, "{meta:?}");
 }
+
+#[test]
+fn a_file_that_is_patched_in_place_keeps_its_owners_and_mode() {
+    if !has_root() {
+        return;
+    }
+    let lab = Lab::new();
+    let script = r#"echo old > db; echo new > next; chown 1234:4321 db; chmod 640 db
+        "$EDSYNC" sketch db -k 3 -o - | "$EDSYNC" delta - next -o - | "$EDSYNC" patch db - -o db
+        cat db; stat -c '%u:%g %a' db"#;
+    assert_eq!(sh(&lab, script), "new\n1234:4321 640\n");
+}

@@ -111,3 +111,23 @@ fn names_that_collide_at_the_receiver_are_reported() {
         assert_eq!(sh(&lab, "cd disk/dest; grep '' *"), "FOO:upper\nz:other\n");
     }
 }
+
+#[test]
+fn a_read_only_disk_is_named_and_the_daemon_serves_on() {
+    let lab = Lab::new();
+    let script = format!(
+        "{TMPFS}; mkdir mounted/dest; echo old > mounted/dest/data; mount -o remount,ro mounted"
+    );
+    let Some(_disk) = Disk::mount(&lab, &script) else { return };
+    let server = lab.serve();
+    lab.write("src/data", "new contents");
+    drop(server);
+    let config = String::from_utf8(lab.read("server/config.toml")).unwrap();
+    lab.write("server/config.toml", config + "[share.disk]\npath = '../disk'\nwrite = ['client']");
+    let _server = lab.start_daemon("server");
+    for dest in ["disk/dest", "disk/other", "server:disk/dest"] {
+        lab.run(&format!("push --delete src/ {dest}")).fails(11, "Read-only file system");
+    }
+    assert_eq!(sh(&lab, "cd disk/dest; grep -r ''"), "data:old\n");
+    lab.run("push src/ server:data").ok();
+}

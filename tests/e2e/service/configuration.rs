@@ -62,6 +62,11 @@ fn mistakes_are_told_with_file_line_and_cause() {
         (format!("{peer}keep_alive = 'often'"), 4, "not a time"),
         ("[share.s]\npath = '/data'\nread = ['p']".into(), 3, "no peer named `p`"),
         ("[share.s]\npath = ''".into(), 2, "empty"),
+        ("[mirror]\npath = '/data'".into(), 1, "double brackets"),
+        (format!("{peer}listen = '[::]:1'"), 4, "at the top of the file"),
+        (mirror("to = 'p:s'"), 6, "write a list"),
+        (mirror("to = ['me@host:s']"), 6, "no hosts by ssh"),
+        (mirror("to = ['p:s']\nbackup_dir = '/kept'"), 6, "relative `backup_dir`"),
         (mirror("to = []"), 6, "`to` is empty"),
         (mirror("to = ['q:s']"), 6, "no peer named `q`"),
         (mirror("to = ['relative']"), 6, "neither PEER:SHARE nor an absolute path"),
@@ -109,4 +114,14 @@ fn marks_line_ends_and_utf16_read_the_same() {
     for saved in saved_forms(&format!("{clean}oops = 1\n")) {
         check(&lab, saved).fails(1, "line 4: unknown field `oops`");
     }
+}
+
+#[test]
+fn a_mirror_warns_of_its_missing_source_and_holds_on_to_its_peer() {
+    let lab = Lab::new();
+    let peer = format!("[peer.p]\nid = '{}'\naddress = 'localhost'\n", lab.id("server"));
+    let config = format!("{peer}[[mirror]]\npath = 'absent'\nto = ['p:s']");
+    assert!(check(&lab, &config).ok().stderr.contains("absent, which is not a folder"));
+    lab.write("client/config.toml", config);
+    lab.run("peer remove p").fails(1, "first remove the mirror with p:s");
 }

@@ -104,11 +104,32 @@ fn a_bad_configuration_is_not_taken_up() {
     assert!(client.log().contains("config.toml, line 7: unknown field `dellete`"));
     let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = taken.local_addr().unwrap().to_string();
-    lab.write("server/config.toml", format!("listen = '{address}'"));
-    reload(&server, "keeping the configuration as it was");
+    lab.substitute("server/config.toml", &server.address(), &address);
+    reload(&server, "keeping the sockets as they were");
     lab.write("src/file", "still mirrored");
     lab.settle();
     assert!(lab.mirrors()[0]["last_error"].is_null());
+    // A port that is taken keeps no revoked peer in.
+    lab.write("server/config.toml", format!("listen = '{address}'"));
+    reload(&server, "dropped client");
+}
+
+#[test]
+fn verbose_also_logs_what_changed_nothing() {
+    let lab = Lab::new();
+    lab.write("src/file", "1");
+    let quiet = lab.serve();
+    lab.run("push src/ server:data").ok();
+    assert!(!quiet.log().contains("asks to"));
+    drop(quiet);
+    let mut command = lab.command("server", EDSYNCD);
+    command.arg("-v");
+    let verbose = lab.spawn(command, "verbose.log");
+    wait_for("the daemon", || verbose.log().contains("is ready"));
+    lab.run("push src/ server:data").ok();
+    for line in ["client connected from", "asks to push to data", "nothing changed"] {
+        wait_for(line, || verbose.log().contains(line));
+    }
 }
 
 #[test]

@@ -155,3 +155,36 @@ fn a_reload_can_turn_keep_alives_off() {
     lab.wait_for_state("in-sync");
     lab.wait_for_quiet();
 }
+
+#[test]
+fn writers_that_contend_elsewhere_do_not_cut_off_one_in_an_outage() {
+    let lab = Lab::new();
+    lab.write("src/file", noise(300_000, 1));
+    let server = lab.serve();
+    lab.admit("other", &server);
+    let relay = Relay::before(&server, &lab);
+    relay.allow(150_000);
+    thread::scope(|scope| {
+        let cut_off = scope.spawn(|| lab.run("push src/ server:data/far"));
+        wait_for("the outage", || relay.is_blocked());
+        let contend = || lab.run_on("other", "push -W -c --bwlimit 150 src/ server:data/near").ok();
+        let rival = scope.spawn(contend);
+        contend();
+        rival.join().unwrap();
+        relay.allow(u64::MAX);
+        cut_off.join().unwrap().ok();
+    });
+    lab.assert_mirrored("src", "share/far");
+}
+
+#[test]
+fn the_last_report_of_a_pull_arrives_however_thin_the_link() {
+    let lab = Lab::new();
+    let _server = lab.serve();
+    let names = Vec::from_iter((0..60).map(|n| hex::encode(noise(100, n))));
+    names.iter().for_each(|name| lab.write(format!("copy/{name}"), ""));
+    lab.write("share/file", "1");
+    // Their names take four seconds of the report.
+    let ran = lab.run("pull -i --delete --bwlimit 1.5 server:data/ copy").ok();
+    assert_eq!(ran.stdout.matches("*deleting").count(), 60);
+}

@@ -6,6 +6,7 @@ mod lifecycle;
 mod links;
 mod mirrors;
 mod relay;
+mod restoring;
 mod single_pass;
 mod site;
 mod two_way;

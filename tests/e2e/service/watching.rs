@@ -237,3 +237,30 @@ fn watch_prints_each_pass_as_json() {
     let pass = Ran { code: 0, stdout: line, stderr: String::new() };
     assert_eq!(pass.json()["files"][0]["path"], "second");
 }
+
+#[test]
+fn a_write_reaches_every_name_of_a_file() {
+    let lab = Lab::new();
+    lab.create(&["src/one", "src/folder/other"]);
+    fs::hard_link(lab.path("src/one"), lab.path("src/folder/two")).unwrap();
+    let _pair = lab.start_pair(SEND);
+    lab.append("src/one", " and more");
+    lab.settle();
+    assert_eq!(lab.text("share/folder/two"), "src/one and more");
+}
+
+#[test]
+fn a_source_behind_a_symlink_is_followed_when_its_folder_moves() {
+    let lab = Lab::new();
+    lab.create(&["first/file"]);
+    std::os::unix::fs::symlink("first", lab.path("src")).unwrap();
+    let _pair = lab.start_pair(SEND);
+    lab.rename("first", "second");
+    std::os::unix::fs::symlink("second", lab.path("next")).unwrap();
+    lab.rename("next", "src");
+    for path in ["second/new/file", "second/new/later"] {
+        lab.create(&[path]);
+        lab.settle();
+    }
+    assert_eq!(lab.names("share/new"), ["file", "later"]);
+}

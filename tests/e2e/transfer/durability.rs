@@ -1,40 +1,62 @@
 //! Being killed, and the order of writes that makes a power cut safe.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::time::Duration;
 
 use super::*;
 use crate::support::{EDSYNC, skip, tree};
 
-/// `EDSYNC_KILLS` sets how many.
+/// Gives `src` its files for one version: some edited, some replaced, some gone and some new.
+fn write_version(lab: &Lab, version: u64) {
+    for file in 0..16 {
+        let (path, base) = (format!("{}/{file}", file % 3), file + version / 4 * 100);
+        if file < version % 3 {
+            let _ = fs::remove_file(lab.path("src").join(path));
+        } else {
+            // By a rename, so that a watch never sees a third version.
+            lab.write(
+                "next",
+                scattered(&noise(3000 << (file % 8), base), 1 + version as usize % 4),
+            );
+            fs::create_dir_all(lab.path(format!("src/{}", file % 3))).unwrap();
+            fs::rename(lab.path("next"), lab.path("src").join(path)).unwrap();
+        }
+    }
+}
+
+fn drafts(lab: &Lab) -> usize {
+    let paths = tree(&lab.path("share")).into_keys();
+    paths.filter(|path| path.to_string_lossy().contains(".edsync-")).count()
+}
+
+/// `EDSYNC_KILLS` sets how many. With `--nocapture` it says where they fell.
 #[test]
 fn a_kill_at_any_moment_leaves_old_or_new_and_the_next_run_converges() {
     let lab = Lab::new();
     let mut server = lab.serve();
-    let contents = |file: u64, version: u64| {
-        scattered(&noise(3000 << (file % 8), file + version / 4 * 100), 1 + version as usize % 4)
-    };
-    let kills = std::env::var("EDSYNC_KILLS").map_or(12, |count| count.parse().unwrap());
-    for version in 0..=kills {
-        let before = tree(&lab.path("share"));
-        let _ = fs::remove_dir_all(lab.path("src"));
-        (version % 3..16).for_each(|file| {
-            lab.write(format!("src/{}/{file}", file % 3), contents(file, version))
-        });
-        let after = tree(&lab.path("src"));
-
+    let start = |verb: &str| {
         let mut command = lab.command("client", EDSYNC);
-        command.args([
-            ["push", "push", "watch"][version as usize % 3],
-            "--delete",
-            "--remember",
-            "src/",
-            "server:data",
-        ]);
-        let client = lab.spawn(command, "client.log");
-        std::thread::sleep(Duration::from_micros(u64::from(noise(1, version)[0]) * 400));
-        if version % 2 == 0 {
+        command.args([verb, "--delete", "--remember", "src/", "server:data"]);
+        lab.spawn(command, "client.log")
+    };
+    write_version(&lab, 0);
+    push(&lab, "--remember");
+    let kills = std::env::var("EDSYNC_KILLS").map_or(12, |count| count.parse().unwrap());
+    // How long a push and a watch take to mirror a change, on this machine and at this load.
+    let (mut spans, mut fell) = ([Duration::from_millis(100); 2], BTreeMap::<_, u32>::new());
+    for version in 1..=kills {
+        let (before, watches) = (tree(&lab.path("share")), version % 2 == 0);
+        let watch = watches.then(|| start("watch"));
+        if watches {
+            lab.run("status --wait").ok();
+        }
+        write_version(&lab, version);
+        let (after, client) = (tree(&lab.path("src")), watch.unwrap_or_else(|| start("push")));
+        let span = &mut spans[usize::from(watches)];
+        std::thread::sleep(span.mul_f64(0.5 + f64::from(noise(1, version)[0]) / 256.0));
+        let kills_server = version % 4 < 2;
+        if kills_server {
             drop((server, client));
             server = lab.start_daemon("server");
         } else {
@@ -42,22 +64,30 @@ fn a_kill_at_any_moment_leaves_old_or_new_and_the_next_run_converges() {
         }
 
         let now = tree(&lab.path("share"));
-        for (path, found) in now.iter().filter(|(path, found)| {
+        let files = now.iter().filter(|(path, found)| {
             found.starts_with("100") && !path.to_string_lossy().contains(".edsync-")
-        }) {
-            assert!(
-                [&before, &after].iter().any(|tree| tree.get(path) == Some(found)),
-                "{path:?} after kill {version}"
-            );
+        });
+        let (mut old, mut new) = (0, 0);
+        for (path, found) in files {
+            match [&before, &after].map(|tree| tree.get(path) == Some(found)) {
+                [_, true] => new += 1,
+                [true, _] => old += 1,
+                _ => panic!("{path:?} is neither old nor new after kill {version}"),
+            }
         }
-        assert!(
-            before
-                .keys()
-                .filter(|path| after.contains_key(*path))
-                .all(|path| now.contains_key(path))
-        );
+        assert!(before.keys().all(|path| now.contains_key(path) || !after.contains_key(path)));
+        // The next kill aims closer to the writing.
+        let (moment, correction) = match (old, new, drafts(&lab)) {
+            (_, 0, 0) => ("before any write", 1.2),
+            (0, _, 0) => ("after the last rename", 0.8),
+            _ => ("amid the writes", 1.0),
+        };
+        *span = span.mul_f64(correction);
+        *fell.entry(moment).or_default() += 1;
+        // This compares all names, so no temporary file has stayed.
         push(&lab, "--delete --remember");
     }
+    println!("{fell:?}");
 }
 
 #[test]

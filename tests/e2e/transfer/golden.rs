@@ -1,21 +1,12 @@
-//! What was stored or spoken by format version 1 must keep its meaning. These files never change;
+//! What was stored in format version 1 must keep its meaning. These files never change;
 //! a new version gets new ones. `EDSYNC_BLESS=1` writes those that are missing.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use edsync::protocol::report::Tally;
-use edsync::protocol::survey::{Probe, Set, Surveyed};
-use edsync::protocol::{
-    Code, Hello, Job, Message, Need, Options, Outcome, Restate, Sketching, frame,
-};
-use edsync::sketch::Seed;
-use edsync::tree::{Digest, Kind, Ownership, Time};
-
-use super::peer::{PARTIAL, begin, entries, entry, file, offer, path};
 use super::*;
 
-fn golden(name: &str, make: impl FnOnce() -> Vec<u8>) -> PathBuf {
+pub fn golden(name: &str, make: impl FnOnce() -> Vec<u8>) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(name);
     if !path.exists() && std::env::var_os("EDSYNC_BLESS").is_some() {
         fs::write(&path, make()).unwrap();
@@ -86,67 +77,17 @@ fn the_index() {
     assert_eq!((only_file(&ran).0, round_trips(&ran)), ("edits".into(), 1));
 }
 
+/// Every key and every way to write a value.
 #[test]
-fn wire_messages() {
-    let seed = Seed::from([5; 32]);
-    let link = Kind::Symlink(Box::new(b"target".to_vec().into()));
-    let listing: Vec<_> = [entry("d", Kind::Folder), entry("d/0", link)]
-        .into_iter()
-        .chain((1..10).map(|n| file(&format!("d/{n}"), n)))
-        .collect();
-    let probe =
-        Probe { estimates: vec![Set::Entries, Set::Shapes, Set::Folders], ..Probe::first() };
-    let options = Options {
-        sketching: Sketching::OneSided { k: 9 },
-        delete: true,
-        itemise: true,
-        ..Options::default()
-    };
-    let messages = vec![
-        Message::Hello(Box::new(Hello {
-            job: Job::Pull { sources: vec![b"data/".to_vec().into()], watch: Some(300) },
-            options,
-        })),
-        Message::Abort(Code::Timeout.because("why")),
-        begin("d"),
-        Message::Survey { digest: Digest::of(&listing, &seed), count: 11 },
-        Message::Findings(Surveyed::new(&listing, seed, Ownership::Both).answer(&probe).unwrap()),
-        Message::Probe(probe),
-        entries(&listing),
-        offer(PARTIAL),
-        Message::Needs {
-            needs: vec![(1, Need::Whole), (1, Need::Sketch), (2, Need::Check), (1, Need::Confirm)],
-            checks: vec![[1, 2, 3]],
-        },
-        Message::Arrived { file: 1, len: 2, hash: [3; 8] },
-        Message::Buckets { file: 1, len: 2 },
-        Message::Same { files: vec![1, 2], hash: [3; 16] },
-        Message::Restate(Restate {
-            file: 1,
-            size: 2,
-            mtime: Time { seconds: -3, nanos: 4 },
-            packed_len: Some(5),
-        }),
-        Message::Commit,
-        Message::Outcome(Outcome {
-            ownership: Ownership::Group,
-            tally: Tally { deleted: 1, ..Tally::default() },
-            in_step: true,
-        }),
-        Message::SetAside(vec![(path("a"), path("b"))]),
-        Message::Fetch,
-    ];
-    let bytes = fs::read(golden("messages-1.bin", || {
-        let mut bytes = Vec::new();
-        messages.iter().for_each(|message| frame::encode(message, &mut bytes).unwrap());
-        bytes
-    }));
-    let mut bytes = &bytes.unwrap()[..];
-    for message in messages {
-        let read = |buffer: &mut [u8]| {
-            std::io::Read::read_exact(&mut bytes, buffer)
-                .map_err(|error| Code::Network.because(error))
-        };
-        assert_eq!(frame::decode(read).unwrap(), message);
-    }
+fn the_configuration() {
+    let lab = Lab::new();
+    lab.write("client/config.toml", fs::read(golden("config-1.toml", Vec::new)).unwrap());
+    lab.write("client/rules", "*.bak\n");
+    let checked = Ran::of(lab.command("client", crate::support::EDSYNCD).arg("--check")).ok();
+    assert!(checked.stdout.contains("(peers: 2, shares: 1, mirrors: 3)"), "{checked:?}");
+    assert_eq!(
+        lab.run("share list").ok().stdout,
+        "data  /srv/data  read: office  write: buoy,office\n"
+    );
+    assert!(lab.run("peer list").ok().stdout.ends_with("1111  [::1]:7873\n"));
 }

@@ -5,55 +5,13 @@ use std::os::unix::fs::{MetadataExt, symlink};
 
 use edsync::net::Link;
 use edsync::protocol::listing::{WireName, WirePath, path_messages};
-use edsync::protocol::survey::Probe;
-use edsync::protocol::{Code, Extent, Job, Message, Need, Options, Sketching};
-use edsync::sketch::Seed;
-use edsync::tree::{Digest, Kind};
+use edsync::protocol::{Code, Job, Message, Need, Options};
+use edsync::tree::Kind;
 
 use super::peer::{PARTIAL, Peer, begin, entries, entry, file, offer, path, refusal};
+use super::scene::Scene;
 use super::*;
 use crate::support::tree;
-
-struct Scene {
-    lab: Lab,
-    server: Process,
-    peer: Peer,
-}
-
-impl Scene {
-    fn new() -> Self {
-        let lab = Lab::new();
-        let server = lab.serve();
-        lab.write("outside/secret", noise(5000, 1));
-        lab.write("share/kept", noise(5000, 2));
-        lab.write("share/inbox/old", noise(5000, 3));
-        Self { peer: Peer::of(&lab, "client"), lab, server }
-    }
-
-    fn push(&self, messages: impl IntoIterator<Item = Message>) -> Link {
-        let options =
-            Options { delete: true, hard_links: true, specials: true, ..Options::default() };
-        let mut link = self.peer.ask(
-            &self.lab,
-            &self.server,
-            Job::Push { dest: b"data".to_vec().into() },
-            options,
-        );
-        link.send_all(messages).unwrap();
-        link
-    }
-
-    /// The daemon has touched nothing outside, and still serves others.
-    fn assert_unharmed(&self) {
-        assert_eq!(tree(&self.lab.path("outside")).len(), 1);
-        assert_eq!(
-            (self.lab.read("outside/secret"), self.lab.read("share/kept")),
-            (noise(5000, 1), noise(5000, 2))
-        );
-        self.lab.run("push outside/secret server:data/inbox/copy").ok();
-        assert!(!self.server.log().contains("panic"));
-    }
-}
 
 fn raw_entry(name: &[u8]) -> Message {
     let Message::Entries(mut list) = entries(&[file("x", 1)]) else { unreachable!() };
@@ -110,6 +68,30 @@ fn nothing_is_read_or_written_through_a_link() {
 }
 
 #[test]
+fn no_file_outside_the_share_serves_as_a_basis() {
+    let scene = Scene::new();
+    symlink("../outside", scene.lab.path("share/link")).unwrap();
+    symlink("../../outside/secret", scene.lab.path("share/inbox/alias")).unwrap();
+    let leader = Box::new(path("link/secret"));
+    let twin = entry("inbox/twin", Kind::HardLink { leader, size: 5000 });
+    let offered = entries(&[file("inbox/alias", 5000), twin]);
+    let mut link = scene.push([begin(""), offered, offer(PARTIAL), Message::Commit]);
+    let needs = Message::Needs { needs: vec![(0, Need::Whole)], checks: vec![] };
+    assert_eq!([link.receive(), link.receive()], [Ok(needs), Ok(Message::Over)]);
+    link.send_all([Message::Requests(vec![(0, None)]), Message::Over]).unwrap();
+    assert_eq!(link.receive(), Ok(Message::Buckets { file: 0, len: 0 }));
+    link.send_all([Message::Skip(0), Message::Commit]).unwrap();
+    while !matches!(link.receive().unwrap(), Message::Outcome(_)) {}
+    assert!(!scene.lab.path("share/inbox/twin").exists());
+
+    for path in ["data/link/secret", "data/inbox/alias", "data/../outside/secret"] {
+        let job = Job::Sketch { path: path.as_bytes().to_vec().into(), seed: [0; 32].into(), k: 1 };
+        assert!(scene.ask(job, Options::default()).receive().is_err(), "{path}");
+    }
+    scene.assert_unharmed();
+}
+
+#[test]
 fn a_folder_that_is_swapped_for_a_link_midway_is_not_followed() {
     let scene = Scene::new();
     scene.lab.write("src/a", noise(400_000, 4));
@@ -149,63 +131,6 @@ fn devices_and_setuid_bits_need_the_consent_of_the_share() {
 }
 
 #[test]
-fn each_limit_gives_a_quick_refusal() {
-    let scene = Scene::new();
-    let survey =
-        || [begin(""), Message::Survey { digest: Digest::of(&[], &Seed::from([0; 32])), count: 9 }];
-    let huge = Message::Probe(Probe { symbols: 0..u32::MAX, ..Probe::first() });
-    let wanted = [begin(""), entries(&[file("inbox/new", 9)]), offer(PARTIAL), Message::Commit];
-    let cases = [
-        ("symbols", survey().into_iter().chain([huge]).collect::<Vec<_>>()),
-        ("turns", survey().into_iter().chain(vec![Message::Probe(Probe::first()); 100]).collect()),
-        ("rounds", wanted.into_iter().chain(vec![Message::Over; 100]).collect()),
-        ("out of turn", vec![begin(""), offer(Extent::Relative)]),
-    ];
-    for (why, messages) in cases {
-        let failure = refusal(&mut scene.push(messages));
-        assert!(
-            failure.code == Code::Protocol && failure.message.contains(why),
-            "{why}: {failure}"
-        );
-    }
-
-    let mut bomb = zstd::bulk::Compressor::new(1).unwrap();
-    bomb.include_magicbytes(false).unwrap();
-    let bomb = bomb.compress(&vec![0; 64 << 20]).unwrap();
-    let header = 2 * bomb.len() + 1;
-    for bytes in [vec![0xff; 9], [&[header as u8 | 0x80, (header >> 7) as u8][..], &bomb].concat()]
-    {
-        let mut link = scene.push([]);
-        link.send_bytes(&bytes).unwrap();
-        assert!(refusal(&mut link).message.contains("above the limit"));
-    }
-
-    let options = Options { sketching: Sketching::OneSided { k: u32::MAX }, ..Options::default() };
-    let mut link = scene.peer.ask(
-        &scene.lab,
-        &scene.server,
-        Job::Push { dest: b"data".to_vec().into() },
-        options,
-    );
-    assert!(refusal(&mut link).message.contains("above the limit"));
-    scene.assert_unharmed();
-}
-
-#[test]
-fn a_stalled_peer_holds_up_only_its_own_folder() {
-    let scene = Scene::new();
-    let mut silent = scene.peer.connect(&scene.lab, &scene.server);
-    silent.send_bytes(&[1]).and_then(|()| silent.flush()).unwrap();
-    let job = Job::Push { dest: b"data/other".to_vec().into() };
-    let mut stalled = scene.peer.ask(&scene.lab, &scene.server, job, Options::default());
-    stalled
-        .send_all([begin(""), entries(&[file("new", 9)]), offer(PARTIAL), Message::Commit])
-        .unwrap();
-    assert!(matches!(stalled.receive(), Ok(Message::Needs { .. })));
-    scene.assert_unharmed();
-}
-
-#[test]
 fn a_client_of_another_version_hears_both_versions() {
     let scene = Scene::new();
     let mut link = scene.peer.connect(&scene.lab, &scene.server);
@@ -241,17 +166,4 @@ fn a_pull_takes_only_what_it_asked_for() {
             .fails(2, why);
         assert_eq!(tree(&lab.path("copy")), before);
     }
-}
-
-#[test]
-fn a_hundred_clients_at_once() {
-    let scene = Scene::new();
-    scene.lab.write("src/file", noise(20_000, 5));
-    std::thread::scope(|scope| {
-        for client in 0..100 {
-            let lab = &scene.lab;
-            scope.spawn(move || lab.run(&format!("push src/ server:data/{client}")).ok());
-        }
-    });
-    (0..100).for_each(|client| scene.lab.assert_mirrored("src", &format!("share/{client}")));
 }

@@ -3,12 +3,15 @@
 mod bytes;
 mod durability;
 mod golden;
+mod golden_wire;
 mod hostile_receiver;
 mod hostile_sender;
+mod limits;
 mod offline;
 mod peer;
 mod refusals;
 mod remembering;
+mod scene;
 mod sketches;
 
 use serde_json::Value;

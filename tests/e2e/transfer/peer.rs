@@ -1,6 +1,6 @@
 //! A peer that the tests play by hand, with the keys of a real one.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 
 use edsync::net::quic::{self, Timing};
 use edsync::net::{Identity, Link};
@@ -35,9 +35,21 @@ impl Peer {
 
     pub fn ask(&self, lab: &Lab, server: &Process, job: Job, options: Options) -> Link {
         let mut link = self.connect(lab, server);
-        link.send_bytes(&[VERSION]).unwrap();
-        link.send(&Message::Hello(Box::new(Hello { job, options }))).unwrap();
+        greet(&mut link, job, options);
         link
+    }
+
+    /// Another link on the same connection.
+    pub fn beside(&self, link: &Link) -> Link {
+        self.runtime.block_on(Link::over_quic(link.carrier.clone())).unwrap()
+    }
+
+    /// Starts a handshake, and waits for nothing.
+    pub fn dial(&self, address: SocketAddr) {
+        let identity = self.identity.clone();
+        self.runtime.spawn(async move {
+            quic::connect_to(address, &identity, identity.id(), Timing::default()).await
+        });
     }
 
     /// Runs `arguments` on the client against this peer as `server`, which `play` answers for.
@@ -71,6 +83,11 @@ impl Peer {
             lab.run(arguments)
         })
     }
+}
+
+pub fn greet(link: &mut Link, job: Job, options: Options) {
+    link.send_bytes(&[VERSION]).unwrap();
+    link.send(&Message::Hello(Box::new(Hello { job, options }))).unwrap();
 }
 
 /// Reads until the link fails.

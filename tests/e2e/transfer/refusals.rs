@@ -76,3 +76,18 @@ fn a_missing_source_and_an_absent_peer() {
     let ran = lab.run("push --json src/ server:data").fails(10, "no edsyncd answers");
     assert_eq!(ran.json()["errors"].as_array().unwrap().len(), 1);
 }
+
+#[test]
+fn a_forgotten_destination_does_not_make_the_source_one() {
+    let lab = Lab::new();
+    ["photos/a", "photos/b", "here/note"].iter().for_each(|path| lab.write(path, "text"));
+    let push = |arguments: &[&str]| {
+        let mut command = lab.command("client", crate::support::EDSYNC);
+        Ran::of(command.current_dir(lab.path("here")).args(["push", "--delete"]).args(arguments))
+    };
+    let before = tree(&lab.path("photos"));
+    push(&["../photos/"]).fails(25, "give ./ as the source");
+    assert_eq!(tree(&lab.path("photos")), before);
+    push(&["./", "../photos/"]).ok();
+    lab.assert_mirrored("here", "photos");
+}

@@ -83,6 +83,7 @@ impl Apply<'_> {
                     how: How::Deleted,
                     large: false,
                     differences,
+                    outgoing: false,
                 }));
             }
         }

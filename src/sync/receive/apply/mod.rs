@@ -113,6 +113,7 @@ impl<'a> Apply<'a> {
 
     /// Notes how a step went. A full disk ends the pass, since all else would fail the same way.
     pub fn settle(&mut self, step: usize, renamed: bool, result: io::Result<()>) -> Result<()> {
+        use io::ErrorKind::*;
         let Err(error) = result else {
             self.states[step] = State::Done { renamed };
             return Ok(());
@@ -120,14 +121,15 @@ impl<'a> Apply<'a> {
         self.give_up(step);
         let subject = format!("cannot write {}", self.target.root.show(&self.entries(step).0.path));
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::ReadOnlyFilesystem => {
+            StorageFull | QuotaExceeded | ReadOnlyFilesystem => {
                 return Err(Code::FileIo.of(subject, &error));
             }
             // The other side changed it meanwhile, which the next full pass deals with.
-            io::ErrorKind::AlreadyExists | io::ErrorKind::NotFound | io::ErrorKind::NotADirectory | io::ErrorKind::DirectoryNotEmpty
+            AlreadyExists | NotFound | NotADirectory | DirectoryNotEmpty
                 if self.receiver.options.two_way => {}
-            io::ErrorKind::AlreadyExists => self.tally.trouble(Code::Partial.because(format_args!(
-                "{subject}: it appeared meanwhile, or its name collides with another on this file system"
+            AlreadyExists => self.tally.trouble(Code::Partial.because(format_args!(
+                "{subject}: it appeared meanwhile, or its name collides with another on this \
+                 file system"
             ))),
             _ => self.tally.trouble(Code::Partial.of(subject, &error)),
         }

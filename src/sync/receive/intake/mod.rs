@@ -14,12 +14,12 @@ use unpack::Building;
 use super::Receiver;
 use super::apply::Apply;
 use crate::net::Link;
-use crate::protocol::limits::{ATTEMPTS, TURN_BYTES, TURNS};
+use crate::protocol::limits::{ATTEMPTS, TURNS};
 use crate::protocol::{Code, Failure, Message, Restate, Result, Sketching};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{self, Request};
 use crate::sketch::{Seed, two_sided};
-use crate::store::{Draft, LiveFile, Root};
+use crate::store::{Draft, LiveFile, Root, room_for_lists};
 use crate::sync::{sketch_seed, unexpected};
 use crate::tree::Entry;
 use crate::tree::plan::{Action, Basis, Likeness};
@@ -206,8 +206,10 @@ impl<'a, 'p> Intake<'a, 'p> {
                     request_bytes +=
                         more.iter().flat_map(|more| &more.1).map(Request::byte_len).sum::<usize>();
                     requests.extend(more);
-                    if requests.len() > self.wanted.len() || request_bytes > TURN_BYTES / 8 {
-                        return Err(Failure::peer("more requests than there are files"));
+                    if requests.len() > self.wanted.len() || request_bytes > room_for_lists() / 4 {
+                        return Err(Failure::peer(
+                            "more requests than there are files, or than fit in memory",
+                        ));
                     }
                 }
                 Message::Over if turns < TURNS => {

@@ -1,0 +1,33 @@
+//! `serve`: the far end of a transfer over ssh.
+
+use super::App;
+use crate::daemon::access::Access;
+use crate::daemon::config::Config;
+use crate::daemon::serve::Server;
+use crate::protocol::{Code, Result};
+use crate::sync::Context;
+
+pub fn serve(app: &App) -> Result<u8> {
+    let accepted = app.runtime.block_on(app.stop.run_until_cancelled(crate::net::ssh::accept()));
+    let link = accepted.ok_or_else(|| Code::Signal.because("interrupted"))??;
+    let (carrier, stop, signalled) = (link.carrier.clone(), link.stop.clone(), app.stop.clone());
+    let ended = stop.clone();
+    app.runtime.spawn(async move {
+        signalled.run_until_cancelled(ended.cancelled()).await;
+        crate::store::interrupt();
+        ended.cancel();
+    });
+    // Only the cap is needed of the configuration, and an ssh host need not have a good one.
+    let state_cap = Config::load(&app.dirs.config).ok().and_then(|config| config.state_cap);
+    let client = std::env::var("SSH_CLIENT").unwrap_or_default();
+    let peer = format!("ssh {}", client.split(' ').next().unwrap_or_default());
+    // The client is told of a failure, and tells the user.
+    let _ = Server {
+        access: Access::Account,
+        context: Context::new(app.dirs.index(), state_cap),
+        peer,
+    }
+    .serve(link);
+    app.runtime.block_on(stop.run_until_cancelled(carrier.closed()));
+    Ok(0)
+}

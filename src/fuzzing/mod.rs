@@ -1,0 +1,122 @@
+//! What the fuzzers in `fuzz/` run, and the tests too for a few thousand seeded inputs.
+//!
+//! Each [`Target`] takes any bytes, and panics only if it has found a fault. Where a format has a
+//! checksum, the target mends it first, so that the code behind it is reached.
+
+mod filters;
+mod messages;
+mod patches;
+mod server;
+mod sketches;
+
+use std::path::Path;
+
+/// One parser, and the code that acts on what it has read.
+pub struct Target {
+    name: &'static str,
+    /// Valid inputs to start from.
+    examples: fn() -> Vec<Vec<u8>>,
+    /// Returns whether the input was taken as valid.
+    pub run: fn(&[u8]) -> bool,
+}
+
+macro_rules! targets {
+    ($($constant:ident: $name:literal, $examples:path, $run:path, $doc:literal;)*) => {$(
+        #[doc = $doc]
+        pub const $constant: Target = Target { name: $name, examples: $examples, run: $run };
+    )*};
+}
+
+targets! {
+    FILTERS: "filters", filters::examples, filters::run, "Rule files, and matching.";
+    MESSAGES: "messages", messages::examples, messages::run, "Frames, lists and the survey.";
+    SERVER: "server", server::examples, server::run, "All that a client says, to a real share.";
+    ONE_SIDED: "one_sided", sketches::one_sided_examples, sketches::one_sided, "With the rounds.";
+    TWO_SIDED: "two_sided", sketches::two_sided_examples, sketches::two_sided, "With recovery.";
+    PATCHES: "patches", patches::examples, patches::run, "Patches, and applying them.";
+}
+
+impl Target {
+    /// Writes the examples into this target's folder beneath `corpus`.
+    pub fn sow(&self, corpus: &Path) {
+        let folder = corpus.join(self.name);
+        std::fs::create_dir_all(&folder).unwrap();
+        for (number, example) in (self.examples)().iter().enumerate() {
+            std::fs::write(folder.join(format!("example-{number}")), example).unwrap();
+        }
+    }
+}
+
+/// Two versions of a text of so many lines, three edits apart.
+fn versions(lines: u64) -> (Vec<u8>, Vec<u8>) {
+    let line = |n: u64| format!("reading {n}: {}\n", crate::sketch::mix(n) % 100_000).into_bytes();
+    let old: Vec<u8> = (0..lines).flat_map(line).collect();
+    let mut new = old.clone();
+    new[old.len() / 5] = b'#';
+    new.remove(old.len() / 2);
+    new.insert(old.len() / 8 * 7, b'!');
+    (old, new)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::edit::testing::{Dice, Placement};
+
+    fn mangle(target: &Target, rounds: usize) {
+        let (mut dice, examples) = (Dice::new(1), (target.examples)());
+        for (number, example) in examples.iter().enumerate() {
+            assert!((target.run)(example), "example {number} is not valid");
+        }
+        let mut run = |example: &Vec<u8>| {
+            let mut input = example.clone();
+            match dice.below(3) {
+                0 => input = dice.edited(example, 2, Placement::Scattered),
+                // Headers come first, and their numbers are small.
+                1 => input[dice.below(example.len().min(128))] = dice.bytes::<1>()[0],
+                _ => input[dice.below(example.len())] ^= 1 << dice.below(8),
+            }
+            (target.run)(&input)
+        };
+        let valid = examples.iter().cycle().take(rounds).filter(|example| run(example)).count();
+        assert!(0 < valid && valid < rounds, "{valid} of {rounds} inputs were valid");
+    }
+
+    #[test]
+    fn filters() {
+        mangle(&FILTERS, 5000);
+    }
+
+    #[test]
+    fn messages() {
+        mangle(&MESSAGES, 5000);
+    }
+
+    #[test]
+    fn server() {
+        mangle(&SERVER, 300);
+    }
+
+    #[test]
+    fn one_sided() {
+        mangle(&ONE_SIDED, 2000);
+    }
+
+    #[test]
+    fn two_sided() {
+        mangle(&TWO_SIDED, 300);
+    }
+
+    #[test]
+    fn patches() {
+        mangle(&PATCHES, 5000);
+    }
+
+    #[test]
+    fn sowing_writes_each_example() {
+        let corpus = tempfile::tempdir().unwrap();
+        FILTERS.sow(corpus.path());
+        let sown = corpus.path().join("filters").read_dir().unwrap().count();
+        assert_eq!(sown, filters::examples().len());
+    }
+}

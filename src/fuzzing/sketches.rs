@@ -1,0 +1,112 @@
+//! An input is a sketch or, by its first byte, a message of the rounds.
+
+use std::sync::LazyLock;
+
+use super::versions;
+use crate::delta::Delta;
+use crate::edit::{self, ReadAt, Recovery};
+use crate::sketch::one_sided::rounds::{self, Opening};
+use crate::sketch::one_sided::{Budget, Purpose, Request, Sketch};
+use crate::sketch::{Seed, two_sided};
+
+const STORED: u8 = 0;
+const ANSWERS: u8 = 1;
+const REQUEST: u8 = 2;
+
+static SHORT: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| versions(300));
+static LONG: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| versions(1500));
+
+fn seed() -> Seed {
+    [1; 32].into()
+}
+
+/// Both formats end in the first bytes of the hash of all before.
+fn mended<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
+    let checked = &sketch[..sketch.len().saturating_sub(CHECKSUM)];
+    [checked, &blake3::hash(checked).as_bytes()[..CHECKSUM]].concat()
+}
+
+/// Runs the rounds from an opening on, with `answer` for the other side.
+fn decode(opening: &Opening, mut answer: impl FnMut(&Request) -> Vec<u8>) -> Option<Delta> {
+    let new = &SHORT.1;
+    let mut decoder = opening.decode(&seed(), new).ok()?;
+    for rounds in (1..=5).rev() {
+        let budget = Budget { rounds, link_rate: 0 };
+        let Some(request) = decoder.next_request(new.size(), budget) else { break };
+        decoder.absorb(&request, &answer(&request), new).ok()?;
+    }
+    Delta::from_decoder(&decoder, new).ok()
+}
+
+pub fn one_sided_examples() -> Vec<Vec<u8>> {
+    let old = &SHORT.0;
+    let stored = |(k, purpose)| Sketch::for_purpose(old, &seed(), k, purpose).unwrap().to_bytes();
+    let kinds = [(3, Purpose::Threshold), (33, Purpose::Threshold), (4, Purpose::Memory)];
+    let mut examples = kinds.map(|kind| [vec![STORED], stored(kind)].concat()).to_vec();
+    let opening = Opening::new(old, &seed()).unwrap();
+    let mut answers = postcard::to_extend(&opening, vec![ANSWERS]).unwrap();
+    decode(&opening, |request| {
+        examples.push(postcard::to_extend(request, vec![REQUEST]).unwrap());
+        let answer = rounds::answer(old, &seed(), request).unwrap();
+        answers.extend(&answer);
+        answer
+    });
+    examples.push(answers);
+    examples
+}
+
+pub fn one_sided(input: &[u8]) -> bool {
+    let (old, new) = &*SHORT;
+    let delta = match input {
+        [STORED, sketch @ ..] => {
+            let Ok(sketch) = Sketch::from_bytes(&mended::<8>(sketch)) else { return false };
+            if let Ok(Recovery::Edits(edits)) = sketch.recover(new)
+                && sketch.file_hash() == blake3::hash(old).as_bytes()
+                && sketch.whole_file().is_none()
+            {
+                assert_eq!(Recovery::Edits(edits), edit::align(old, new, 3).unwrap());
+            }
+            Delta::from_memory(&sketch, new).ok().flatten()
+        }
+        [ANSWERS, rest @ ..] => {
+            let Ok((opening, rest)) = postcard::take_from_bytes(rest) else { return false };
+            let mut bytes = rest.iter().copied().chain(std::iter::repeat(0));
+            decode(&opening, |request| {
+                bytes.by_ref().take(opening.answer_len(&seed(), request)).collect()
+            })
+        }
+        [REQUEST, rest @ ..] => {
+            let request = postcard::from_bytes(rest);
+            return request.is_ok_and(|request| rounds::answer(old, &seed(), &request).is_ok());
+        }
+        _ => return false,
+    };
+    // What the sender then packs must lie within new, in order.
+    let copies = delta.iter().flat_map(|delta| &delta.copies);
+    let end = copies.fold(0, |done, copy| {
+        assert!(done <= copy.new);
+        copy.new_end()
+    });
+    assert!(end <= new.size());
+    true
+}
+
+static TWO_SIDED_NEW: LazyLock<two_sided::Sketch> =
+    LazyLock::new(|| two_sided::ed_sketch(&LONG.1, &seed(), 3).unwrap());
+
+pub fn two_sided_examples() -> Vec<Vec<u8>> {
+    let long = LONG.0.repeat(2);
+    let files = [&long[..], &LONG.0, b"a file that is its own sketch"];
+    files.map(|file| two_sided::ed_sketch(&file, &seed(), 3).unwrap().to_bytes()).into()
+}
+
+pub fn two_sided(input: &[u8]) -> bool {
+    let Ok(sketch) = two_sided::Sketch::from_bytes(&mended::<16>(input)) else { return false };
+    assert_eq!(sketch.to_bytes(), mended::<16>(input));
+    if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, &TWO_SIDED_NEW) {
+        assert!(edits.len() <= 3);
+        let copies = Delta::from_recovery(&Recovery::Edits(edits), LONG.1.size()).copies;
+        assert!(copies.iter().all(|copy| copy.new_end() <= LONG.1.size()));
+    }
+    true
+}
