@@ -20,21 +20,23 @@ pub struct Target {
     pub run: fn(&[u8]) -> bool,
 }
 
-macro_rules! targets {
-    ($($constant:ident: $name:literal, $examples:path, $run:path, $doc:literal;)*) => {$(
-        #[doc = $doc]
-        pub const $constant: Target = Target { name: $name, examples: $examples, run: $run };
-    )*};
-}
-
-targets! {
-    FILTERS: "filters", filters::examples, filters::run, "Rule files, and matching.";
-    MESSAGES: "messages", messages::examples, messages::run, "Frames, lists and the survey.";
-    SERVER: "server", server::examples, server::run, "All that a client says, to a real share.";
-    ONE_SIDED: "one_sided", sketches::one_sided_examples, sketches::one_sided, "With the rounds.";
-    TWO_SIDED: "two_sided", sketches::two_sided_examples, sketches::two_sided, "With recovery.";
-    PATCHES: "patches", patches::examples, patches::run, "Patches, and applying them.";
-}
+/// Rule files, and matching paths against them.
+pub const FILTERS: Target =
+    Target { name: "filters", examples: filters::examples, run: filters::run };
+/// Frames, lists and the survey.
+pub const MESSAGES: Target =
+    Target { name: "messages", examples: messages::examples, run: messages::run };
+/// All that a client says, served from a real share.
+pub const SERVER: Target = Target { name: "server", examples: server::examples, run: server::run };
+/// One-sided sketches, and both sides of the rounds.
+pub const ONE_SIDED: Target =
+    Target { name: "one_sided", examples: sketches::one_sided_examples, run: sketches::one_sided };
+/// Two-sided sketches, and recovery from forged grammars.
+pub const TWO_SIDED: Target =
+    Target { name: "two_sided", examples: sketches::two_sided_examples, run: sketches::two_sided };
+/// Patches, and applying them.
+pub const PATCHES: Target =
+    Target { name: "patches", examples: patches::examples, run: patches::run };
 
 impl Target {
     /// Writes the examples into this target's folder beneath `corpus`.
@@ -104,7 +106,7 @@ mod tests {
 
     #[test]
     fn two_sided() {
-        mangle(&TWO_SIDED, 300);
+        mangle(&TWO_SIDED, 1000);
     }
 
     #[test]

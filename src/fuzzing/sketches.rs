@@ -1,4 +1,4 @@
-//! An input is a sketch or, by its first byte, a message of the rounds.
+//! An input is a stored sketch or, by its first byte, a message of the rounds or a recipe.
 
 use std::sync::LazyLock;
 
@@ -7,14 +7,17 @@ use crate::delta::Delta;
 use crate::edit::{self, ReadAt, Recovery};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{Budget, Purpose, Request, Sketch};
+use crate::sketch::two_sided::forger::{Forged, Forger};
 use crate::sketch::{Seed, two_sided};
 
 const STORED: u8 = 0;
 const ANSWERS: u8 = 1;
 const REQUEST: u8 = 2;
+/// Damage to two-sided tables only stops their peeling, so grammars are also built from a recipe.
+const RECIPE: u8 = 1;
 
 static SHORT: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| versions(300));
-static LONG: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| versions(1500));
+static LONG: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| versions(2500));
 
 fn seed() -> Seed {
     [1; 32].into()
@@ -95,18 +98,37 @@ static TWO_SIDED_NEW: LazyLock<two_sided::Sketch> =
     LazyLock::new(|| two_sided::ed_sketch(&LONG.1, &seed(), 3).unwrap());
 
 pub fn two_sided_examples() -> Vec<Vec<u8>> {
-    let long = LONG.0.repeat(2);
-    let files = [&long[..], &LONG.0, b"a file that is its own sketch"];
-    files.map(|file| two_sided::ed_sketch(&file, &seed(), 3).unwrap().to_bytes()).into()
+    let stored = |file: &[u8]| two_sided::ed_sketch(&file, &seed(), 3).unwrap().to_bytes();
+    let literals = b"\x04edits\x04edict\x00 ";
+    let short = [66, 0, 3, 64, 0, 2, 1, 0];
+    let long = [64, 0, 240, 2, 0, 65, 0, 239, 1, 0, 2, 9, 64, 3, 0, 4, 0, 64, 4, 0, 3, 0];
+    vec![
+        [vec![STORED], stored(&LONG.0)].concat(),
+        [vec![STORED], stored(b"a file that is its own sketch")].concat(),
+        [&[RECIPE][..], literals, &short].concat(),
+        [&[RECIPE][..], literals, &long].concat(),
+    ]
 }
 
 pub fn two_sided(input: &[u8]) -> bool {
-    let Ok(sketch) = two_sided::Sketch::from_bytes(&mended::<16>(input)) else { return false };
-    assert_eq!(sketch.to_bytes(), mended::<16>(input));
-    if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, &TWO_SIDED_NEW) {
-        assert!(edits.len() <= 3);
-        let copies = Delta::from_recovery(&Recovery::Edits(edits), LONG.1.size()).copies;
-        assert!(copies.iter().all(|copy| copy.new_end() <= LONG.1.size()));
+    match input {
+        [STORED, sketch @ ..] => {
+            let bytes = mended::<16>(sketch);
+            let Ok(sketch) = two_sided::Sketch::from_bytes(&bytes) else { return false };
+            assert!(sketch.to_bytes() == bytes);
+            if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, &TWO_SIDED_NEW) {
+                assert!(edits.len() <= 3);
+            }
+        }
+        [RECIPE, recipe @ ..] => match Forger::new().follow(recipe) {
+            Some(Forged { recovery: Recovery::Edits(edits), versions: Some((old, new)) }) => {
+                let mut rebuilt = Vec::new();
+                edit::apply(&old, &edits, &mut rebuilt).unwrap();
+                assert_eq!(rebuilt, new);
+            }
+            forged => return forged.is_some(),
+        },
+        _ => return false,
     }
     true
 }

@@ -25,6 +25,8 @@
 mod basic_decomp;
 mod condense;
 mod field;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod forger;
 mod format;
 mod grammar;
 mod hmr;

@@ -1,65 +1,14 @@
 //! Sketches that were not made by reading a file.
 
 use super::super::condense::MainSketch;
-use super::super::grammar::{MAX_LEN, Rule, Run, Symbol, tally};
+use super::super::forger::{Forger, K};
+use super::super::grammar::{MAX_LEN, Rule};
 use super::super::hmr::Entry;
 use super::super::main_decomp::Root;
 use super::super::parameters::Parameters;
-use super::super::randomness::Randomness;
-use super::super::{Content, Sketch, ed_recover, ed_sketch, field};
+use super::super::{Content, ed_recover, ed_sketch, field};
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{Edit, Recovery};
-use crate::sketch::Seed;
-
-const K: u32 = 16;
-
-/// Writes a grammar by hand and wraps it up as a sketch.
-struct Forger {
-    seed: Seed,
-    randomness: Randomness,
-    rules: Vec<Rule>,
-}
-
-impl Forger {
-    fn new() -> Self {
-        let seed = [9; 32].into();
-        Self { seed, randomness: Randomness::new(&seed, 0), rules: Vec::new() }
-    }
-
-    fn literal(&mut self, text: &[u8]) -> Root {
-        let tally = tally(self.randomness.karp_rabin.fingerprint(text).word());
-        Root { symbol: self.add(Rule::literal(text), text.len() as u64), tally }
-    }
-
-    fn group(&mut self, members: &[(Root, u64)]) -> Root {
-        let runs = members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
-        let rule = Rule::group(members[0].0.symbol.height + 1, runs.clone());
-        let tallies = members.iter().map(|(root, count)| root.tally.wrapping_mul(*count));
-        let tally = tallies.fold(0, u64::wrapping_add);
-        Root { symbol: self.add(rule, runs.map(|run| run.len()).sum()), tally }
-    }
-
-    fn add(&mut self, rule: Rule, len: u64) -> Symbol {
-        self.rules.push(rule);
-        rule.symbol(len, &self.randomness.symbols)
-    }
-
-    /// Recovers from two sketches with these roots, which differ in all the rules.
-    fn recover(&self, old: Root, new: Root) -> Recovery {
-        let [old, new] = [(old, 1), (new, 2)].map(|(root, value)| {
-            let (file_size, seed) = (root.symbol.len, self.seed);
-            let parameters = Parameters::new(K, file_size);
-            let mut one = MainSketch { root, ..MainSketch::new(&parameters) };
-            let entry = |rule: &Rule| Entry { path: [0; 2], leaf: rule.0, value };
-            let entries: Vec<_> = self.rules.iter().map(entry).collect();
-            one.locations.hmr_sketch(&entries, &self.randomness.items);
-            let content = Content::Repetitions(vec![one; parameters.repetitions]);
-            let sketch = Sketch { seed, k: K, file_size, file_hash: [value as u8; 32], content };
-            Sketch::from_bytes(&sketch.to_bytes()).unwrap()
-        });
-        ed_recover(&old, &new).unwrap()
-    }
-}
 
 #[test]
 fn edits_in_a_petabyte_of_zeros_are_found_without_reading_it() {

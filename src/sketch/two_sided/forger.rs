@@ -1,0 +1,100 @@
+//! Sketches of grammars that no file need have, as a hostile peer could make them.
+
+use super::condense::MainSketch;
+use super::format::tables_len;
+use super::grammar::{LONGEST_LITERAL, MAX_LEN, RULE_BYTES, Rule, Run, Symbol, tally};
+use super::hmr::Entry;
+use super::main_decomp::Root;
+use super::parameters::Parameters;
+use super::randomness::Randomness;
+use super::{Content, Sketch, ed_recover};
+use crate::edit::Recovery;
+use crate::sketch::Seed;
+
+pub const K: u32 = 16;
+
+/// Writes a grammar by hand and wraps it up as a sketch.
+pub struct Forger {
+    seed: Seed,
+    pub(super) randomness: Randomness,
+    rules: Vec<Rule>,
+}
+
+impl Forger {
+    pub fn new() -> Self {
+        let seed = [9; 32].into();
+        Self { seed, randomness: Randomness::new(&seed, 0), rules: Vec::new() }
+    }
+
+    pub(super) fn literal(&mut self, text: &[u8]) -> Root {
+        let tally = tally(self.randomness.karp_rabin.fingerprint(text).word());
+        Root { symbol: self.add(Rule::literal(text), text.len() as u64), tally }
+    }
+
+    pub(super) fn group(&mut self, members: &[(Root, u64)]) -> Root {
+        let runs = members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
+        let rule = Rule::group(members[0].0.symbol.height + 1, runs.clone());
+        let tallies = members.iter().map(|(root, count)| root.tally.wrapping_mul(*count));
+        let tally = tallies.fold(0, u64::wrapping_add);
+        Root { symbol: self.add(rule, runs.map(|run| run.len()).sum()), tally }
+    }
+
+    pub(super) fn add(&mut self, rule: Rule, len: u64) -> Symbol {
+        self.rules.push(rule);
+        rule.symbol(len, &self.randomness.symbols)
+    }
+
+    /// Recovers from two sketches with these roots, which differ in all the rules.
+    pub(super) fn recover(&self, old: Root, new: Root) -> Recovery {
+        let [old, new] = [(old, 1), (new, 2)].map(|(root, value)| {
+            let (file_size, seed) = (root.symbol.len, self.seed);
+            let parameters = Parameters::new(K, file_size);
+            let mut one = MainSketch { root, ..MainSketch::new(&parameters) };
+            let entry = |rule: &Rule| Entry { path: [0; 2], leaf: rule.0, value };
+            let entries: Vec<_> = self.rules.iter().map(entry).collect();
+            one.locations.hmr_sketch(&entries, &self.randomness.items);
+            let content = Content::Repetitions(vec![one; parameters.repetitions]);
+            let sketch = Sketch { seed, k: K, file_size, file_hash: [value as u8; 32], content };
+            // A short file would be stored as itself.
+            let is_long = file_size > tables_len(&parameters) as u64;
+            if is_long { Sketch::from_bytes(&sketch.to_bytes()).unwrap() } else { sketch }
+        });
+        ed_recover(&old, &new).unwrap()
+    }
+
+    /// Takes any bytes as a recipe for a grammar, and recovers between its last two symbols. A byte
+    /// below 64 starts a literal, and any other a group of up to three earlier symbols.
+    pub fn follow(mut self, mut recipe: &[u8]) -> Option<Forged> {
+        let mut made: Vec<(Root, Option<Vec<u8>>)> = Vec::new();
+        while let Some(&first) = recipe.split_off_first().filter(|_| made.len() < 100) {
+            if first < 64 {
+                let text = recipe.split_off(..1 + usize::from(first) % LONGEST_LITERAL)?;
+                made.push((self.literal(text), Some(text.into())));
+                continue;
+            }
+            let (mut members, mut text) = (Vec::new(), Some(Vec::new()));
+            for member in recipe.split_off(..2 + usize::from(first) % 3 * 2)?.chunks(2) {
+                let (root, own) = made.get(usize::from(member[0]))?;
+                let count =
+                    if member[1] < 200 { 1 + u64::from(member[1]) } else { 1 << (member[1] - 200) };
+                let len = root.symbol.len.checked_mul(count).filter(|&len| len <= MAX_LEN / 4)?;
+                let short =
+                    text.zip(own.as_ref()).filter(|(text, _)| text.len() as u64 + len < 5000);
+                text = short.map(|(text, own)| [text, own.repeat(count as usize)].concat());
+                members.push((*root, count));
+            }
+            let runs = || members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
+            let fits = runs().map(|run| run.encoded_len()).sum::<usize>() < RULE_BYTES;
+            let level = runs().all(|run| run.symbol.height == members[0].0.symbol.height);
+            made.push(((fits && level).then(|| self.group(&members))?, text));
+        }
+        let (new, old) = (made.pop()?, made.pop()?);
+        Some(Forged { recovery: self.recover(old.0, new.0), versions: old.1.zip(new.1) })
+    }
+}
+
+pub struct Forged {
+    pub recovery: Recovery,
+    /// Old and new, if they are short enough to write out.
+    pub versions: Option<(Vec<u8>, Vec<u8>)>,
+}
