@@ -5,7 +5,6 @@ use crate::daemon::access::Access;
 use crate::daemon::config::Config;
 use crate::daemon::serve::Server;
 use crate::protocol::{Code, Result};
-use crate::sync::Context;
 
 pub fn serve(app: &App) -> Result<u8> {
     let accepted = app.runtime.block_on(app.stop.run_until_cancelled(crate::net::ssh::accept()));
@@ -22,12 +21,8 @@ pub fn serve(app: &App) -> Result<u8> {
     let client = std::env::var("SSH_CLIENT").unwrap_or_default();
     let peer = format!("ssh {}", client.split(' ').next().unwrap_or_default());
     // The client is told of a failure, and tells the user.
-    let _ = Server {
-        access: Access::Account,
-        context: Context::new(app.dirs.index(), state_cap),
-        peer,
-    }
-    .serve(link);
+    let _ =
+        Server { access: Access::Account, context: app.dirs.context(state_cap), peer }.serve(link);
     app.runtime.block_on(stop.run_until_cancelled(carrier.closed()));
     Ok(0)
 }

@@ -122,12 +122,7 @@ pub struct Line {
 
 impl Dialler {
     pub fn new(dirs: Dirs, runtime: Handle, state_cap: Option<u64>) -> Self {
-        Self {
-            context: Context::new(dirs.index(), state_cap),
-            dirs,
-            runtime,
-            connections: Arc::default(),
-        }
+        Self { context: dirs.context(state_cap), dirs, runtime, connections: Arc::default() }
     }
 
     /// Opens a link and states the job. Only the answer shows whether the peer takes it.

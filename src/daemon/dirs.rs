@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use crate::net::Identity;
 use crate::protocol::{Code, Result};
 use crate::store::Index;
+use crate::sync::Context;
 
 pub const SYSTEM_SOCKETS: &str = "/run/edsync";
 
@@ -73,7 +74,9 @@ impl Dirs {
         Identity::load_or_create(&self.key)
     }
 
-    pub fn index(&self) -> Index {
-        Index::in_folder(&self.state)
+    pub fn context(&self, state_cap: Option<u64>) -> Context {
+        let private =
+            [&self.config, &self.key, &self.state, &self.sockets].map(PathBuf::clone).into();
+        Context { private, ..Context::new(Index::in_folder(&self.state), state_cap) }
     }
 }

@@ -1,6 +1,9 @@
 //! Doing the job that a client asks for, within what it has a right to.
 
+use std::ffi::{OsStr, OsString};
 use std::future::pending;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::access::Access;
@@ -87,9 +90,21 @@ impl Server {
         counterpart: Option<[u8; 8]>,
         options: &Options,
     ) -> MirrorId {
-        let folder =
-            if let Base::Share { folder, .. } = base { folder.clone() } else { resolved(b".") };
-        MirrorId::of(&(&self.peer, folder.as_os_str(), paths, counterpart, options.listing_shape()))
+        let as_contents =
+            Vec::from_iter(paths.iter().map(|path| path.ends_with(b"/") && !options.two_way));
+        let (peer, paths): (_, Vec<OsString>) = match base {
+            Base::Share { folder, .. } => {
+                let within = |path: &&[u8]| folder.join(OsStr::from_bytes(path));
+                let plain = |path: PathBuf| PathBuf::from_iter(path.components()).into();
+                (Some(&self.peer), paths.iter().map(within).map(plain).collect())
+            }
+            // An address changes with the network, and a counterpart does not.
+            Base::Account => (
+                counterpart.is_none().then_some(&self.peer),
+                paths.iter().map(|path| resolved(path).into()).collect(),
+            ),
+        };
+        MirrorId::of(&(peer, paths, as_contents, counterpart, options.listing_shape()))
     }
 
     fn work(&self, link: &mut Link, Hello { job, options }: Hello) -> Result<()> {
@@ -192,8 +207,7 @@ impl Server {
         }
         let counterpart = hear_counterpart(link)?;
         let id = self.mirror_id(base, &[path], Some(counterpart), options);
-        let mut follower =
-            Follower::new(base.clone(), path, id, counterpart, options, &self.context)?;
+        let mut follower = Follower::new(base.clone(), path, id, options, &self.context)?;
         // A running mirror's folder that has gone missing may come back, and needs its place.
         if watching.is_none() || !follower.has_history() {
             follower.make_folder(link)?;

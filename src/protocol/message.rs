@@ -193,7 +193,7 @@ pub enum Message {
     Wake,
     /// It may send them.
     Yield,
-    /// It is to send its listing, with hashes.
+    /// It is to send its listing, with hashes. The paths that follow in this turn are in doubt.
     List,
     /// It is to rename these, if they are as it listed them.
     SetAside(Vec<(RelPath, RelPath)>),

@@ -28,7 +28,7 @@ pub enum Guard {
     FirstContact,
     /// A user has looked at a halt and said to go on.
     Confirmed,
-    /// The user gave one local path, and may have forgotten the other: stop rather than delete.
+    /// The user gave one local path, and may have forgotten the other: stop as at first contact.
     ImpliedSource,
 }
 
@@ -71,13 +71,11 @@ pub struct Options {
 }
 
 impl Options {
-    /// All that decides what a listing holds. Memory made under one shape is useless under another,
-    /// but for a two-way agreement: a path that comes into view merges, and one that leaves it is
-    /// forgotten.
+    /// All that decides what a listing holds. Memory made under one shape is useless under another.
+    /// A two-way agreement is about each path alone, so it outlasts a change to which are listed.
     pub fn listing_shape(&self) -> impl Serialize {
-        let attrs = [self.owner, self.group, self.numeric_ids, self.xattrs, self.acls];
-        let kinds =
-            [self.specials, self.copy_links, self.hard_links, self.sparse, self.one_file_system];
-        (!self.two_way).then_some((&self.rules, attrs, kinds, self.relative))
+        let attrs = [self.owner, self.group, self.numeric_ids, self.xattrs, self.acls, self.sparse];
+        let kinds = [self.specials, self.copy_links, self.hard_links, self.one_file_system];
+        (attrs, (!self.two_way).then_some((&self.rules, kinds, self.relative)))
     }
 }

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub use attrs::Rights;
 pub use backup::Backup;
 pub use draft::{Draft, Staged};
-pub use index::{Durability, Index, MirrorId};
+pub use index::{Change, Durability, Index, MirrorId};
 pub use live::LiveFile;
 pub use lock::Lock;
 pub use room::room_for_lists;

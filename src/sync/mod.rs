@@ -81,6 +81,8 @@ pub struct Context {
     pub index: Index,
     /// The user's cap on the size of the index.
     pub state_cap: Option<u64>,
+    /// The key, the configuration and the state, which no two-way mirror may carry.
+    pub private: Vec<PathBuf>,
     pub progress: Arc<Progress>,
     pub workshop: Arc<Workshop>,
     pub on_contention: OnContention,
@@ -96,7 +98,8 @@ impl Context {
                 tracing::warn!("waiting for another edsync that writes to the same folder");
             }
         });
-        Self { index, state_cap, progress: Arc::default(), workshop: Arc::default(), on_contention }
+        let (private, progress, workshop) = Default::default();
+        Self { index, state_cap, private, progress, workshop, on_contention }
     }
 }
 

@@ -90,6 +90,22 @@ pub struct Stamp {
     /// It was seen so soon after a change that another one may leave the same stamp.
     #[serde(skip)]
     pub racy: bool,
+    /// Only a two-way mirror's remembered entries have any.
+    #[serde(skip)]
+    pub doubt: Doubt,
+}
+
+/// Whether a file that still looks as it was agreed may have been gone meanwhile.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub enum Doubt {
+    #[default]
+    None,
+    /// A pass was about to replace or delete it.
+    IfTouched,
+    /// A pass saw it changed or deleted, and told a peer.
+    Always,
 }
 
 impl Stamp {
@@ -97,10 +113,14 @@ impl Stamp {
         (self.inode, self.ctime_nanos) == (earlier.inode, earlier.ctime_nanos)
     }
 
-    /// Whether the file was written, moved or linked since the index stored `earlier`. Inodes do
-    /// not count, since some file systems number them anew at each mount.
-    pub fn is_later_than(&self, earlier: &Self) -> bool {
-        earlier.ctime_nanos != 0 && self.ctime_nanos > earlier.ctime_nanos.saturating_abs()
+    /// Whether a file with this stamp cannot be the one that was `agreed`, however it looks.
+    /// Inodes do not count, since some file systems number them anew at each mount.
+    pub fn has_come_back(&self, agreed: &Self) -> bool {
+        match agreed.doubt {
+            Doubt::None => false,
+            Doubt::IfTouched => self.ctime_nanos > agreed.ctime_nanos.saturating_abs(),
+            Doubt::Always => true,
+        }
     }
 
     pub fn identity(&self) -> (u32, u64) {

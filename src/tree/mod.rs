@@ -16,5 +16,7 @@ pub mod symbols;
 pub mod two_way;
 
 pub use digest::{Digest, Key, Layer, item, key_of};
-pub use entry::{Attrs, Entry, Extra, Id, Kind, Ownership, Stamp, Time, find, pair, subtree};
+pub use entry::{
+    Attrs, Doubt, Entry, Extra, Id, Kind, Ownership, Stamp, Time, find, pair, subtree,
+};
 pub use path::{MAX_PATH, PathSet, RelPath, escape};

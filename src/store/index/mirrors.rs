@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use rusqlite::{Connection, OptionalExtension, Row, params};
+use rusqlite::{Connection, OptionalExtension, Row, ToSql, params};
 
 use super::{Durability, FILE_NAME, Index, encode};
 use crate::edit::shorten;
 use crate::sketch::one_sided::Sketch;
-use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
+use crate::tree::{Attrs, Doubt, Entry, Kind, RelPath, Stamp};
 
 /// Stands for a source, a destination and the options that shape their listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MirrorId(i64);
+pub struct MirrorId(pub(super) i64);
 
 impl MirrorId {
     pub fn of(description: &impl serde::Serialize) -> Self {
@@ -24,10 +24,13 @@ fn sketch_key(hash: &[u8; 32]) -> i64 {
 }
 
 /// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
-fn encode_entry(entry: &Entry) -> Vec<u8> {
+pub(super) fn encode_entry(entry: &Entry) -> Vec<u8> {
     // Negated, it equals no later stamp, and still says when the file was last touched.
     let ctime_nanos = entry.stamp.ctime_nanos.saturating_mul(if entry.stamp.racy { -1 } else { 1 });
     let mut bytes = encode(&(&entry.kind, &entry.attrs, Stamp { ctime_nanos, ..entry.stamp }));
+    if entry.stamp.doubt != Doubt::None {
+        bytes.extend(encode(&entry.stamp.doubt));
+    }
     bytes.extend(checksum(entry.path.bytes(), &bytes));
     bytes
 }
@@ -42,7 +45,9 @@ fn decode_entry(row: &Row) -> Option<Entry> {
         (row.get_ref(0).ok()?.as_blob().ok()?, row.get_ref(1).ok()?.as_blob().ok()?);
     let (bytes, _) =
         bytes.split_last_chunk().filter(|(bytes, sum)| **sum == checksum(path, bytes))?;
-    let (kind, attrs, stamp): (Kind, Attrs, Stamp) = postcard::from_bytes(bytes).ok()?;
+    let ((kind, attrs, mut stamp), rest): ((Kind, Attrs, Stamp), _) =
+        postcard::take_from_bytes(bytes).ok()?;
+    stamp.doubt = postcard::from_bytes(rest).unwrap_or_default();
     Some(Entry { path: RelPath::new(path).ok()?, kind, attrs, stamp })
 }
 
@@ -65,24 +70,22 @@ impl Index {
         })
     }
 
-    /// The two-way mirror that last ran between the two folders with these origins.
-    pub fn last_between(&self, folders: [[u8; 8]; 2]) -> Option<MirrorId> {
-        Some(MirrorId(i64::from_le_bytes(self.origin(MirrorId::of(&folders))?.try_into().ok()?)))
-    }
-
-    /// Returns whether it could.
-    pub fn set_last_between(&self, folders: [[u8; 8]; 2], mirror: MirrorId) -> bool {
-        self.write_with(Durability::Synced, |index| {
-            set_origin(index, MirrorId::of(&folders), &mirror.0.to_le_bytes())
-        })
-    }
-
     /// The remembered listing.
     pub fn entries(&self, mirror: MirrorId) -> Vec<Entry> {
+        self.select("SELECT path, entry FROM entry WHERE mirror = ?", &[&mirror.0])
+    }
+
+    /// The part of it that lies within `folder`, which is not the root.
+    pub fn entries_beneath(&self, mirror: MirrorId, folder: &RelPath) -> Vec<Entry> {
+        let [first, after] = [b'/', b'/' + 1].map(|end| [folder.bytes(), &[end]].concat());
+        let query = "SELECT path, entry FROM entry WHERE mirror = ? AND path > ? AND path < ?";
+        self.select(query, params![mirror.0, first, after])
+    }
+
+    fn select(&self, query: &str, values: &[&dyn ToSql]) -> Vec<Entry> {
         let entries = self.read(|index| {
-            let mut query =
-                index.prepare_cached("SELECT path, entry FROM entry WHERE mirror = ?")?;
-            let (mut rows, mut entries) = (query.query([mirror.0])?, Vec::<Entry>::new());
+            let mut query = index.prepare_cached(query)?;
+            let (mut rows, mut entries) = (query.query(values)?, Vec::<Entry>::new());
             while let Some(row) = rows.next()? {
                 let Some(mut entry) = decode_entry(row) else { continue };
                 if let Some(last) =
@@ -100,11 +103,7 @@ impl Index {
     }
 
     pub fn entry(&self, mirror: MirrorId, path: &RelPath) -> Option<Entry> {
-        self.read(|index| {
-            let mut query = index
-                .prepare_cached("SELECT path, entry FROM entry WHERE mirror = ? AND path = ?")?;
-            query.query_row(params![mirror.0, path.bytes()], |row| Ok(decode_entry(row))).optional()
-        })??
+        self.read(|index| entry(index, mirror, path))?
     }
 
     /// Stores `entries` and drops `removed`, with any sketch that no mirror needs after that.
@@ -193,7 +192,22 @@ impl Index {
     }
 }
 
-fn set_origin(index: &Connection, mirror: MirrorId, origin: &[u8]) -> rusqlite::Result<()> {
+pub(super) fn entry(
+    index: &Connection,
+    mirror: MirrorId,
+    path: &RelPath,
+) -> rusqlite::Result<Option<Entry>> {
+    let mut query =
+        index.prepare_cached("SELECT path, entry FROM entry WHERE mirror = ? AND path = ?")?;
+    let found = query.query_row(params![mirror.0, path.bytes()], |row| Ok(decode_entry(row)));
+    Ok(found.optional()?.flatten())
+}
+
+pub(super) fn set_origin(
+    index: &Connection,
+    mirror: MirrorId,
+    origin: &[u8],
+) -> rusqlite::Result<()> {
     index
         .execute("INSERT OR REPLACE INTO mirror VALUES (?, ?)", params![mirror.0, origin])
         .map(drop)

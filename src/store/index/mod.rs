@@ -4,6 +4,7 @@
 //! that fails leaves the old rows, so those that two-way mirrors rely on say whether they worked.
 
 mod aliases;
+mod doubts;
 mod hashes;
 mod mirrors;
 
@@ -14,6 +15,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 pub use aliases::Alias;
+pub use doubts::Change;
 pub use mirrors::MirrorId;
 use parking_lot::Mutex;
 use rusqlite::config::DbConfig;

@@ -130,6 +130,7 @@ pub fn stamp(stat: &Stat) -> Stamp {
         device: (stat.st_dev ^ stat.st_dev >> 32) as u32,
         linked: stat.st_nlink > 1 && FileType::from_raw_mode(stat.st_mode) != FileType::Directory,
         racy: now_nanos().abs_diff(ctime_nanos) < tick as u64,
+        ..Stamp::default()
     }
 }
 

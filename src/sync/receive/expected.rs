@@ -5,11 +5,19 @@ use super::destination::Destination;
 use crate::net::Link;
 use crate::protocol::report::Tally;
 use crate::protocol::{Code, Failure, Result};
-use crate::store::{LiveFile, Target};
+use crate::store::{Change, LiveFile, Target};
 use crate::tree::{Entry, RelPath};
 
 /// What a two-way receiver last saw at a path. It changes only what is still so.
 pub type Expected<'a> = &'a (dyn Fn(&RelPath) -> Option<Entry> + Sync);
+
+/// What a two-way end adds to a pass that it receives.
+#[derive(Clone, Copy)]
+pub struct Wariness<'a> {
+    pub expected: Expected<'a>,
+    /// Hears of all changes before the first is made.
+    pub announce: &'a dyn Fn(&[Change]) -> Result<()>,
+}
 
 impl Receiver<'_> {
     /// Whether `found` is what was `expected`, if need be by its contents.
@@ -22,6 +30,9 @@ impl Receiver<'_> {
         let Some((expected, found)) = expected.as_ref().zip(found) else {
             return expected.is_none() && found.is_none();
         };
+        if found.stamp.has_come_back(&expected.stamp) {
+            return false;
+        }
         let hash = || LiveFile::open(&dest.root, &found.path, self.options.sparse)?.hash();
         (found.is_as(expected) && !expected.stamp.racy)
             || (found.attrs == expected.attrs

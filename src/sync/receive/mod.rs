@@ -11,7 +11,7 @@ mod take;
 mod vet;
 
 use destination::Destination;
-pub use expected::Expected;
+pub use expected::Wariness;
 pub use hear::{expect_commit, hear};
 
 use super::{Base, Context, Sources};
@@ -80,12 +80,17 @@ impl<'a> Receiver<'a> {
             .for_each(|root| self.context.index.apply_aliases(root, self.rights, entries));
     }
 
+    /// Whether the rules leave this entry out.
+    pub fn hides(&self, entry: &Entry) -> bool {
+        self.filter.hides(&entry.path, entry.is_folder())
+    }
+
     /// Takes the pass that begins with `first`.
     pub fn pass(
         &mut self,
         link: &mut Link,
         first: Message,
-        expected: Option<Expected>,
+        wariness: Option<Wariness>,
     ) -> Result<Received> {
         let (seed, scope) = (link.next_seed(), &self.begin.scope);
         let dest = Destination::open(self, link)?;
@@ -106,7 +111,7 @@ impl<'a> Receiver<'a> {
             self.guard = Guard::Normal;
             return Ok(Received { in_step: true, ..Received::default() });
         };
-        let received = self.take(link, &dest, target, stated, surveyed, seed, expected)?;
+        let received = self.take(link, &dest, target, stated, surveyed, seed, wariness)?;
         if received.tally.halt().is_none() && !self.options.two_way {
             self.guard = Guard::Normal;
         }

@@ -4,7 +4,7 @@ use super::apply::{Applied, Apply};
 use super::destination::Destination;
 use super::hear::Stated;
 use super::intake::Intake;
-use super::{Expected, Received, Receiver};
+use super::{Received, Receiver, Wariness};
 use crate::net::Link;
 use crate::protocol::listing::chunks;
 use crate::protocol::{Code, Extent, Failure, Message, Outcome, Result};
@@ -24,7 +24,7 @@ impl Receiver<'_> {
         Stated { entries: new, mut removed, offer, moved }: Stated,
         surveyed: Option<Scan>,
         seed: Seed,
-        expected: Option<Expected>,
+        wariness: Option<Wariness>,
     ) -> Result<Received> {
         self.vet(&new, &removed, &offer.extent)?;
         // A folder on the way to the scope may leave the listing, but is never deleted.
@@ -74,7 +74,7 @@ impl Receiver<'_> {
         }
         let colliding = PathSet::from(colliding);
         let is_unexpected = |path: &RelPath, found| {
-            expected.is_some_and(|expected| !self.is_still(dest, expected(path), found))
+            wariness.is_some_and(|wary| !self.is_still(dest, (wary.expected)(path), found))
         };
         apply.refuse(|new, old| {
             halt.is_some()
@@ -85,6 +85,12 @@ impl Receiver<'_> {
         let spared =
             doomed.extract_if(.., |&mut at| is_unexpected(&old[at].path, Some(&old[at]))).count();
 
+        if let Some(wary) = wariness {
+            let open = (0..plan.steps.len()).filter(|&step| apply.is_open(step));
+            let written = open.map(|step| apply.entries(step).0).map(|new| (&new.path, Some(new)));
+            let deleted = doomed.iter().map(|&at| (&old[at].path, None));
+            (wary.announce)(&Vec::from_iter(written.chain(deleted)))?;
+        }
         apply.begin(doomed)?;
         let fetched = Intake::new(self, &mut apply, seed).run(link);
         // What has arrived whole is kept, whatever became of the rest.

@@ -10,9 +10,9 @@ use super::contents::Sent;
 use crate::edit::ReadAt;
 use crate::protocol::{Code, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};
-use crate::store::{Durability, Index, MirrorId};
+use crate::store::{Change, Durability, Index, MirrorId};
 use crate::sync::{Context, Sources};
-use crate::tree::{self, Entry, Kind, PathSet, RelPath};
+use crate::tree::{self, Doubt, Entry, Kind, PathSet, RelPath};
 
 /// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
 const LEAST_CAP: u64 = 4 << 20;
@@ -88,6 +88,7 @@ impl Changes {
         match (now, before) {
             (Some(now), Some(before))
                 if now.is_as(&before)
+                    && before.stamp.doubt == Doubt::None
                     && now.kind.hash().is_none_or(|_| now.kind == before.kind) => {}
             (Some(now), before) => self.push(now.clone(), before),
             (None, Some(_)) => self.removed.push(path.clone()),
@@ -148,6 +149,11 @@ impl Memory {
         }
     }
 
+    /// Must come before `changes` are sent or made, in the folder with this origin.
+    pub fn cast_doubt(&self, folder: [u8; 8], changes: &[Change], doubt: Doubt) -> Result<()> {
+        self.check_stored(self.index.cast_doubt(folder, changes, doubt))
+    }
+
     pub fn forget(&self, paths: &[RelPath]) -> Result<()> {
         self.check_stored(self.index.remember(self.id, &[], paths, self.durability))
     }
@@ -195,6 +201,10 @@ impl Memory {
 
     pub fn entry(&self, path: &RelPath) -> Option<Entry> {
         self.index.entry(self.id, path)
+    }
+
+    pub fn beneath(&self, folder: &RelPath) -> Vec<Entry> {
+        self.index.entries_beneath(self.id, folder)
     }
 
     /// Stores entries that both sides of a two-way mirror have.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::outdated::brought_back;
+use super::outdated::{brought_back, is_unlike_agreed};
 use super::{End, Listed};
 use crate::net::Link;
 use crate::protocol::listing::{chunks, path_messages};
@@ -17,8 +17,6 @@ use crate::tree::{self, Ownership, PathSet, RelPath};
 
 pub struct Follower<'a> {
     end: End<'a>,
-    /// The origin of the leader's folder.
-    counterpart: [u8; 8],
     /// For the paths that are fetched in one round.
     allowance: Allowance,
     /// During a full pass, what the leader was told and the paths that were passed since.
@@ -35,14 +33,12 @@ impl<'a> Follower<'a> {
         base: Base,
         folder: &[u8],
         id: MirrorId,
-        counterpart: [u8; 8],
         options: &'a Options,
         context: &'a Context,
     ) -> Result<Self> {
         let end = End::new(base, folder, id, options, context)?;
         Ok(Self {
             end,
-            counterpart,
             allowance: Allowance::new(),
             told: None,
             touched: BTreeSet::new(),
@@ -96,10 +92,7 @@ impl<'a> Follower<'a> {
                 link.send(&Message::Done(tally))?;
             }
             (Message::Fetch, Some((told, passed))) => {
-                let paths = match hear_paths(link)? {
-                    (paths, Message::Over) => BTreeSet::from_iter(paths),
-                    (_, other) => return Err(unexpected(&other)),
-                };
+                let paths = BTreeSet::from_iter(hear_request(link)?);
                 self.allowance.spend_on(paths.iter())?;
                 let changes = self.end.changes_at(&paths, &told.scan.entries);
                 let report = self.end.send(link, &changes, told.scan.problems.is_empty())?.report;
@@ -146,13 +139,15 @@ impl<'a> Follower<'a> {
     }
 
     fn tell(&mut self, link: &mut Link) -> Result<()> {
+        let mut suspects = hear_request(link)?;
         let (listed, seed, mut tally) = (self.end.list()?, link.next_seed(), Tally::default());
         listed.scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
         link.send(&Message::Done(tally))?;
-        let mut agreed = self.end.memory.listing();
-        link.send_all(path_messages(&brought_back(&listed.scan.entries, &agreed)))?;
-        self.end.forget_outdated(&listed, self.counterpart, &mut agreed, Vec::new())?;
+        let (entries, agreed) = (&listed.scan.entries, self.end.memory.listing());
+        suspects.retain(|path| is_unlike_agreed(path, entries, &agreed));
+        suspects.extend(brought_back(entries, &agreed));
         drop(agreed);
+        link.send_all(path_messages(&suspects))?;
         link.send(&Message::Begin(Begin {
             scope: PathSet::everything(),
             lone: false,
@@ -165,6 +160,14 @@ impl<'a> Follower<'a> {
         }
         (self.told, self.allowance) = (Some((listed, BTreeSet::new())), Allowance::new());
         Ok(())
+    }
+}
+
+/// The paths that the rest of the leader's turn names.
+fn hear_request(link: &mut Link) -> Result<Vec<RelPath>> {
+    match hear_paths(link)? {
+        (paths, Message::Over) => Ok(paths),
+        (_, other) => Err(unexpected(&other)),
     }
 }
 

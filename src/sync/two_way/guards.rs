@@ -1,5 +1,6 @@
 //! When the leader halts a pass, and how much of the last agreement it believes.
 
+use super::outdated::at_stake;
 use super::{Leader, Listed, replaced};
 use crate::protocol::{Code, Failure, Result};
 use crate::tree::{Entry, RelPath};
@@ -12,7 +13,7 @@ impl Leader<'_> {
         local: &Listed,
         remote: &Listed,
         agreed: &mut Vec<Entry>,
-        outdated: Vec<RelPath>,
+        suspects: Vec<RelPath>,
     ) -> Result<Option<Failure>> {
         let (index, memory) = (&self.end.context.index, &self.end.memory);
         let origins = [local.origin, remote.origin].concat();
@@ -33,7 +34,11 @@ impl Leader<'_> {
                 self.end.options.dry_run || index.start_afresh(memory.id, &origins),
             )?;
         }
-        self.end.forget_outdated(local, remote.origin, agreed, outdated)?;
+        let outdated = at_stake(suspects, [&local.scan.entries, &remote.scan.entries, agreed]);
+        agreed.retain(|entry| outdated.binary_search(&entry.path).is_err());
+        if !self.end.options.dry_run {
+            memory.forget(&outdated)?;
+        }
         Ok(halt)
     }
 

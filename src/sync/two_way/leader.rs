@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::End;
 use super::listing::hear_listing;
-use super::outdated::brought_back;
+use super::outdated::{brought_back, unconfirmed};
 use crate::net::Link;
 use crate::protocol::listing::path_messages;
 use crate::protocol::report::Report;
@@ -135,17 +135,20 @@ impl<'a> Leader<'a> {
 
     /// Returns whether nothing is left to do.
     fn round(&mut self, link: &mut Link, round: usize, report: &mut Report) -> Result<bool> {
+        let mut agreed = self.end.memory.listing();
+        agreed.retain(|entry| !self.end.receiver.hides(entry));
         link.send(&Message::List)?;
+        link.send_all(path_messages(unconfirmed(&agreed)).chain([Message::Over]))?;
         link.flush()?;
-        let (mut local, mut agreed) = (self.end.list()?, self.end.memory.listing());
+        let mut local = self.end.list()?;
         local.scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
-        let (mut remote, mut outdated) = hear_listing(
+        let (mut remote, mut suspects) = hear_listing(
             link,
             if agreed.is_empty() { &local.scan.entries } else { &agreed },
             report,
         )?;
-        outdated.extend(brought_back(&local.scan.entries, &agreed));
-        if let Some(halt) = self.recall(&local, &remote, &mut agreed, outdated)? {
+        suspects.extend(brought_back(&local.scan.entries, &agreed));
+        if let Some(halt) = self.recall(&local, &remote, &mut agreed, suspects)? {
             report.tally.trouble(halt);
             return Ok(false);
         }

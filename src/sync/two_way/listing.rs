@@ -11,7 +11,7 @@ use crate::sync::{hear_report, offer, unexpected};
 use crate::tree::{Entry, Ownership, PathSet, RelPath};
 
 /// The follower's listing, for the price of its differences from `like`, and the paths at which
-/// it has files that were brought back.
+/// it may have files that were brought back.
 pub(super) fn hear_listing(
     link: &mut Link,
     like: &[Entry],

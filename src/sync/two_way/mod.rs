@@ -10,6 +10,7 @@
 //! either folder is replaced.
 
 mod conflicts;
+mod folder;
 mod follower;
 mod guards;
 mod leader;
@@ -19,19 +20,15 @@ mod outdated;
 pub use follower::Follower;
 pub use leader::Leader;
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
-use super::receive::{Expected, Received};
-use super::{
-    Base, Changes, Context, Memory, Receiver, Sender, Sources, Standing, offer, send::Passed,
-};
+use super::receive::{Received, Wariness};
+use super::{Base, Changes, Context, Memory, Receiver, Sender, Standing, offer, send::Passed};
 use crate::net::Link;
 use crate::protocol::{Begin, Code, Failure, Message, Offer, Options, Result};
-use crate::store::{Lock, MirrorId, Scan, Sight, Target};
-use crate::tree::{self, Entry, Kind, PathSet, RelPath};
+use crate::store::{Change, MirrorId, Scan};
+use crate::tree::{self, Doubt, Entry, Kind, PathSet, RelPath};
 
 /// What the two ends have in common.
 struct End<'a> {
@@ -83,53 +80,18 @@ impl<'a> End<'a> {
         })
     }
 
-    /// Fails if the folder is missing, or is no longer the one that was listed.
-    fn sources(&self) -> Result<Sources> {
-        let sources = Sources::open(&self.base, &[&self.folder], self.options)?;
-        match self.origin {
-            Some(listed) if listed != sources.origin()? => Err(replaced()),
-            _ => Ok(sources),
-        }
-    }
-
-    /// The backup folder, if it lies within this one. Each side keeps its own to itself.
-    fn backups(&self, sources: &Sources) -> PathSet {
-        let inside = self.options.backup_dir.as_ref().zip(sources.roots().next());
-        let inside = inside.and_then(|(backup, root)| {
-            let backup = Path::new(OsStr::from_bytes(backup));
-            let backup = backup.strip_prefix(root.path_of(&RelPath::default())).unwrap_or(backup);
-            backup.is_relative().then(|| RelPath::normalised(backup.as_os_str().as_bytes()).ok())?
-        });
-        inside.into_iter().filter(|path| !path.is_root()).collect()
-    }
-
-    fn list(&mut self) -> Result<Listed> {
-        let sources = match self.sources() {
-            // A dry run has not created it.
-            Err(failure) if failure.code == Code::NoSource && self.options.dry_run => {
-                let hollow = PathSet::everything();
-                return Ok(Listed { scan: Scan::default(), hollow, origin: [0; 8] });
-            }
-            opened => opened?,
-        };
-        let backups = self.backups(&sources);
-        let mut scan = sources.scan_within(&PathSet::everything(), &|path| !backups.covers(path));
-        scan.entries.retain(|entry| !backups.covers(&entry.path));
-        sources.complete(&mut scan, self.context);
-        let (hollow, unread) = (sources.hollow(&scan.entries), PathSet::from(scan.unread.clone()));
-        scan.entries.retain(|entry| !entry.path.is_root() && !unread.covers(&entry.path));
-        self.receiver.apply_aliases(&sources, &mut scan.entries);
-        self.litter = std::mem::take(&mut scan.litter);
-        self.memory.apportion(&scan.entries, true);
-        Ok(Listed { scan, hollow, origin: *self.origin.insert(sources.origin()?) })
-    }
-
     /// Which of these paths differ from what was agreed. Our own writes do not.
-    fn changes(&self, paths: BTreeSet<RelPath>) -> Result<Changes> {
+    fn changes(&self, mut paths: BTreeSet<RelPath>) -> Result<Changes> {
         let (sources, mut changes, mut unchanged) =
             (self.sources()?, Changes::default(), Vec::new());
-        let (backups, mut lost_folders) = (self.backups(&sources), Vec::new());
-        for path in paths.into_iter().filter(|path| !path.is_root() && !backups.covers(path)) {
+        let (backups, private) = (self.backups(&sources), self.private(&sources));
+        paths.retain(|path| !path.is_root() && !backups.covers(path) && !private.covers(path));
+        // No event names what went with a folder, or left a new one before it was watched.
+        let beneath = self.agreed_beneath(paths.iter().cloned().collect());
+        paths.extend(
+            beneath.into_iter().filter(|was| !self.receiver.hides(was)).map(|was| was.path),
+        );
+        for path in paths {
             let mut scan = sources.scan_within(&PathSet::from_iter([path.clone()]), &|_| false);
             scan.entries.retain(|entry| entry.path == path);
             self.receiver.apply_aliases(&sources, &mut scan.entries);
@@ -147,29 +109,22 @@ impl<'a> End<'a> {
             }
             match (scan.entries.pop(), before) {
                 _ if !scan.unread.is_empty() => {}
-                (Some(now), Some(before)) if now.is_file() && now.looks_like(&before) => {
+                (Some(now), Some(before))
+                    if now.is_file()
+                        && now.looks_like(&before)
+                        && !now.stamp.has_come_back(&before.stamp) =>
+                {
                     unchanged.push(now)
                 }
-                (now, before) => {
-                    let [is, was] =
-                        [&now, &before].map(|e| e.as_ref().is_some_and(Entry::is_folder));
-                    lost_folders.extend((was && !is).then(|| path.clone()));
-                    changes.note(&path, now.map(without_hash).as_ref(), before);
-                }
+                (now, before) => changes.note(&path, now.map(without_hash).as_ref(), before),
             }
         }
-        changes.removed.extend(self.agreed_beneath(lost_folders.into()));
-        changes.removed.sort();
-        changes.removed.dedup();
         self.memory.agree(&sources, self.context, &unchanged, &[])?;
         Ok(changes)
     }
 
-    /// What went with these folders, whether or not an event or a pass named it.
-    fn agreed_beneath(&self, folders: PathSet) -> Vec<RelPath> {
-        let agreed = if folders.is_empty() { Vec::new() } else { self.memory.listing() };
-        let paths = agreed.into_iter().map(|entry| entry.path);
-        paths.filter(|path| path.parent().is_some_and(|above| folders.covers(&above))).collect()
+    fn agreed_beneath(&self, folders: PathSet) -> Vec<Entry> {
+        folders.tops().flat_map(|folder| self.memory.beneath(folder)).collect()
     }
 
     /// The changes that give the other end what `listing` has at these paths.
@@ -198,6 +153,15 @@ impl<'a> End<'a> {
         let sources = self.sources()?;
         let hollow =
             if changes.removed.is_empty() { PathSet::default() } else { sources.hollow(&[]) };
+        let written = changes.entries.iter().map(|entry| (&entry.path, Some(entry)));
+        let removed = changes.removed.iter().map(|path| (path, None));
+        if let Some(folder) = self.origin.filter(|_| !self.options.dry_run) {
+            self.memory.cast_doubt(
+                folder,
+                &Vec::from_iter(written.chain(removed)),
+                Doubt::Always,
+            )?;
+        }
         let offer = Offer { sound, ..offer(&Scan::default(), hollow) };
         let mut sender = Sender::new(
             &sources,
@@ -218,48 +182,27 @@ impl<'a> End<'a> {
     ) -> Result<Received> {
         // Nothing is written to a folder that has taken the place of ours.
         let sources = (!self.options.dry_run).then(|| self.sources()).transpose()?;
-        let memory = &self.memory;
-        let expected: Expected = &|path| {
+        let (memory, announced) = (&self.memory, RefCell::new(Vec::new()));
+        let expected = &|path: &RelPath| {
             listing.map_or_else(|| memory.entry(path), |listing| tree::find(listing, path).cloned())
         };
-        let received = self.receiver.pass(link, first, Some(expected))?;
+        let folder = self.origin.filter(|_| sources.is_some());
+        let announce = &|changes: &[Change]| {
+            announced.replace(changes.iter().map(|change| change.0.clone()).collect());
+            folder.map_or(Ok(()), |folder| memory.cast_doubt(folder, changes, Doubt::IfTouched))
+        };
+        let received = self.receiver.pass(link, first, Some(Wariness { expected, announce }))?;
         if let Some(sources) = sources {
             let replaced = received.taken.iter().filter(|entry| !entry.is_folder());
             let ended = received.deleted.iter().chain(replaced.map(|entry| &entry.path));
-            let folders =
-                ended.filter(|path| memory.entry(path).is_some_and(|was| was.is_folder()));
-            let mut gone = self.agreed_beneath(folders.cloned().collect());
-            gone.extend_from_slice(&received.deleted);
-            memory.agree(&sources, self.context, &received.taken, &gone)?;
+            let beneath = self.agreed_beneath(ended.cloned().collect()).into_iter();
+            let gone = Vec::from_iter(beneath.map(|was| was.path).chain(received.deleted.clone()));
+            self.memory.agree(&sources, self.context, &received.taken, &gone)?;
+            if !received.in_step {
+                self.context.index.lift_doubt(self.memory.id, &announced.take());
+            }
         }
         Ok(received)
-    }
-
-    /// Removes what a transfer that was killed has left, unless another writer is at work. It
-    /// comes last in a full pass, which may have gone on from such a file.
-    fn sweep(&mut self) -> Result<()> {
-        let litter = std::mem::take(&mut self.litter);
-        if litter.is_empty() || self.options.dry_run {
-            return Ok(());
-        }
-        let Ok(root) = self.base.open(&self.folder)? else { return Ok(()) };
-        let lock = match &self.base {
-            Base::Account => Lock::try_take(&root, &RelPath::default()),
-            share => {
-                let path = share.confined(&self.folder)?;
-                share.open(b"")?.ok().and_then(|top| Lock::try_take(&top, &path))
-            }
-        };
-        if lock.is_some() {
-            let (rights, scope) = (self.base.rights(), PathSet::everything());
-            let sight = Sight::new(self.options, Some(rights));
-            Target::new(&root, &sight, rights, None, &scope).sweep(
-                &litter,
-                &scope,
-                &Default::default(),
-            );
-        }
-        Ok(())
     }
 
     /// Stores `listing` as agreed, apart from the paths that are `pending`.
@@ -267,7 +210,11 @@ impl<'a> End<'a> {
         if !self.options.dry_run {
             let Changes { mut entries, mut removed, .. } = self.memory.changes(listing);
             entries.retain(|entry| !pending(&entry.path));
-            removed.retain(|path| !pending(path));
+            // What the rules hide now stays agreed, for a pass with other rules.
+            let is_hidden =
+                |path| self.memory.entry(path).is_some_and(|was| self.receiver.hides(&was));
+            removed =
+                removed.iter().filter(|path| !pending(path) && !is_hidden(path)).cloned().collect();
             self.memory.agree(&self.sources()?, self.context, &entries, &removed)?;
         }
         Ok(())

@@ -1,9 +1,10 @@
 //! A version that a user brings back is a change, however outdated an agreement is.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use super::site::{Site, TWO_WAY};
-use crate::support::{Lab, noise, wait_for};
+use crate::support::{EDSYNC, Lab, noise, wait_for};
 
 /// `a` and `b` agree on `stays`, `file` and `folder/inner`.
 fn agreed() -> Lab {
@@ -15,7 +16,7 @@ fn agreed() -> Lab {
 
 #[test]
 fn what_another_command_deleted_and_a_user_restored_stays() {
-    for other in ["sync -a a b", "sync --exclude *.tmp a b", "sync b a"] {
+    for other in ["sync -a a b", "sync --exclude *.tmp a b", "sync -X a b", "sync b a"] {
         for (side, path) in [("a", "file"), ("b", "file"), ("a", "folder"), ("b", "folder")] {
             let lab = agreed();
             lab.run(other).ok();
@@ -53,25 +54,87 @@ fn other_options_go_on_from_the_same_agreement() {
     assert!(
         ran.stdout.starts_with("there: file (") && ran.stdout.contains("here:  deleting stays")
     );
+    lab.write("a/folder/inner", "edited");
     lab.run("sync a b").ok();
-    assert_eq!(lab.texts("b/folder"), ["a/folder/inner"]);
+    assert_eq!(lab.texts("b/folder"), ["edited"]);
 }
 
 #[test]
 fn what_went_round_a_ring_of_three_and_was_restored_stays() {
-    for closing in ["sync a c", "sync c a"] {
-        let lab = agreed();
-        for command in ["sync b c", closing] {
-            lab.run(command).ok();
+    for (first, closing) in [("sync a c", "sync ./a c/"), ("sync c a", "sync c ./a")] {
+        for path in ["a/file", "a/folder"] {
+            let lab = agreed();
+            for command in ["sync b c", first] {
+                lab.run(command).ok();
+            }
+            lab.rename(path, "trash");
+            for command in ["sync a b", "sync b c"] {
+                lab.run(command).ok();
+            }
+            lab.rename("trash", path);
+            lab.run(closing).ok();
+            assert_eq!(
+                [lab.text("c/file"), lab.text("c/folder/inner")],
+                ["a/file", "a/folder/inner"]
+            );
         }
-        lab.rename("a/file", "trash");
-        for command in ["sync a b", "sync b c"] {
-            lab.run(command).ok();
-        }
-        lab.rename("trash", "a/file");
-        lab.run(closing).ok();
-        assert_eq!(lab.text("c/file"), "a/file");
     }
+}
+
+#[test]
+fn what_a_broken_pass_deleted_and_a_user_restored_stays() {
+    for restored in ["a", "b"] {
+        let lab = agreed();
+        lab.write("b/large", noise(2_000_000, 1));
+        // The folder stays for this, so the deletion is not yet agreed when the pass is killed.
+        lab.write("b/folder/own.tmp", "");
+        lab.rename("a/folder", "trash");
+        let mut command = lab.command("client", EDSYNC);
+        command.args("sync --exclude *.tmp --bwlimit 50 a b".split(' '));
+        let pass = lab.spawn(command, "pass.log");
+        wait_for("the deletion", || !lab.path("b/folder/inner").exists());
+        drop(pass);
+        match restored {
+            "a" => lab.rename("trash", "a/folder"),
+            _ => lab.rename("trash/inner", "b/folder/inner"),
+        }
+        lab.run("sync --exclude *.tmp a b").ok();
+        assert_eq!([lab.text("a/folder/inner"), lab.text("b/folder/inner")], ["a/folder/inner"; 2]);
+    }
+}
+
+#[test]
+fn snapshots_hard_links_and_modes_that_were_undone_bring_nothing_back() {
+    let lab = agreed();
+    fs::hard_link(lab.path("a/file"), lab.path("a/twin")).unwrap();
+    lab.run("sync a b").ok();
+    fs::hard_link(lab.path("a/stays"), lab.path("snapshot")).unwrap();
+    lab.write("b/stays", "edited");
+    ["b/file", "b/twin"].iter().for_each(|path| lab.remove(path));
+    lab.run("sync a b").ok();
+    assert_eq!(lab.texts("a"), ["edited"]);
+
+    fs::create_dir(lab.path("c")).unwrap();
+    lab.run("sync c b").ok();
+    let usual = lab.path("a/stays").metadata().unwrap().permissions();
+    for mode in [PermissionsExt::from_mode(0o700), usual] {
+        fs::set_permissions(lab.path("a/stays"), mode).unwrap();
+        lab.run("sync a b").ok();
+    }
+    lab.write("c/stays", "edited again");
+    lab.run("sync c b").ok();
+    assert_eq!(lab.texts("b"), ["edited again"]);
+}
+
+#[test]
+fn a_machines_own_key_and_state_stay_where_they_are() {
+    let lab = Lab::new();
+    lab.create(&["a/file"]);
+    let id = lab.id("a/home");
+    for _ in 0..2 {
+        lab.run_on("a/home", "sync a b").ok();
+    }
+    assert_eq!((lab.id("a/home"), lab.names("b/home").len()), (id, 0));
 }
 
 #[test]

@@ -80,3 +80,17 @@ fn what_both_sides_deleted_and_one_restored_stays() {
     assert_eq!(lab.names("share"), ["folder", "later", "stays"]);
     assert_eq!(lab.names("share/folder"), ["file"]);
 }
+
+#[test]
+fn a_file_that_leaves_a_new_folder_at_once_is_deleted_on_the_other_side() {
+    let lab = Lab::new();
+    lab.create(&["src/stays"]);
+    let _pair = lab.start_pair(TWO_WAY);
+    for (from, to) in [("src", "share"), ("share", "src")] {
+        lab.create(&[&format!("{from}/{from}/job")]);
+        let arrived = lab.path(format!("{to}/{from}/job"));
+        wait_for("the file", || std::fs::rename(&arrived, lab.path("done")).is_ok());
+        lab.settle();
+        assert!(lab.names(&format!("{from}/{from}")).is_empty());
+    }
+}
