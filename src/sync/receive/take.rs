@@ -59,6 +59,7 @@ impl Receiver<'_> {
         doomed.retain(|_| !undecided);
 
         let mut apply = Apply::new(self, target, &new, old, &plan.steps, dest.created);
+        apply.is_checked = matches!(offer.extent, Extent::Partial { check: Some(_) });
         scan.problems.iter().for_each(|problem| apply.tally.trouble(problem.clone()));
         let all_was_read = offer.sound && scan.problems.is_empty();
         if !doomed.is_empty() && !all_was_read {

@@ -81,14 +81,14 @@ impl Receiver<'_> {
                 paths(doomed.len())
             ),
             Guard::FirstContact if 2 * doomed.len() > present => format!(
-                "this mirror has never run, and would delete {} of the {present} in its \
+                "this mirror has never run, and would delete {} of the {} in its \
                  destination, so nothing was changed",
-                paths(doomed.len())
+                doomed.len(), paths(present)
             ),
             Guard::ImpliedSource if 2 * doomed.len() > present => format!(
-                "the one path that was given is the destination, and {} of the {present} there \
+                "the one path that was given is the destination, and {} of the {} there \
                  would be deleted, so nothing was changed; if that is meant, give ./ as the source",
-                paths(doomed.len())
+                doomed.len(), paths(present)
             ),
             _ => return None,
         };

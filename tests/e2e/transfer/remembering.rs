@@ -58,3 +58,14 @@ fn the_state_stays_under_its_cap() {
     assert!(state() <= 200 << 10, "{}", state());
     lab.assert_mirrored("src", "two");
 }
+
+#[test]
+fn a_remembered_folder_that_the_mirror_has_lost_is_no_error() {
+    let lab = Lab::new();
+    let _server = lab.serve();
+    lab.write("src/folder/file", "old");
+    push(&lab, "--remember");
+    fs::remove_dir_all(lab.path("share/folder")).unwrap();
+    lab.write("src/folder/file", "edited");
+    assert_eq!(push(&lab, "--remember").stderr, "");
+}

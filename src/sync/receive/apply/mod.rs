@@ -41,6 +41,8 @@ pub struct Apply<'a> {
     states: Vec<State>,
     /// The root is in `old` only because it was made for this pass.
     root_is_new: bool,
+    /// The sender went by its memory, and makes a whole pass if that was outdated.
+    pub is_checked: bool,
     /// Indices into `old` of what is to be deleted.
     doomed: Vec<usize>,
     batch: Vec<(usize, Staged)>,
@@ -72,6 +74,7 @@ impl<'a> Apply<'a> {
             steps,
             states,
             root_is_new,
+            is_checked: false,
             doomed,
             batch,
             batch_locks: 0,
@@ -127,6 +130,7 @@ impl<'a> Apply<'a> {
             // The other side changed it meanwhile, which the next full pass deals with.
             AlreadyExists | NotFound | NotADirectory | DirectoryNotEmpty
                 if self.receiver.options.two_way => {}
+            NotFound | NotADirectory if self.is_checked => {}
             AlreadyExists => self.tally.trouble(Code::Partial.because(format_args!(
                 "{subject}: it appeared meanwhile, or its name collides with another on this \
                  file system"
