@@ -98,7 +98,8 @@ pub fn peer(dirs: &Dirs, command: PeerCommand) -> Result<()> {
         PeerCommand::Add { name, id, address } => add_peer(dirs, &name, id, address.as_deref()),
         PeerCommand::List => {
             for (name, peer) in Config::load(&dirs.config)?.peers {
-                say(format!("{name}  {}  {}", peer.id, peer.address.unwrap_or_default()).trim_end());
+                let address = peer.address.unwrap_or_default();
+                say(format!("{name}  {}  {address}", peer.id).trim_end());
             }
             Ok(())
         }

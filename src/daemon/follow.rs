@@ -15,7 +15,10 @@ use crate::tree::{self, PathSet};
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 
 pub fn replaced() -> Failure {
-    Code::Guard.because("the source is not the folder that it was: it is unmounted or replaced, so nothing was changed")
+    Code::Guard.because(
+        "the source is not the folder that it was: it is unmounted or replaced, so nothing was \
+         changed",
+    )
 }
 
 /// When to try again after passes with trouble.

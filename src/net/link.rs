@@ -112,10 +112,6 @@ impl Link {
         Ok(Self { carrier, patience: Some(quic::Timing::default().patience()), ..link })
     }
 
-    pub fn runtime(&self) -> &Handle {
-        &self.runtime
-    }
-
     /// Fails if there is no point in going on with work for this link.
     pub fn check_open(&self) -> Result<()> {
         match &self.carrier.quic {

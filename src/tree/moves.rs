@@ -50,7 +50,7 @@ impl Folders {
                 }
                 (least, weight) = ((rank, tag), beneath + 1);
             }
-            // The tag depends on the whole way down to the anchor, which tells nested folders apart.
+            // The tag depends on the whole way down to the anchor, so nested folders differ.
             least.1 = hash(name, least.1 ^ salt);
             match open.last_mut().filter(|top| top.0 == path.parent_bytes()) {
                 Some(top) => (top.1, top.2) = (top.1.min(least), top.2 + weight),

@@ -3,11 +3,14 @@
 use std::future::pending;
 use std::net::{IpAddr, Ipv6Addr};
 
+use quinn::{Endpoint, Incoming};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Greeting, USE_CHANNEL, seed};
-use crate::net::{Identity, Link, quic};
+use crate::net::{Identity, Link, PeerId, quic};
 use crate::protocol::{Code, Failure, Result, VERSION};
+
+const MOST_ATTEMPTS: usize = 16;
 
 /// Greets the client on standard input and output, and takes the way that it chooses.
 pub async fn accept() -> Result<Link> {
@@ -40,28 +43,14 @@ pub async fn accept() -> Result<Link> {
         return Err(Failure::version(client.version, VERSION));
     }
 
-    let over_quic = async {
-        let Some(endpoint) = endpoint else { return pending().await };
-        let mut attempts = tokio::task::JoinSet::new();
-        loop {
-            tokio::select! {
-                Some(incoming) = endpoint.accept(), if attempts.len() < 16 => drop(attempts.spawn(async move {
-                    let connection = tokio::time::timeout(quic::HANDSHAKE_TIMEOUT, incoming).await.ok()?.ok()?;
-                    (quic::peer_of(&connection)? == client.id).then_some(())?;
-                    Link::over_quic(connection.into()).await.ok()
-                })),
-                Some(attempt) = attempts.join_next() => if let Ok(Some(link)) = attempt {
-                    return link;
-                },
-            }
-        }
-    };
     let link = tokio::select! {
-        link = over_quic => link,
-        choice = input.read_u8() => return match choice.map_err(broken)? {
-            USE_CHANNEL => Ok(Link::over_pipe(Box::new(input), Box::new(output), seed(&client, &greeting))),
-            _ => Err(Failure::peer("an unknown choice of transport")),
-        },
+        link = over_quic(endpoint, client.id) => link,
+        choice = input.read_u8() => {
+            if choice.map_err(broken)? != USE_CHANNEL {
+                return Err(Failure::peer("an unknown choice of transport"));
+            }
+            return Ok(Link::over_pipe(Box::new(input), Box::new(output), seed(&client, &greeting)));
+        }
     };
     // The end of ssh is the quickest sign that the client has died.
     let stop = link.stop.clone();
@@ -70,4 +59,26 @@ pub async fn accept() -> Result<Link> {
         stop.cancel();
     });
     Ok(link)
+}
+
+/// The first link that `client` opens. Anybody may knock on the port meanwhile.
+async fn over_quic(endpoint: Option<Endpoint>, client: PeerId) -> Link {
+    let Some(endpoint) = endpoint else { return pending().await };
+    let attempt = async move |incoming: Incoming| {
+        let connection =
+            tokio::time::timeout(quic::HANDSHAKE_TIMEOUT, incoming).await.ok()?.ok()?;
+        (quic::peer_of(&connection)? == client).then_some(())?;
+        Link::over_quic(connection.into()).await.ok()
+    };
+    let mut attempts = tokio::task::JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(incoming) = endpoint.accept(), if attempts.len() < MOST_ATTEMPTS => {
+                attempts.spawn(async move { attempt(incoming).await });
+            }
+            Some(attempt) = attempts.join_next() => if let Ok(Some(link)) = attempt {
+                return link;
+            },
+        }
+    }
 }

@@ -19,7 +19,7 @@ const ROUND_BYTES: f64 = 20.0;
 const SMALL_CHANGE: u64 = 192;
 
 /// With fewer unmatched bytes than this, a level is searched in time that no user misses.
-const QUICK_SEARCH: u64 = 8 << 20;
+const QUICK_SEARCH: u64 = 16 << 20;
 /// A level of fine blocks is searched at about 250 MB/s. Bytes come before speed, so it may take
 /// ten times as long as sending what it finds, which compresses to a third.
 const SEARCH_WORTH: f64 = 250e6 * 10.0 / 3.0;

@@ -8,7 +8,7 @@ mod doubts;
 mod hashes;
 mod mirrors;
 
-use std::fs::{DirBuilder, File, OpenOptions};
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
@@ -145,10 +145,10 @@ impl Index {
         // Sketches reveal contents. SQLite gives its other files the mode of this one. Closing a
         // descriptor drops the process's POSIX locks, so an existing file is never opened here.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(self.folder());
-        let _one_at_a_time = File::open(self.folder()).inspect(|folder| drop(folder.lock()));
+        let _one_at_a_time = File::open(self.folder()).inspect(lock_briefly);
         let created = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         if let (Ok(file), Ok(folder)) = (created, self.folder().metadata()) {
-            // SQLite finds these by name, and a process may still have those of a removed file open.
+            // SQLite finds these by name, and a process may have those of a removed file open.
             self.remove_files(&["-wal", "-shm"]);
             // When root makes the service's index, the service must be able to use it.
             let _ = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
@@ -161,6 +161,16 @@ impl Index {
             connection.execute_batch(SCHEMA)?;
         }
         Ok((connection, path.metadata().map_or(0, |file| file.ino())))
+    }
+}
+
+/// Goes on without the lock after a second, since a transfer into this folder would hold it too.
+fn lock_briefly(folder: &File) {
+    for _ in 0..100 {
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            _ => return,
+        }
     }
 }
 

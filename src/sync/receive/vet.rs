@@ -83,12 +83,14 @@ impl Receiver<'_> {
             Guard::FirstContact if 2 * doomed.len() > present => format!(
                 "this mirror has never run, and would delete {} of the {} in its \
                  destination, so nothing was changed",
-                doomed.len(), paths(present)
+                doomed.len(),
+                paths(present)
             ),
             Guard::ImpliedSource if 2 * doomed.len() > present => format!(
                 "the one path that was given is the destination, and {} of the {} there \
                  would be deleted, so nothing was changed; if that is meant, give ./ as the source",
-                doomed.len(), paths(present)
+                doomed.len(),
+                paths(present)
             ),
             _ => return None,
         };

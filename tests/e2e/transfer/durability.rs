@@ -5,7 +5,7 @@ use std::fs;
 use std::time::Duration;
 
 use super::*;
-use crate::support::{EDSYNC, skip, tree};
+use crate::support::{EDSYNC, skip, tree, wait_for};
 
 /// Gives `src` its files for one version: some edited, some replaced, some gone and some new.
 fn write_version(lab: &Lab, version: u64) {
@@ -52,16 +52,12 @@ fn a_kill_at_any_moment_leaves_old_or_new_and_the_next_run_converges() {
             lab.run("status --wait").ok();
         }
         write_version(&lab, version);
-        let (after, client) = (tree(&lab.path("src")), watch.unwrap_or_else(|| start("push")));
+        let (after, mut client) = (tree(&lab.path("src")), watch.unwrap_or_else(|| start("push")));
         let span = &mut spans[usize::from(watches)];
         std::thread::sleep(span.mul_f64(0.5 + f64::from(noise(1, version)[0]) / 256.0));
         let kills_server = version % 4 < 2;
-        if kills_server {
-            drop((server, client));
-            server = lab.start_daemon("server");
-        } else {
-            drop(client);
-        }
+        let victim = if kills_server { &mut server } else { &mut client };
+        victim.child.kill().and_then(|()| victim.child.wait()).unwrap();
 
         let now = tree(&lab.path("share"));
         let files = now.iter().filter(|(path, found)| {
@@ -84,6 +80,15 @@ fn a_kill_at_any_moment_leaves_old_or_new_and_the_next_run_converges() {
         };
         *span = span.mul_f64(correction);
         *fell.entry(moment).or_default() += 1;
+        if kills_server {
+            server = lab.start_daemon("server");
+            match watches {
+                true => wait_for("the watch", || tree(&lab.path("share")) == after),
+                // It was cut off, or had not connected yet.
+                false => assert!(matches!(client.child.wait().unwrap().code(), Some(0 | 10))),
+            }
+        }
+        drop(client);
         // This compares all names, so no temporary file has stayed.
         push(&lab, "--delete --remember");
     }
