@@ -160,12 +160,18 @@ impl Carrier {
             return timed_out();
         };
         let step = (patience / 4).min(GONE_AFTER / 2);
-        let (mut heard, mut since) = (quic.stats().udp_rx.datagrams, Instant::now());
+        let (mut before, mut since) = (quic.stats(), Instant::now());
         loop {
             sleep(step).await;
-            let now_heard = quic.stats().udp_rx.datagrams;
-            if now_heard != heard {
-                (heard, since) = (now_heard, Instant::now());
+            let now = quic.stats();
+            let heard = now.udp_rx.datagrams != before.udp_rx.datagrams;
+            // The peer's own pings do not tell which of our packets were lost.
+            if !heard || now.udp_tx.datagrams == before.udp_tx.datagrams {
+                congestion::ping(quic);
+            }
+            before = now;
+            if heard {
+                since = Instant::now();
             } else if since.elapsed() >= patience {
                 return timed_out();
             } else if since.elapsed() >= GONE_AFTER
@@ -176,8 +182,6 @@ impl Carrier {
             {
                 return Code::Network
                     .because(format_args!("the peer at {} is gone", quic.remote_address()));
-            } else {
-                ping(quic);
             }
         }
     }
@@ -187,7 +191,7 @@ impl Carrier {
         let Some(quic) = &self.quic else { return };
         let heard = quic.stats().udp_rx.datagrams;
         for _ in 0..4 {
-            ping(quic);
+            congestion::ping(quic);
             sleep(grace / 4 + 2 * quic.rtt()).await;
             if quic.stats().udp_rx.datagrams != heard {
                 return;
@@ -202,8 +206,4 @@ impl Carrier {
             quic::refuse(quic, why);
         }
     }
-}
-
-fn ping(quic: &Connection) {
-    let _ = quic.send_datagram(Vec::new().into());
 }

@@ -17,6 +17,8 @@ use quinn_proto::RttEstimator;
 const LEAST_WINDOW: u64 = 4800;
 /// Acknowledgements and scheduling add about this much to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
+/// The peer acknowledges once it has more than so many packets, or else after at most this long.
+pub const ACK_AFTER: (u32, Duration) = (7, Duration::from_millis(200));
 const ROUNDS_REMEMBERED: usize = 6;
 
 pub struct Factory;
@@ -32,18 +34,36 @@ impl ControllerFactory for Factory {
             rates: [0; ROUNDS_REMEMBERED],
             shortest: Duration::ZERO,
             busy: false,
-            closing: Arc::default(),
+            in_flight: 0,
+            leave: Arc::default(),
         })
     }
+}
+
+/// Exceptions to the window, which the connection's users ask for.
+#[derive(Default)]
+struct Leave {
+    for_one_packet: AtomicBool,
+    for_good: AtomicBool,
+}
+
+fn leave_of(connection: &Connection) -> Arc<Leave> {
+    let controller = connection.congestion_state().into_any().downcast::<Bounded>();
+    controller.map(|controller| controller.leave).unwrap_or_default()
+}
+
+/// Sends a packet that the peer must answer, also while the window is full of lost ones. quinn's
+/// own probes come ever more rarely, so after an outage it would wait for as long again.
+pub fn ping(connection: &Connection) {
+    leave_of(connection).for_one_packet.store(true, Ordering::Relaxed);
+    let _ = connection.send_datagram(Vec::new().into());
 }
 
 /// Closes a connection. quinn holds the closing packet back while the window is full, and a closed
 /// connection takes no acknowledgement that would make room. So the window is lifted for it.
 pub fn close(connection: &Connection, code: u32, reason: &[u8]) {
     connection.close(code.into(), reason);
-    if let Ok(controller) = connection.congestion_state().into_any().downcast::<Bounded>() {
-        controller.closing.store(true, Ordering::Relaxed);
-    }
+    leave_of(connection).for_good.store(true, Ordering::Relaxed);
     // This only wakes the connection's task.
     connection.close(code.into(), reason);
 }
@@ -58,10 +78,27 @@ struct Bounded {
     shortest: Duration,
     /// Half the window is in use. Smoothed writes never fill it, which quinn takes for idleness.
     busy: bool,
-    closing: Arc<AtomicBool>,
+    /// At most so many bytes are unacknowledged.
+    in_flight: u64,
+    leave: Arc<Leave>,
 }
 
 impl Bounded {
+    fn usual_window(&self) -> u64 {
+        if self.rates[0] == 0 {
+            return self.reno.window();
+        }
+        // Room to grow while the rate still rises, and after that just enough to notice if it does.
+        let rising = self.rates[..2].iter().max()
+            > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
+        let headroom = if rising { self.shortest * 3 / 4 } else { self.shortest / 4 };
+        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + LEAST_WINDOW / 2;
+        // A small window waits for each acknowledgement, which must not pass for a thin link.
+        let waiting = ceiling + self.carried_in(ACK_AFTER.1);
+        let ceiling = ceiling.max(waiting.min(u64::from(ACK_AFTER.0 + 2) * 1200));
+        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(LEAST_WINDOW)
+    }
+
     /// What the link carries in `time` at the best recent rate.
     fn carried_in(&self, time: Duration) -> u64 {
         (self.rates.iter().copied().max().unwrap_or(0) as f64 * time.as_secs_f64()) as u64
@@ -69,6 +106,11 @@ impl Bounded {
 }
 
 impl Controller for Bounded {
+    fn on_sent(&mut self, _: Instant, bytes: u64, _: u64) {
+        self.in_flight += bytes;
+        self.leave.for_one_packet.store(false, Ordering::Relaxed);
+    }
+
     fn on_ack(
         &mut self,
         now: Instant,
@@ -79,7 +121,7 @@ impl Controller for Bounded {
     ) {
         let app_limited = app_limited && !self.busy;
         // A window that cannot be used must not grow.
-        let held_back = self.reno.window() > self.window();
+        let held_back = self.reno.window() > self.usual_window();
         self.reno.on_ack(now, sent, bytes, app_limited || held_back, rtt);
         self.shortest = rtt.min();
         self.round = match self.round {
@@ -95,7 +137,7 @@ impl Controller for Bounded {
     }
 
     fn on_end_acks(&mut self, _: Instant, in_flight: u64, _: bool, _: Option<u64>) {
-        self.busy = 2 * in_flight >= self.window();
+        (self.in_flight, self.busy) = (in_flight, 2 * in_flight >= self.usual_window());
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
@@ -110,17 +152,12 @@ impl Controller for Bounded {
     }
 
     fn window(&self) -> u64 {
-        if self.closing.load(Ordering::Relaxed) {
-            return u32::MAX.into();
-        } else if self.rates[0] == 0 {
-            return self.reno.window();
+        match [&self.leave.for_good, &self.leave.for_one_packet].map(|l| l.load(Ordering::Relaxed))
+        {
+            [true, _] => u32::MAX.into(),
+            [_, true] => self.usual_window().max(self.in_flight + LEAST_WINDOW / 3),
+            _ => self.usual_window(),
         }
-        // Room to grow while the rate still rises, and after that just enough to notice if it does.
-        let rising = self.rates[..2].iter().max()
-            > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
-        let headroom = if rising { self.shortest * 3 / 4 } else { self.shortest / 4 };
-        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + LEAST_WINDOW / 2;
-        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(LEAST_WINDOW)
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {

@@ -20,8 +20,7 @@ use crate::protocol::{Code, Failure, Result};
 pub const DEFAULT_PORT: u16 = 7873;
 /// Below the 30 s after which many NATs forget an idle flow.
 pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(29);
-/// How long a peer may be silent when it should not be. It outlasts a minute's outage, and the
-/// doubling waits between the retries after it.
+/// How long a peer may be silent when it should not be. It outlasts an outage of two minutes.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(150);
 /// The server's side of QUIC's idle timeout, of which the shorter holds. No client's patience is longer.
 pub const LONGEST_IDLE: Duration = Duration::from_secs(24 * 3600);
@@ -58,7 +57,8 @@ impl Timing {
 
 fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
-    acks.ack_eliciting_threshold(7u32.into()).max_ack_delay(Some(Duration::from_millis(200)));
+    let (packets, delay) = congestion::ACK_AFTER;
+    acks.ack_eliciting_threshold(packets.into()).max_ack_delay(Some(delay));
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(idle.min(LONGEST_IDLE).try_into().ok())
