@@ -102,9 +102,9 @@ pub struct Stamp {
 pub enum Doubt {
     #[default]
     None,
-    /// A pass was about to replace or delete it.
+    /// A pass was about to replace or delete it, and has not said how that went.
     IfTouched,
-    /// A pass saw it changed or deleted, and told a peer.
+    /// A pass saw other contents there, or none.
     Always,
 }
 
@@ -118,7 +118,7 @@ impl Stamp {
     pub fn has_come_back(&self, agreed: &Self) -> bool {
         match agreed.doubt {
             Doubt::None => false,
-            Doubt::IfTouched => self.ctime_nanos > agreed.ctime_nanos.saturating_abs(),
+            Doubt::IfTouched => self.ctime_nanos != agreed.ctime_nanos.saturating_abs(),
             Doubt::Always => true,
         }
     }

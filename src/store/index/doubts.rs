@@ -22,42 +22,47 @@ impl Index {
             })
     }
 
-    /// Casts `doubt` on what each mirror of the folder remembers of the contents that `changes`
-    /// do away with. Returns whether it could.
+    /// Casts `doubt` on what each mirror of the folder remembers, where `changes` have other
+    /// contents or unknown ones. Returns whether it could.
     pub fn cast_doubt(&self, folder: [u8; 8], changes: &[Change], doubt: Doubt) -> bool {
-        let spares = |known: &Entry, new: &Entry| {
-            let same_type =
-                std::mem::discriminant(&known.kind) == std::mem::discriminant(&new.kind);
-            same_type && (known.size(), known.attrs.mtime) == (new.size(), new.attrs.mtime)
-        };
-        changes.is_empty()
-            || self.write_with(Durability::Synced, |index| {
-                for mirror in mirrors_of(index, folder)? {
-                    for &(path, new) in changes {
-                        let Some(known) = entry(index, mirror, path)? else { continue };
-                        let is_spared =
-                            known.is_folder() || new.is_some_and(|new| spares(&known, new));
-                        if !is_spared && known.stamp.doubt < doubt {
-                            set_doubt(index, mirror, known, doubt)?;
-                        }
-                    }
-                }
-                Ok(())
-            })
+        self.revise(folder, changes, Durability::Synced, |known, new| {
+            let stays = new.is_some_and(|new| new.kind == known.kind);
+            if stays { known.stamp.doubt } else { known.stamp.doubt.max(doubt) }
+        })
     }
 
-    /// A pass of this mirror has ended, and left these paths as they were.
-    pub fn lift_doubt(&self, mirror: MirrorId, paths: &[RelPath]) {
-        self.write(|index| {
-            for path in paths {
-                if let Some(known) = entry(index, mirror, path)?
-                    && known.stamp.doubt == Doubt::IfTouched
-                {
-                    set_doubt(index, mirror, known, Doubt::None)?;
+    /// Takes back [`Doubt::IfTouched`] at these paths, once it is known what became of them.
+    pub fn lift_doubt(&self, folder: [u8; 8], paths: &[RelPath]) {
+        let changes = Vec::from_iter(paths.iter().map(|path| (path, None)));
+        self.revise(folder, &changes, Durability::Eventual, |known, _| match known.stamp.doubt {
+            Doubt::IfTouched => Doubt::None,
+            doubt => doubt,
+        });
+    }
+
+    fn revise(
+        &self,
+        folder: [u8; 8],
+        changes: &[Change],
+        durability: Durability,
+        verdict: impl Fn(&Entry, Option<&Entry>) -> Doubt,
+    ) -> bool {
+        let update = "UPDATE entry SET entry = ? WHERE mirror = ? AND path = ?";
+        let revise = |index: &Connection| {
+            for mirror in mirrors_of(index, folder)? {
+                for &(path, new) in changes {
+                    let known = entry(index, mirror, path)?.filter(|known| !known.is_folder());
+                    let Some(mut known) = known else { continue };
+                    let doubt = verdict(&known, new);
+                    if std::mem::replace(&mut known.stamp.doubt, doubt) != doubt {
+                        let values = params![encode_entry(&known), mirror.0, path.bytes()];
+                        index.prepare_cached(update)?.execute(values)?;
+                    }
                 }
             }
             Ok(())
-        });
+        };
+        changes.is_empty() || self.write_with(durability, revise)
     }
 }
 
@@ -67,16 +72,4 @@ fn mirrors_of(index: &Connection, folder: [u8; 8]) -> rusqlite::Result<Vec<Mirro
         query.query_row([MirrorId::of(&folder).0], |row| row.get(0)).optional()?;
     let ids = ids.unwrap_or_default();
     Ok(ids.as_chunks().0.iter().map(|&id| MirrorId(i64::from_le_bytes(id))).collect())
-}
-
-fn set_doubt(
-    index: &Connection,
-    mirror: MirrorId,
-    mut known: Entry,
-    doubt: Doubt,
-) -> rusqlite::Result<()> {
-    known.stamp.doubt = doubt;
-    let mut update =
-        index.prepare_cached("UPDATE entry SET entry = ? WHERE mirror = ? AND path = ?")?;
-    update.execute(params![encode_entry(&known), mirror.0, known.path.bytes()]).map(drop)
 }

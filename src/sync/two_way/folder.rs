@@ -51,8 +51,6 @@ impl End<'_> {
             opened => opened?,
         };
         let origin = sources.origin()?;
-        let enrolled = self.options.dry_run || self.context.index.enrol(origin, self.memory.id);
-        self.memory.check_stored(enrolled)?;
         let (backups, private) = (self.backups(&sources), self.private(&sources));
         let counts = |path: &RelPath| !backups.covers(path) && !private.covers(path);
         let mut scan = sources.scan_within(&PathSet::everything(), &counts);
@@ -64,7 +62,9 @@ impl End<'_> {
         self.receiver.apply_aliases(&sources, &mut scan.entries);
         self.litter = std::mem::take(&mut scan.litter);
         self.memory.apportion(&scan.entries, true);
-        Ok(Listed { scan, hollow, origin: *self.origin.insert(origin) })
+        self.origin = Some(origin);
+        self.doubt_changes(&scan.entries, &unread)?;
+        Ok(Listed { scan, hollow, origin })
     }
 
     /// Removes what a transfer that was killed has left, unless another writer is at work. It

@@ -1,13 +1,13 @@
 //! When the leader halts a pass, and how much of the last agreement it believes.
 
-use super::outdated::at_stake;
+use super::outdated::{at_stake, brought_back};
 use super::{Leader, Listed, replaced};
 use crate::protocol::{Code, Failure, Result};
 use crate::tree::{Entry, RelPath};
 
 impl Leader<'_> {
-    /// Leaves in `agreed` what still holds for these two folders. Returns why nothing may be done,
-    /// if so.
+    /// Leaves in `agreed` what still holds for these two folders. `suspects` are the follower's.
+    /// Returns why nothing may be done, if so.
     pub(super) fn recall(
         &self,
         local: &Listed,
@@ -34,7 +34,10 @@ impl Leader<'_> {
                 self.end.options.dry_run || index.start_afresh(memory.id, &origins),
             )?;
         }
-        let outdated = at_stake(suspects, [&local.scan.entries, &remote.scan.entries, agreed]);
+        let (here, there) = (&local.scan.entries[..], &remote.scan.entries[..]);
+        let mut outdated = at_stake(brought_back(here, agreed), [here, there, agreed]);
+        outdated.extend(at_stake(suspects, [there, here, agreed]));
+        outdated.sort();
         agreed.retain(|entry| outdated.binary_search(&entry.path).is_err());
         if !self.end.options.dry_run {
             memory.forget(&outdated)?;

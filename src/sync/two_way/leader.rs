@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::End;
 use super::listing::hear_listing;
-use super::outdated::{brought_back, unconfirmed};
+use super::outdated::unconfirmed;
 use crate::net::Link;
 use crate::protocol::listing::path_messages;
 use crate::protocol::report::Report;
@@ -12,7 +12,7 @@ use crate::protocol::{Begin, Code, Guard, Message, Options, Result};
 use crate::store::MirrorId;
 use crate::sync::{Base, Context, hear_report, unexpected};
 use crate::tree::two_way::{Decision, Side, decide, is_conflict};
-use crate::tree::{self, Entry, PathSet, RelPath};
+use crate::tree::{self, PathSet, RelPath};
 
 /// A conflict takes two rounds, and users who keep working may take more.
 const ROUNDS: usize = 4;
@@ -142,12 +142,11 @@ impl<'a> Leader<'a> {
         link.flush()?;
         let mut local = self.end.list()?;
         local.scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
-        let (mut remote, mut suspects) = hear_listing(
+        let (mut remote, suspects) = hear_listing(
             link,
             if agreed.is_empty() { &local.scan.entries } else { &agreed },
             report,
         )?;
-        suspects.extend(brought_back(&local.scan.entries, &agreed));
         if let Some(halt) = self.recall(&local, &remote, &mut agreed, suspects)? {
             report.tally.trouble(halt);
             return Ok(false);
@@ -168,11 +167,12 @@ impl<'a> Leader<'a> {
         let (local, remote) = (&local.scan.entries, &remote.scan.entries);
         // What is not remembered cannot have been deleted. A folder that is still there by the
         // third round holds something that is excluded, and has to stay.
-        let on_both = |entry: &Entry| {
-            tree::find(local, &entry.path).and(tree::find(remote, &entry.path)).is_some()
-        };
         agreed.retain(|entry| {
-            on_both(entry) || (self.end.options.delete && !(round >= 2 && entry.is_folder()))
+            let both = tree::find(local, &entry.path).zip(tree::find(remote, &entry.path));
+            match entry.is_folder() && round >= 2 {
+                true => both.is_some_and(|(here, there)| here.is_folder() && there.is_folder()),
+                false => both.is_some() || self.end.options.delete,
+            }
         });
 
         let mut decisions = decide(&agreed, local, remote);

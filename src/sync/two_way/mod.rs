@@ -96,15 +96,9 @@ impl<'a> End<'a> {
             scan.entries.retain(|entry| entry.path == path);
             self.receiver.apply_aliases(&sources, &mut scan.entries);
             let before = self.memory.entry(&path);
-            let same_look = |now: &Entry, before: &Entry| {
-                now.attrs == before.attrs && now.size() == before.size()
-            };
-            if scan
-                .entries
-                .first()
-                .zip(before.as_ref())
-                .is_some_and(|(now, before)| same_look(now, before) && !now.is_as(before))
-            {
+            // Only its hash tells whether a file of the same size has other contents.
+            let pair = scan.entries.first().zip(before.as_ref());
+            if pair.is_some_and(|(now, before)| now.size() == before.size() && !now.is_as(before)) {
                 sources.complete(&mut scan, self.context);
             }
             match (scan.entries.pop(), before) {
@@ -116,10 +110,12 @@ impl<'a> End<'a> {
                 {
                     unchanged.push(now)
                 }
-                (now, before) => changes.note(&path, now.map(without_hash).as_ref(), before),
+                (now, before) => changes.note(&path, now.as_ref(), before),
             }
         }
         self.memory.agree(&sources, self.context, &unchanged, &[])?;
+        self.cast_doubt(&changes.entries, &changes.removed)?;
+        changes.entries = changes.entries.into_iter().map(without_hash).collect();
         Ok(changes)
     }
 
@@ -153,15 +149,6 @@ impl<'a> End<'a> {
         let sources = self.sources()?;
         let hollow =
             if changes.removed.is_empty() { PathSet::default() } else { sources.hollow(&[]) };
-        let written = changes.entries.iter().map(|entry| (&entry.path, Some(entry)));
-        let removed = changes.removed.iter().map(|path| (path, None));
-        if let Some(folder) = self.origin.filter(|_| !self.options.dry_run) {
-            self.memory.cast_doubt(
-                folder,
-                &Vec::from_iter(written.chain(removed)),
-                Doubt::Always,
-            )?;
-        }
         let offer = Offer { sound, ..offer(&Scan::default(), hollow) };
         let mut sender = Sender::new(
             &sources,
@@ -192,32 +179,44 @@ impl<'a> End<'a> {
             folder.map_or(Ok(()), |folder| memory.cast_doubt(folder, changes, Doubt::IfTouched))
         };
         let received = self.receiver.pass(link, first, Some(Wariness { expected, announce }))?;
-        if let Some(sources) = sources {
+        if let Some((sources, folder)) = sources.zip(folder) {
             let replaced = received.taken.iter().filter(|entry| !entry.is_folder());
             let ended = received.deleted.iter().chain(replaced.map(|entry| &entry.path));
             let beneath = self.agreed_beneath(ended.cloned().collect()).into_iter();
             let gone = Vec::from_iter(beneath.map(|was| was.path).chain(received.deleted.clone()));
+            self.cast_doubt(&received.taken, &gone)?;
+            self.context.index.lift_doubt(folder, &announced.take());
             self.memory.agree(&sources, self.context, &received.taken, &gone)?;
-            if !received.in_step {
-                self.context.index.lift_doubt(self.memory.id, &announced.take());
-            }
         }
         Ok(received)
     }
 
     /// Stores `listing` as agreed, apart from the paths that are `pending`.
     fn agree(&self, listing: &[Entry], pending: impl Fn(&RelPath) -> bool) -> Result<()> {
-        if !self.options.dry_run {
-            let Changes { mut entries, mut removed, .. } = self.memory.changes(listing);
-            entries.retain(|entry| !pending(&entry.path));
-            // What the rules hide now stays agreed, for a pass with other rules.
-            let is_hidden =
-                |path| self.memory.entry(path).is_some_and(|was| self.receiver.hides(&was));
-            removed =
-                removed.iter().filter(|path| !pending(path) && !is_hidden(path)).cloned().collect();
-            self.memory.agree(&self.sources()?, self.context, &entries, &removed)?;
+        if self.options.dry_run {
+            return Ok(());
         }
-        Ok(())
+        self.enrol()?;
+        let sources = self.sources()?;
+        let Changes { entries, before, mut removed, .. } = self.memory.changes(listing);
+        // Another mirror may have cast its doubt since the listing was made.
+        let holds = |(entry, before): &(Entry, Option<Box<Entry>>)| {
+            let look =
+                || sources.scan_within(&PathSet::from_iter([entry.path.clone()]), &|_| false);
+            let is_there = |scan: Scan| {
+                tree::find(&scan.entries, &entry.path)
+                    .is_some_and(|now| now.stamp.is_as(&entry.stamp))
+            };
+            before.as_ref().is_none_or(|before| before.stamp.doubt == Doubt::None)
+                || is_there(look())
+        };
+        let pairs = entries.into_iter().zip(before).filter(|pair| !pending(&pair.0.path));
+        let entries = Vec::from_iter(pairs.filter(holds).map(|pair| pair.0));
+        // What the rules hide now stays agreed, for a pass with other rules.
+        let is_hidden = |path| self.memory.entry(path).is_some_and(|was| self.receiver.hides(&was));
+        removed =
+            removed.iter().filter(|path| !pending(path) && !is_hidden(path)).cloned().collect();
+        self.memory.agree(&sources, self.context, &entries, &removed)
     }
 }
 

@@ -184,7 +184,7 @@ fn the_last_report_of_a_pull_arrives_however_thin_the_link() {
     let names = Vec::from_iter((0..60).map(|n| hex::encode(noise(100, n))));
     names.iter().for_each(|name| lab.write(format!("copy/{name}"), ""));
     lab.write("share/file", "1");
-    // Their names take four seconds of the report.
-    let ran = lab.run("pull -i --delete --bwlimit 1.5 server:data/ copy").ok();
+    // Their names take some seconds of the report.
+    let ran = lab.run("pull -i --delete --bwlimit 0.5 server:data/ copy").ok();
     assert_eq!(ran.stdout.matches("*deleting").count(), 60);
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use super::site::{Site, TWO_WAY};
+use super::site::{Site, TWO_WAY, stop};
 use crate::support::{EDSYNC, Lab, noise, wait_for};
 
 /// `a` and `b` agree on `stays`, `file` and `folder/inner`.
@@ -104,7 +104,40 @@ fn what_a_broken_pass_deleted_and_a_user_restored_stays() {
 }
 
 #[test]
-fn snapshots_hard_links_and_modes_that_were_undone_bring_nothing_back() {
+fn what_a_broken_fetch_replaced_and_a_user_restored_stays() {
+    let lab = agreed();
+    lab.remove("b/stays");
+    lab.write("b/file", "a mistake");
+    lab.run("sync --max-delete 0 a b").fails(25, "nothing was changed");
+    lab.write("b/large", noise(2_000_000, 1));
+    let mut command = lab.command("client", EDSYNC);
+    command.args("sync --bwlimit 50 a b".split(' '));
+    let pass = lab.spawn(command, "pass.log");
+    wait_for("the large file to begin", || {
+        lab.names("a").iter().filter(|name| name.starts_with(".edsync-")).count() == 2
+    });
+    stop(pass);
+    assert_eq!(lab.text("a/file"), "a mistake");
+    lab.write("b/file", "a/file");
+    lab.run("sync a b").ok();
+    assert!(lab.texts("a").contains(&"a/file".into()));
+}
+
+#[test]
+fn what_both_sides_deleted_and_the_hub_restored_stays_for_a_third() {
+    let lab = agreed();
+    fs::create_dir(lab.path("c")).unwrap();
+    lab.run("sync c b").ok();
+    lab.rename("b/folder", "trash");
+    ["a/folder", "c/folder"].iter().for_each(|path| lab.remove(path));
+    lab.run("sync a b").ok();
+    lab.rename("trash", "b/folder");
+    lab.run("sync c b").ok();
+    assert_eq!(lab.text("c/folder/inner"), "a/folder/inner");
+}
+
+#[test]
+fn snapshots_hard_links_times_and_modes_bring_nothing_back() {
     let lab = agreed();
     fs::hard_link(lab.path("a/file"), lab.path("a/twin")).unwrap();
     lab.run("sync a b").ok();
@@ -121,6 +154,8 @@ fn snapshots_hard_links_and_modes_that_were_undone_bring_nothing_back() {
         fs::set_permissions(lab.path("a/stays"), mode).unwrap();
         lab.run("sync a b").ok();
     }
+    lab.write("a/stays", "edited");
+    lab.run("sync a b").ok();
     lab.write("c/stays", "edited again");
     lab.run("sync c b").ok();
     assert_eq!(lab.texts("b"), ["edited again"]);
@@ -171,4 +206,19 @@ fn an_index_that_is_lost_under_a_running_mirror_makes_it_merge() {
     });
     lab.settle();
     assert!(lab.mirrors()[0]["last_error"].is_null());
+}
+
+#[test]
+fn a_disk_that_was_missing_has_not_changed() {
+    for side in ["a", "b"] {
+        let (lab, other) = (agreed(), if side == "a" { "b" } else { "a" });
+        lab.rename(side, "unmounted");
+        fs::create_dir(lab.path(side)).unwrap();
+        lab.run("sync a b").fails(25, "empty or missing");
+        lab.write(format!("{other}/file"), "edited");
+        lab.remove(&format!("{other}/stays"));
+        lab.rename("unmounted", side);
+        lab.run("sync a b").ok();
+        assert_eq!(lab.texts(side), ["edited"]);
+    }
 }

@@ -85,6 +85,10 @@ fn a_deleted_folder_stays_for_what_is_excluded_in_it() {
     lab.remove("src/folder");
     lab.run("sync --exclude *.tmp src share").ok();
     assert_eq!(lab.names("share/folder"), ["own.tmp"]);
+    lab.remove("src/folder");
+    lab.write("src/folder", "a file in its place");
+    lab.run("sync --exclude *.tmp src share").ok();
+    assert_eq!(lab.texts("share"), ["a file in its place", "src/stays"]);
 }
 
 #[test]
