@@ -262,7 +262,7 @@ impl Server {
             return Err(unreadable(std::io::Error::other("it changed while it was sketched")));
         }
         let bytes = sketch.to_bytes();
-        link.send(&Message::Buckets { file: 0, len: bytes.len() as u32 })?;
+        link.send(&Message::Buckets(vec![(0, bytes.len() as u32)]))?;
         link.send_bytes(&bytes)
     }
 

@@ -62,18 +62,25 @@ impl Part {
         self.literal_len() + self.steps.iter().map(|step| step.len).sum::<u64>()
     }
 
-    /// The context, as ranges within the copy of each step.
-    pub fn context(&self) -> impl Iterator<Item = (usize, Range<u64>)> + '_ {
-        let radius = |step: Option<&Step>| match step {
-            Some(step) if step.literal >= SHORTEST_PRIMED && self.reach > 0 => {
-                u64::from(step.literal) << (self.reach - 1).min(24)
+    /// For each step, how much of the start and of the end of its copy is context at `reach`.
+    pub fn margins(&self, reach: u8) -> impl Iterator<Item = (u64, u64)> + '_ {
+        let radius = move |step: Option<&Step>| match step {
+            Some(step) if step.literal >= SHORTEST_PRIMED && reach > 0 => {
+                u64::from(step.literal) << (reach - 1).min(24)
             }
             _ => 0,
         };
-        let ranges = self.steps.iter().enumerate().flat_map(move |(at, step)| {
+        self.steps.iter().enumerate().map(move |(at, step)| {
             let head = radius(Some(step)).min(step.len);
-            let tail = radius(self.steps.get(at + 1)).min(step.len - head);
-            [(at, 0..head), (at, step.len - tail..step.len)]
+            (head, radius(self.steps.get(at + 1)).min(step.len - head))
+        })
+    }
+
+    /// The context, as ranges within the copy of each step.
+    pub fn context(&self) -> impl Iterator<Item = (usize, Range<u64>)> + '_ {
+        let ranges = self.margins(self.reach).enumerate().flat_map(|(at, (head, tail))| {
+            let len = self.steps[at].len;
+            [(at, 0..head), (at, len - tail..len)]
         });
         ranges.filter(|(_, range)| !range.is_empty())
     }

@@ -5,23 +5,17 @@ use std::io::{self, BufRead, Read};
 use zstd::zstd_safe::{self, CCtx, CParameter, FrameFormat};
 
 use super::bundle::{Head, MAX_CONTEXT, MAX_LITERALS, Part};
-use super::pack::Bundle;
+use super::pack::{Bundle, REACHES};
 
 /// Holds a full bundle with its context.
 const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
-/// With its shallowest search, this level gains most of what 19 does in a fifth of the time.
+/// With a shallow search, this level gains half of what 19 does over 12, in a third of its time.
 const HASTY: i32 = 18;
 /// Levels, and the bytes a second that one core of a modest machine takes in at each.
-const LEVELS: [(i32, u64); 6] = [
-    (19, 4 << 20),
-    (HASTY, 14 << 20),
-    (12, 25 << 20),
-    (9, 50 << 20),
-    (6, 80 << 20),
-    (3, 200 << 20),
-];
-/// Time that no user misses, so it is spent on any link.
-const FREE_MILLIS: u64 = 135;
+const LEVELS: [(i32, u64); 6] =
+    [(19, 4 << 20), (HASTY, 9 << 20), (12, 25 << 20), (9, 50 << 20), (6, 80 << 20), (3, 200 << 20)];
+/// Time that no user misses, so it is spent on any link: on a bundle, and on each in a bulk.
+const FREE_MILLIS: (u64, u64) = (250, 135);
 /// A receiver can use nothing of a zstd block until it has all of it, so on a link that takes
 /// seconds for a full one, blocks are cut to lose less when the link drops.
 const SLOW_RATE: u64 = 64 << 10;
@@ -42,11 +36,13 @@ impl Effort {
     }
 
     /// The highest level that takes about half as long as sending a third of the bytes.
-    fn level(self, bundle: &Bundle) -> i32 {
-        let (literals, context) = (bundle.literals.len() as u64, bundle.context.len() as u64);
-        let literals = if self.in_bulk { self.capacity() as u64 } else { literals };
-        let millis =
-            FREE_MILLIS.min(10 + literals / 64).max(literals * 1000 / 6 / self.link_rate.max(1));
+    fn level(self, literals: u64, context: u64) -> i32 {
+        let capacity = self.capacity() as u64;
+        let (literals, free) = match self.in_bulk || literals >= capacity {
+            true => (capacity, FREE_MILLIS.1),
+            false => (literals, FREE_MILLIS.0.min(10 + literals / 32)),
+        };
+        let millis = free.max(literals * 1000 / 6 / self.link_rate.max(1));
         let affordable =
             LEVELS.iter().find(|(_, speed)| (literals + context) * 1000 / speed <= millis);
         affordable.map_or(3, |level| level.0)
@@ -54,13 +50,22 @@ impl Effort {
 }
 
 impl Bundle {
+    /// Gives up distant context where that affords a higher level, which gains more.
+    pub fn fit(&mut self, effort: Effort) {
+        let level = |reach| effort.level(self.literals.len() as u64, self.context_len_at(reach));
+        let best = level(*REACHES.start());
+        if let Some(reach) = REACHES.rev().find(|&reach| level(reach) == best) {
+            self.narrow(reach);
+        }
+    }
+
     /// The new bytes as they are sent.
     pub fn compress(&self, effort: Effort) -> io::Result<Vec<u8>> {
         if self.literals.len() < 12 {
             return Ok(self.literals.clone());
         }
         let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
-        let level = effort.level(self);
+        let level = effort.level(self.literals.len() as u64, self.context.len() as u64);
         let span = (self.literals.len() + self.context.len()).next_power_of_two().ilog2();
         let mut parameters = vec![
             CParameter::CompressionLevel(level),
@@ -74,7 +79,7 @@ impl Bundle {
             parameters.extend([CParameter::HashLog(21), CParameter::ChainLog(22)]);
         }
         if level == HASTY {
-            parameters.extend([CParameter::SearchLog(1), CParameter::TargetLength(24)]);
+            parameters.extend([CParameter::SearchLog(2), CParameter::TargetLength(64)]);
         }
         if effort.link_rate <= SLOW_RATE {
             parameters.push(CParameter::MaxBlockSize(SHORT_BLOCK));
@@ -91,6 +96,16 @@ impl Bundle {
         }
         Ok(packed)
     }
+}
+
+/// About what one of `bytes` will cost in a bundle, from a quick try without context.
+pub fn byte_cost(bytes: &[u8]) -> io::Result<f64> {
+    /// A high level and a context take off this much more.
+    const GAIN: f64 = 0.75;
+    let mut compressor = zstd::bulk::Compressor::new(1)?;
+    compressor.set_parameter(CParameter::WindowLog(WINDOW_LOG))?;
+    compressor.set_parameter(CParameter::EnableLongDistanceMatching(true))?;
+    Ok(GAIN * compressor.compress(bytes)?.len() as f64 / bytes.len().max(1) as f64)
 }
 
 /// The new bytes of `parts`, from the [`Head::packed_len`] bytes that `packed` yields.

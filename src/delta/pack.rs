@@ -1,12 +1,16 @@
 //! Filling bundles from files and their deltas.
 
 use std::io;
+use std::ops::RangeInclusive;
 
 use super::bundle::{End, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part, Step};
 use crate::edit::{Match, ReadAt, for_each_chunk};
 
-/// Context reaches 512 times a run's length to each side, where there is room.
-const WIDEST_REACH: u8 = 10;
+/// Context reaches 512 times a run's length to each side. For the sake of a whole bundle, it is
+/// narrowed to 32 times at most.
+pub const REACHES: RangeInclusive<u8> = 6..=10;
+/// A bundle with so much context has too little room for another file's.
+const FULL_CONTEXT: usize = MAX_CONTEXT / 8 * 7;
 /// A file this large is cut in four, so that the receiver builds while the sender still hashes.
 const OVERLAPPED_SIZE: u64 = 64 << 20;
 
@@ -17,6 +21,8 @@ pub struct Bundle {
     pub literals: Vec<u8>,
     pub context: Vec<u8>,
     steps: usize,
+    /// How far its parts stay below the widest reach.
+    narrowed: u8,
 }
 
 /// One file on its way into bundles.
@@ -55,7 +61,7 @@ impl Bundle {
     /// Whether it should go before anything is added, if bundles take `capacity` new bytes.
     pub fn is_full(&self, capacity: usize) -> bool {
         self.literals.len() >= capacity.min(MAX_LITERALS)
-            || self.context.len() >= MAX_CONTEXT / 8 * 7
+            || self.context.len() >= FULL_CONTEXT
             || self.steps >= MAX_STEPS
             || self.parts.len() >= MAX_PARTS
     }
@@ -74,7 +80,42 @@ impl Bundle {
         }
         self.steps += part.steps.len();
         self.parts.push(part);
+        // Files repeat each other's changes, so one frame for all gains more than wide context.
+        while self.context.len() >= FULL_CONTEXT && self.reach() > *REACHES.start() {
+            self.narrow(self.reach() - 1);
+        }
         filled
+    }
+
+    fn reach(&self) -> u8 {
+        REACHES.end() - self.narrowed
+    }
+
+    /// What [`Self::narrow`] would leave of the context.
+    pub(super) fn context_len_at(&self, reach: u8) -> u64 {
+        let margins = self.parts.iter().flat_map(|part| part.margins(part.reach.min(reach)));
+        margins.map(|(head, tail)| head + tail).sum()
+    }
+
+    /// Lets no part's context reach further than `reach`.
+    pub(super) fn narrow(&mut self, reach: u8) {
+        if reach >= self.reach() {
+            return;
+        }
+        let (mut read, mut kept) = (0, 0);
+        for part in &mut self.parts {
+            let narrower = part.reach.min(reach);
+            for (wide, narrow) in part.margins(part.reach).zip(part.margins(narrower)) {
+                let (end, head, tail) =
+                    (read + (wide.0 + wide.1) as usize, narrow.0 as usize, narrow.1 as usize);
+                self.context.copy_within(read..read + head, kept);
+                self.context.copy_within(end - tail..end, kept + head);
+                (read, kept) = (end, kept + head + tail);
+            }
+            part.reach = narrower;
+        }
+        self.context.truncate(kept);
+        self.narrowed = REACHES.end() - reach;
     }
 
     /// Says how the file of the last part ends.
@@ -112,7 +153,7 @@ impl Bundle {
         // One part leaves room for others, unless it is large itself.
         let room =
             ((MAX_CONTEXT - self.context.len()) as u64).min((1 << 19) + part.literal_len() / 2);
-        part.reach = WIDEST_REACH;
+        part.reach = self.reach();
         while part.context_len() > room {
             part.reach -= 1;
         }
@@ -122,5 +163,35 @@ impl Bundle {
             new.read_at(copy_starts[step] + range.start, &mut self.context[held..])?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::edit::testing::{Dice, Shape};
+
+    #[test]
+    fn files_share_a_bundle_and_its_narrowed_context_is_what_the_receiver_reads() {
+        let mut dice = Dice::new(1);
+        let (file, mut bundle) = (dice.string(Shape::Random, 400_000), Bundle::default());
+        for number in 0..12 {
+            let (mut copies, mut at) = (Vec::new(), 0);
+            while at < 390_000 {
+                let (new, len) = (at + dice.below(24) as u64, 1 + dice.below(6000) as u64);
+                copies.push(Match { old: new, new, len });
+                at = new + len;
+            }
+            assert!(!bundle.is_full(MAX_LITERALS));
+            bundle.add(&mut Cursor::new(number, &file, &copies), MAX_LITERALS).unwrap();
+        }
+        assert!(bundle.narrowed > 0);
+        for reach in REACHES.rev() {
+            let expected_len = bundle.context_len_at(reach);
+            bundle.narrow(reach);
+            let mut context = Vec::new();
+            bundle.parts.iter().for_each(|part| part.read_context(Some(&file), &mut context));
+            assert!(context == bundle.context && context.len() as u64 == expected_len, "{reach}");
+        }
     }
 }

@@ -166,7 +166,7 @@ fn plain(said: &[u8]) -> Vec<u8> {
             hello.options.bwlimit = None;
         }
         let unframed = match &message {
-            Message::Buckets { len, .. } => *len as usize,
+            Message::Buckets(lens) => lens.iter().map(|sketch| sketch.1 as usize).sum(),
             Message::Bundle(head) => head.packed_len as usize,
             _ => 0,
         };

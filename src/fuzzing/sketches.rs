@@ -34,7 +34,7 @@ fn decode(opening: &Opening, mut answer: impl FnMut(&Request) -> Vec<u8>) -> Opt
     let new = &SHORT.1;
     let mut decoder = opening.decode(&seed(), new).ok()?;
     for rounds in (1..=5).rev() {
-        let budget = Budget { rounds, link_rate: 0 };
+        let budget = Budget::of_rounds(rounds);
         let Some(request) = decoder.next_request(new.size(), budget) else { break };
         decoder.absorb(&request, &answer(&request), new).ok()?;
     }

@@ -158,12 +158,10 @@ pub enum Message {
         len: u64,
         hash: [u8; 8],
     },
-    /// So many bytes of a sketch follow, outside any frame. With none, the file must go whole.
-    Buckets {
-        file: u32,
-        len: u32,
-    },
-    /// A first sketch where there is no request.
+    /// Files as gaps, each with the length of its sketch. The sketches follow, outside any frame.
+    /// A file with an empty one must go whole.
+    Buckets(Vec<(u32, u32)>),
+    /// Files as gaps. Where there is no request, a first sketch is wanted.
     Requests(Vec<(u32, Option<Request>)>),
     /// The other side's turn.
     Over,

@@ -76,7 +76,10 @@ fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::S
     let (mut link, line) = dialler.dial(&remote.host, job, &Options::default(), &app.stop)?;
     let _bar = Bar::show(Arc::default(), false);
     let bytes = link.receive().and_then(|message| match message {
-        Message::Buckets { len, .. } if u64::from(len) <= SKETCH_BYTES => {
+        Message::Buckets(lens)
+            if let [(_, len)] = lens[..]
+                && u64::from(len) <= SKETCH_BYTES =>
+        {
             let mut bytes = vec![0; len as usize];
             link.receive_bytes(&mut bytes).map(|()| bytes)
         }

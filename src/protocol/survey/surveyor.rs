@@ -123,7 +123,7 @@ impl<'a> Surveyor<'a> {
         let held = held(set);
         // The estimate is within a quarter as a rule. The last try must do, so it asks for more.
         let halves = if self.rounds + 1 == MOST_ROUNDS { 5 } else { 3 };
-        let wanted = (differences * (halves + 2) / 3 + 12).max(held * halves / 2 + 12);
+        let wanted = (differences * (halves + 1) / 2 + 12).max(held * halves / 2 + 12);
         (cost < ENTRY_COST * count && wanted <= MAX_SYMBOLS.into()).then_some(())?;
         probe(set, held as u32..wanted as u32)
     }

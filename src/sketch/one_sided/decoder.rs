@@ -1,14 +1,16 @@
 //! The walk down the tree of old, with new at hand.
 
 use std::io;
+use std::ops::Range;
 
 use super::probe::Prefixes;
 use super::rebuilt::Rebuilt;
 use super::request::Request;
 use super::search::{Reach, Search};
+use super::splice::{Splice, splices};
 use super::tables::Tables;
 use super::tree::{Block, Tree};
-use crate::edit::{Match, ReadAt};
+use crate::edit::{Match, ReadAt, uncovered};
 use crate::sketch::erasure::{Failure, System};
 use crate::sketch::field;
 use crate::sketch::fingerprint::{self, Print};
@@ -35,6 +37,8 @@ pub struct Decoder {
     pub(super) abandoned: bool,
     /// The last request was made with the aim of recovering old in full.
     pub(super) sparse: bool,
+    /// How many blocks were found in two pieces.
+    pub(super) spliced: usize,
     pub(super) rounds: u8,
     prefixes: Option<Prefixes>,
     /// Spare buckets showed that some match is false, or that old changed between rounds.
@@ -55,6 +59,7 @@ impl Decoder {
             leaves: None,
             abandoned: false,
             sparse: false,
+            spliced: 0,
             rounds: 0,
             prefixes: None,
             contradicted: false,
@@ -158,20 +163,49 @@ impl Decoder {
             false
         });
         Match::coalesce(&mut found);
+        self.subtract(new, &found)?;
+        self.note(found);
+        if self.reach == Reach::Anywhere { self.splice(new) } else { Ok(()) }
+    }
+
+    /// Does the same for the blocks that stand in new in two pieces.
+    fn splice(&mut self, new: &dyn ReadAt) -> io::Result<()> {
+        let found = splices(&self.tree, self.level, &self.blocks, &self.matches, new)?;
+        self.spliced += found.len();
+        let is_found = |index| found.binary_search_by_key(&index, |splice| splice.index).is_ok();
+        self.blocks.retain(|block| !is_found(block.index));
+        for Splice { index, bytes, .. } in &found {
+            let whole = Match { old: index << self.level, new: 0, len: bytes.len() as u64 };
+            self.subtract(bytes, &[whole])?;
+        }
+        self.note(found.iter().flat_map(|splice| splice.pieces).filter(|piece| piece.len > 0));
+        Ok(())
+    }
+
+    /// Takes runs of blocks, whose bytes are in `source`, out of the pending tables.
+    fn subtract(&mut self, source: &dyn ReadAt, runs: &[Match]) -> io::Result<()> {
         if !self.blocks.is_empty() {
-            for tables in self.pending.iter_mut().filter(|tables| tables.at(level).is_some()) {
-                tables.add(tree, new, &found, level)?;
+            for tables in self.pending.iter_mut().filter(|tables| tables.at(self.level).is_some()) {
+                tables.add(&self.tree, source, runs, self.level)?;
             }
         }
+        Ok(())
+    }
+
+    fn note(&mut self, found: impl IntoIterator<Item = Match>) {
         self.matches.extend(found);
         self.matches.sort_by_key(|known| known.old);
         Match::coalesce(&mut self.matches);
-        Ok(())
     }
 
     /// The parts of old that were found in new, sorted by their place in old.
     pub fn matches(&self) -> &[Match] {
         &self.matches
+    }
+
+    /// The parts of new that no match covers.
+    pub fn unmatched(&self, new_size: u64) -> Vec<Range<u64>> {
+        uncovered(self.matches.iter().copied(), new_size)
     }
 
     /// Whether some match is known to be false.

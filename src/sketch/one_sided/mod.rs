@@ -28,6 +28,7 @@ mod rebuilt;
 mod request;
 pub(crate) mod rounds;
 mod search;
+mod splice;
 mod tables;
 #[cfg(test)]
 mod tests;

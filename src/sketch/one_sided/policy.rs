@@ -9,8 +9,12 @@ use super::search::FINE_BLOCK;
 use crate::edit::Match;
 use crate::sketch::buckets::likely_count;
 
-/// Without the wish for canonical edits, halving blocks of this level gains less than it costs.
-const COARSE_FLOOR: u8 = 5;
+/// At and below this level, a search that was after canonical edits goes on to the leaves.
+const NEARLY_THERE: u8 = 5;
+/// So many isolated places are no accident, and the search commits to them a level sooner.
+const MANY_PLACES: usize = 100;
+/// What splitting a block costs: one fingerprint.
+const PRINT_BYTES: f64 = 4.0;
 /// Beyond this many unmatched blocks a level, memory and time outweigh the bytes.
 const MOST_BLOCKS: f64 = 200_000.0;
 /// A file's share of what one more round costs on the wire, which is worth risking on a guess.
@@ -31,6 +35,28 @@ pub struct Budget {
     pub rounds: u32,
     /// Bytes a second, which is what the time for a search is weighed against.
     pub link_rate: u64,
+    /// What a new byte costs once it is compressed, which is what fingerprints are weighed against.
+    pub byte_cost: f64,
+}
+
+impl Budget {
+    /// Until it is measured. Dearer bytes count as no more, so unrelated files are given up early.
+    pub const USUAL_BYTE_COST: f64 = 1.0 / 3.0;
+
+    /// For when neither rounds nor time are short.
+    pub fn of_rounds(rounds: u32) -> Self {
+        Self { rounds, link_rate: 0, byte_cost: Self::USUAL_BYTE_COST }
+    }
+
+    /// The new bytes that cost as much as a fingerprint.
+    fn print_worth(self) -> f64 {
+        PRINT_BYTES / self.byte_cost.clamp(0.1, Self::USUAL_BYTE_COST)
+    }
+
+    /// Without the wish for canonical edits, halving blocks of this level gains less than it costs.
+    fn coarse_floor(self) -> u8 {
+        (2.7 * self.print_worth()).log2().round() as u8
+    }
 }
 
 /// A range of old between two matches.
@@ -64,13 +90,14 @@ impl Decoder {
         if self.blocks.is_empty() || self.leaves.is_some() || self.contradicted {
             return None;
         }
-        let (gaps, rounds_left) = (self.gaps(new_size, budget.link_rate), budget.rounds);
+        let (gaps, rounds_left) = (self.gaps(new_size, budget), budget.rounds);
+        let coarse_floor = budget.coarse_floor();
         let sparse = self.looks_sparse(&gaps);
         self.sparse = sparse;
         // The level whose blocks are the last to be resolved.
-        let mut last = if sparse { self.tree.leaf_level } else { COARSE_FLOOR + 1 };
+        let mut last = if sparse { self.tree.leaf_level } else { coarse_floor + 1 };
         if rounds_left == 1 && !sparse {
-            last = last.max(self.typical_floor(&gaps) + 1);
+            last = last.max(self.typical_floor(&gaps, coarse_floor) + 1);
         }
         let unmatched: Vec<u64> = self.blocks.iter().map(|block| block.index).collect();
         let keep = self.worth_keeping(&gaps, sparse, (rounds_left == 1).then_some(last));
@@ -95,12 +122,11 @@ impl Decoder {
             .then(|| Request::new(self.rounds, self.level, kept.into_iter(), buckets))
     }
 
-    fn gaps(&self, new_size: u64, link_rate: u64) -> Vec<Gap> {
+    fn gaps(&self, new_size: u64, budget: Budget) -> Vec<Gap> {
         let start = Match { old: 0, new: 0, len: 0 };
         let end = Match { old: self.tree.size, new: new_size, len: 0 };
         let bounds = || [&start].into_iter().chain(&self.matches).chain([&end]);
-        let open = crate::edit::uncovered(self.matches.iter().copied(), new_size);
-        let open: u64 = open.iter().map(|range| range.end - range.start).sum();
+        let open: u64 = self.unmatched(new_size).iter().map(|range| range.end - range.start).sum();
         let first_from = |at: u64| self.blocks.partition_point(|b| b.index << self.level < at);
         let mut gaps = Vec::new();
         // Unmatched bytes of new that face no gap of their size, and so may have come from any.
@@ -121,20 +147,21 @@ impl Decoder {
         let forecast =
             Forecast::new(&self.parents, &unmatched, &[], self.tree.blocks_at(self.level));
         let block = (1u64 << self.level) as f64;
-        // A fingerprint is 4 bytes, and new bytes compress to about a third. Few blocks prove
-        // nothing, and with many the small gain is not worth rolling over new again.
+        let worth = budget.print_worth();
+        // Few blocks prove nothing, and with many the small gain is not worth rolling over new again.
         let paid =
-            (256..4096).contains(&self.parents.len()) && forecast.inner_matches() * block > 12.0;
+            (256..4096).contains(&self.parents.len()) && forecast.inner_matches() * block > worth;
         let ceiling = if paid { block / 8.0 } else { f64::MAX };
         let barren = (self.blocks.len() as u64) << self.level > QUICK_SEARCH
-            && forecast.inner_matches() / 2.0 < link_rate as f64 / SEARCH_WORTH;
-        let lowest = if barren { (FINE_BLOCK.ilog2() as u8).min(self.level) } else { COARSE_FLOOR };
+            && forecast.inner_matches() / 2.0 < budget.link_rate as f64 / SEARCH_WORTH;
+        let lowest =
+            if barren { (FINE_BLOCK.ilog2() as u8).min(self.level) } else { budget.coarse_floor() };
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely that halving them helps: blocks
-            // stay above 17·√(their number). And fingerprints stay under an eighth of what new has
-            // left to gain.
-            let by_length = (289.0 * gap.len() as f64).cbrt().min(ceiling);
-            let by_gain = 32.0 * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
+            // stay above √(2 · their number) times a fingerprint's worth. And fingerprints stay
+            // under three eighths of what new has left to gain.
+            let by_length = (2.0 * worth * worth * gap.len() as f64).cbrt().min(ceiling);
+            let by_gain = 8.0 / 3.0 * worth * gap.len() as f64 / (gap.facing + surplus + 1) as f64;
             gap.floor = (by_length.max(by_gain).log2().round() as u8).max(lowest);
         }
         gaps
@@ -144,18 +171,21 @@ impl Decoder {
     fn looks_sparse(&self, gaps: &[Gap]) -> bool {
         let small = gaps.iter().map(Gap::len).sum::<u64>() <= SMALL_CHANGE;
         // Single edits stay one block each, where wider changes keep splitting in two.
-        let settled = self.blocks.len() <= self.parents.len() + self.parents.len() / 7 + 2;
+        // Those that were spliced out are single edits too.
+        let (parents, places) = (self.parents.len(), gaps.len() + self.spliced);
+        let settled = self.blocks.len() <= parents + (parents + self.spliced) / 7 + 2;
         // Leaves are dear, so close to them nearly every gap must be a single block.
-        let spare = if self.level > 8 { gaps.len() } else { gaps.len() / 10 };
+        let spare = if self.level > 8 { places } else { places / 10 };
         let isolated = self.blocks.len() <= gaps.len() + spare + 2
             && gaps.iter().all(|gap| gap.blocks.len() <= 12);
-        let nearly_there = self.sparse && self.level <= COARSE_FLOOR;
+        let committed_at = NEARLY_THERE + u8::from(places >= MANY_PLACES);
+        let nearly_there = self.sparse && self.level <= committed_at;
         !self.abandoned && (small || nearly_there || (settled && isolated))
     }
 
     /// The floor of the gap that holds the median unmatched byte.
-    fn typical_floor(&self, gaps: &[Gap]) -> u8 {
-        let floor = |gap: &Gap| if gap.inside().is_empty() { COARSE_FLOOR } else { gap.floor };
+    fn typical_floor(&self, gaps: &[Gap], coarse_floor: u8) -> u8 {
+        let floor = |gap: &Gap| if gap.inside().is_empty() { coarse_floor } else { gap.floor };
         let useful = gaps.iter().filter(|gap| floor(gap) < self.level);
         let mut floors: Vec<(u8, usize)> =
             useful.map(|gap| (floor(gap), gap.blocks.len())).collect();
@@ -163,7 +193,7 @@ impl Decoder {
         let mut rest = floors.iter().map(|floor| floor.1).sum::<usize>() / 2;
         let median =
             floors.iter().find(|floor| rest.checked_sub(floor.1).map(|r| rest = r).is_none());
-        median.map_or(COARSE_FLOOR, |floor| floor.0)
+        median.map_or(coarse_floor, |floor| floor.0)
     }
 
     /// For each block, whether to go on with it. `committed` is how far this round must go.
@@ -172,7 +202,7 @@ impl Decoder {
         for gap in gaps.iter().filter(|_| !sparse) {
             if gap.floor >= self.level || committed.is_some_and(|last| gap.floor > last) {
                 keep[gap.inside()].fill(false);
-                if gap.facing < 1 << COARSE_FLOOR {
+                if gap.facing < 1 << NEARLY_THERE {
                     keep[gap.blocks.clone()].fill(false);
                 }
             }

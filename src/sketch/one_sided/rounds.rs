@@ -42,8 +42,8 @@ impl Opening {
         let tree = tree(seed, old.size());
         // Larger files tend to change in more places. The floor keeps the pass over them fast.
         let (buckets, floor) = match tree.root_level() {
-            ..=15 => (4, 7),
-            16..=19 => (4, 9),
+            ..=15 => (2, 7),
+            16..=19 => (2, 9),
             20..=22 => (8, 10),
             _ => (16, 12),
         };
@@ -91,7 +91,7 @@ pub fn run_locally(
 ) -> io::Result<Decoder> {
     let mut decoder = Opening::new(old, seed)?.decode(seed, new)?;
     for rounds in (1..=rounds).rev() {
-        let budget = Budget { rounds, link_rate: 0 };
+        let budget = Budget::of_rounds(rounds);
         let Some(request) = decoder.next_request(new.size(), budget) else { break };
         decoder.absorb(&request, &answer(old, seed, &request)?, new)?;
     }

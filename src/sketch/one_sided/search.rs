@@ -10,7 +10,7 @@ use crate::edit::{Match, ReadAt, uncovered};
 
 /// How many comparisons of narrow fingerprints a level may trust one by one. Each is wrong once in
 /// 2³² tries. A sighting beyond this needs the block next to it to agree as well.
-const TRUSTED_COMPARISONS: u64 = 1 << 16;
+pub const TRUSTED_COMPARISONS: u64 = 1 << 16;
 /// So few unmatched bytes of new are rolled over in full at every level.
 const CHEAP_ROLL: u64 = 1 << 20;
 /// So are all of them at this length of block, and more below it: a sample misses short matches.

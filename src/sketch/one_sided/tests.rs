@@ -108,3 +108,20 @@ fn rounds_find_moved_blocks_and_only_true_matches() {
     let matched: u64 = matches.iter().map(|known| known.len).sum();
     assert!(new.size() - matched < 51_000);
 }
+
+#[test]
+fn insertions_are_found_without_the_levels_below_them() {
+    let mut dice = Dice::new(8);
+    for shape in Shape::ALL {
+        for len in [100, 5000, 30_001] {
+            let old = dice.string(shape, len);
+            for at in [0, 1, dice.below(len), len - 1] {
+                let new = [&old[..at], b"an inserted line\n", &old[at..]].concat();
+                // With no rounds, the first sketch is all there is, and it has no leaves.
+                let decoder = rounds::run_locally(&old, &new, &dice.bytes().into(), 0).unwrap();
+                let rebuilt = decoder.old(&new).unwrap_or_else(|| panic!("{shape:?}, at {at}"));
+                assert_eq!(edit::read_range(&rebuilt, 0..rebuilt.size()).unwrap(), old);
+            }
+        }
+    }
+}

@@ -129,7 +129,8 @@ impl<'a> Shipper<'a> {
     }
 
     fn dispatch(&mut self, link: &mut Link) -> Result<()> {
-        let (bundle, effort) = (std::mem::take(&mut self.bundle), self.effort(link));
+        let (mut bundle, effort) = (std::mem::take(&mut self.bundle), self.effort(link));
+        bundle.fit(effort);
         let workshop = self.sender.context.workshop.clone();
         let few_new_bytes = bundle.literals.len() < effort.capacity() / 8;
         self.in_bulk |= bundle.literals.len() >= effort.capacity();
@@ -177,7 +178,9 @@ impl<'a> Shipper<'a> {
             return Ok(());
         }
         // A lone bundle is not flushed, so that it shares its packet with the commit.
-        let packed = self.sender.context.workshop.compress(&self.bundle, self.effort(link));
+        let effort = self.effort(link);
+        self.bundle.fit(effort);
+        let packed = self.sender.context.workshop.compress(&self.bundle, effort);
         let parts = std::mem::take(&mut self.bundle.parts);
         self.send(link, packed.map(|packed| (parts, packed)))
     }

@@ -160,7 +160,7 @@ fn wire_messages() {
             checks: vec![[1, 2, 3]],
         },
         Message::Arrived { file: 1, len: 2, hash: [3; 8] },
-        Message::Buckets { file: 1, len: 2 },
+        Message::Buckets(vec![(1, 2)]),
         Message::Same { files: vec![1, 2], hash: [3; 16] },
         Message::Restate(Restate {
             file: 1,

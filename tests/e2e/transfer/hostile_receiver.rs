@@ -32,11 +32,8 @@ fn only_offered_files_can_be_asked_for() {
         ("not offered", vec![needs(3, Need::Whole)]),
         ("no file", vec![needs(2, Need::Whole)]),
         ("twice", vec![needs(1, Need::Whole), needs(0, Need::Whole)]),
-        ("not asked for", vec![Message::Buckets { file: 1, len: 1 }]),
-        (
-            "above the limit",
-            vec![needs(1, Need::Sketch), Message::Buckets { file: 1, len: u32::MAX }],
-        ),
+        ("not asked for", vec![Message::Buckets(vec![(1, 1)])]),
+        ("above the limit", vec![needs(1, Need::Sketch), Message::Buckets(vec![(1, u32::MAX)])]),
     ];
     for (why, messages) in cases {
         peer.answer(&lab, "push src/ server:data", |link| {
@@ -52,7 +49,7 @@ fn endless_needs_and_garbage_sketches_come_to_an_end() {
     let play = |link: &mut Link| {
         for seed in 0.. {
             until_commit(link)?;
-            link.send_all([needs(1, Need::Sketch), Message::Buckets { file: 1, len: 300 }])?;
+            link.send_all([needs(1, Need::Sketch), Message::Buckets(vec![(1, 300)])])?;
             link.send_bytes(&noise(300, seed))?;
             link.send(&Message::Over)?;
         }

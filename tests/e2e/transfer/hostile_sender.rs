@@ -79,7 +79,7 @@ fn no_file_outside_the_share_serves_as_a_basis() {
     let needs = Message::Needs { needs: vec![(0, Need::Whole)], checks: vec![] };
     assert_eq!([link.receive(), link.receive()], [Ok(needs), Ok(Message::Over)]);
     link.send_all([Message::Requests(vec![(0, None)]), Message::Over]).unwrap();
-    assert_eq!(link.receive(), Ok(Message::Buckets { file: 0, len: 0 }));
+    assert_eq!(link.receive(), Ok(Message::Buckets(vec![(0, 0)])));
     link.send_all([Message::Skip(0), Message::Commit]).unwrap();
     while !matches!(link.receive().unwrap(), Message::Outcome(_)) {}
     assert!(!scene.lab.path("share/inbox/twin").exists());

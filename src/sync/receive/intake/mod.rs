@@ -20,7 +20,7 @@ use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{self, Request};
 use crate::sketch::{Seed, two_sided};
 use crate::store::{Draft, LiveFile, Root, room_for_lists};
-use crate::sync::{sketch_seed, unexpected};
+use crate::sync::{after_gap, sketch_seed, to_gaps, unexpected};
 use crate::tree::Entry;
 use crate::tree::plan::{Action, Basis, Likeness};
 
@@ -173,6 +173,8 @@ impl<'a, 'p> Intake<'a, 'p> {
 
     /// Answers the requests of one turn, and ends ours.
     fn answer(&mut self, link: &mut Link, requests: Vec<(u32, Option<Request>)>) -> Result<()> {
+        let mut gaps =
+            Vec::from_iter(to_gaps(requests.iter().map(|request| request.0))).into_iter();
         let (reader, mut requests) = (self.reader(), requests.into_iter().peekable());
         while requests.peek().is_some() {
             let (mut batch, mut bytes) = (Vec::new(), 0);
@@ -185,14 +187,11 @@ impl<'a, 'p> Intake<'a, 'p> {
             }
             let answers: Vec<_> = batch
                 .par_iter()
-                .map(|(file, basis, request)| {
-                    (*file, reader.buckets(*file, *basis, request.as_ref()))
-                })
+                .map(|(file, basis, request)| reader.buckets(*file, *basis, request.as_ref()))
                 .collect();
-            for (file, bytes) in answers {
-                link.send(&Message::Buckets { file, len: bytes.len() as u32 })?;
-                link.send_bytes(&bytes)?;
-            }
+            let lens = answers.iter().map(|bytes| bytes.len() as u32);
+            link.send(&Message::Buckets(gaps.by_ref().take(answers.len()).zip(lens).collect()))?;
+            answers.iter().try_for_each(|bytes| link.send_bytes(bytes))?;
         }
         link.send(&Message::Over)
     }
@@ -205,7 +204,10 @@ impl<'a, 'p> Intake<'a, 'p> {
                 Message::Requests(more) if self.attempt > 0 && !more.is_empty() => {
                     request_bytes +=
                         more.iter().flat_map(|more| &more.1).map(Request::byte_len).sum::<usize>();
-                    requests.extend(more);
+                    for (gap, request) in more {
+                        let mut last = requests.last().map_or(0, |&(file, _)| file);
+                        requests.push((after_gap(&mut last, gap, self.apply.new.len())?, request));
+                    }
                     if requests.len() > self.wanted.len() || request_bytes > room_for_lists() / 4 {
                         return Err(Failure::peer(
                             "more requests than there are files, or than fit in memory",

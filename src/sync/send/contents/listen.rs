@@ -14,7 +14,7 @@ const MOST_FROZEN: usize = 32;
 
 impl Contents<'_> {
     pub(super) fn listen(&mut self) -> Result<Turn> {
-        let (mut last_needed, mut last_changed, mut last_failed) = (0, 0, 0);
+        let (mut last_needed, mut last_sketched, mut last_changed, mut last_failed) = (0, 0, 0, 0);
         let (mut batch, mut batch_bytes) = (Vec::new(), 0);
         let count = self.listing.len();
         loop {
@@ -38,26 +38,17 @@ impl Contents<'_> {
                 Message::Arrived { file, len, hash } if (file as usize) < count => {
                     _ = self.arrived.insert(file, (len, hash))
                 }
-                Message::Buckets { file, len } if u64::from(len) <= SKETCH_BYTES => {
-                    let work = self
-                        .works
-                        .remove(&file)
-                        .filter(|work| matches!(work.stage, Stage::Opening | Stage::Asking(_)));
-                    let work =
-                        work.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
-                    let mut bytes = vec![0; len as usize];
-                    self.link.receive_bytes(&mut bytes)?;
-                    batch_bytes += self.listing[file as usize].size() + u64::from(len);
-                    batch.push((file, work, Some(bytes)));
-                    if batch.len() >= BATCH.0 || batch_bytes >= BATCH.1 {
-                        self.advance(std::mem::take(&mut batch));
-                        batch_bytes = 0;
+                Message::Buckets(lens) => {
+                    for (gap, len) in lens {
+                        let file = after_gap(&mut last_sketched, gap, count)?;
+                        let (work, bytes) = self.hear_sketch(file, len)?;
+                        batch_bytes += self.listing[file as usize].size() + u64::from(len);
+                        batch.push((file, work, Some(bytes)));
+                        if batch.len() >= BATCH.0 || batch_bytes >= BATCH.1 {
+                            self.advance(std::mem::take(&mut batch));
+                            batch_bytes = 0;
+                        }
                     }
-                }
-                Message::Buckets { .. } => {
-                    return Err(Failure::peer(format_args!(
-                        "a sketch above the limit of {SKETCH_BYTES} bytes"
-                    )));
                 }
                 Message::Over => {
                     let suspects = self
@@ -92,6 +83,20 @@ impl Contents<'_> {
                 other => return Err(unexpected(&other)),
             }
         }
+    }
+
+    fn hear_sketch(&mut self, file: u32, len: u32) -> Result<(Work, Vec<u8>)> {
+        if u64::from(len) > SKETCH_BYTES {
+            return Err(Failure::peer(format_args!(
+                "a sketch above the limit of {SKETCH_BYTES} bytes"
+            )));
+        }
+        let asked = |work: &Work| matches!(work.stage, Stage::Opening | Stage::Asking(_));
+        let work = self.works.remove(&file).filter(asked);
+        let work = work.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
+        let mut bytes = vec![0; len as usize];
+        self.link.receive_bytes(&mut bytes)?;
+        Ok((work, bytes))
     }
 
     fn note_need(&mut self, file: u32, need: Need, check: Option<[u8; 3]>) -> Result<()> {

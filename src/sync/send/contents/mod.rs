@@ -5,6 +5,7 @@ mod listen;
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -12,7 +13,8 @@ use rayon::prelude::*;
 use super::rounds::Stage;
 use super::workshop::Prepared;
 use super::{Passed, Sender};
-use crate::delta::Method;
+use crate::delta::{Method, compress};
+use crate::edit::read_range;
 use crate::net::Link;
 use crate::protocol::limits::{ATTEMPTS, ROUND_TRIPS, TURNS};
 use crate::protocol::listing::chunks;
@@ -21,11 +23,14 @@ use crate::sketch::Seed;
 use crate::sketch::one_sided::Budget;
 use crate::store::LiveFile;
 use crate::sync::allowance::Allowance;
-use crate::sync::{check, sketch_seed};
+use crate::sync::{check, sketch_seed, to_gaps};
 use crate::tree::{Entry, Ownership, Time};
 
 /// More rounds than this save too little to be worth the wait.
 const MOST_ROUNDS: u32 = 5;
+
+/// Fewer unmatched bytes say little about how they compress, and more take too long to try.
+const WEIGHED: Range<u64> = 4 << 10..8 << 20;
 
 /// What went out for a file.
 pub struct Sent {
@@ -56,6 +61,8 @@ pub struct Contents<'a> {
     arrived: HashMap<u32, (u64, [u8; 8])>,
     passed: Passed,
     allowance: Allowance,
+    /// What the unmatched bytes compress to, once they are few enough to try.
+    byte_cost: Option<f64>,
 }
 
 enum Turn {
@@ -86,6 +93,7 @@ impl<'a> Contents<'a> {
             arrived,
             passed,
             allowance,
+            byte_cost: None,
         }
     }
 
@@ -120,7 +128,11 @@ impl<'a> Contents<'a> {
         // One more round trip goes to the delivery.
         let rounds =
             (ROUND_TRIPS - 1).saturating_sub(self.link.round_trips - self.start).min(MOST_ROUNDS);
-        let budget = Budget { rounds, link_rate: self.link.rate() };
+        let budget = Budget {
+            rounds,
+            link_rate: self.link.rate(),
+            byte_cost: self.byte_cost.unwrap_or(Budget::USUAL_BYTE_COST),
+        };
         let Self { sender, listing, seed, attempt, .. } = *self;
         let advance =
             |(file, Work { stage, mut size, frozen }, bytes): (u32, Work, Option<Vec<u8>>)| {
@@ -171,7 +183,33 @@ impl<'a> Contents<'a> {
         if requests.is_empty() {
             return Ok(false);
         }
+        let gaps = Vec::from_iter(to_gaps(requests.iter().map(|request| request.0)));
+        let requests = gaps.into_iter().zip(requests).map(|(gap, request)| (gap, request.1));
         self.link.send_all(chunks(requests, Message::Requests).chain([Message::Over]))?;
+        // The receiver works on its answer meanwhile.
+        self.link.flush()?;
+        self.byte_cost = self.byte_cost.or_else(|| self.weigh_unmatched());
         Ok(true)
+    }
+
+    /// Compresses the unmatched bytes of all files together, since they often repeat each other.
+    fn weigh_unmatched(&self) -> Option<f64> {
+        let unmatched = || {
+            self.works.iter().filter_map(|(&file, work)| match &work.stage {
+                Stage::Asking(asked) => Some((file, asked.0.unmatched(work.size?))),
+                _ => None,
+            })
+        };
+        let len: u64 =
+            unmatched().flat_map(|file| file.1).map(|range| range.end - range.start).sum();
+        WEIGHED.contains(&len).then_some(())?;
+        let mut bytes = Vec::with_capacity(len as usize);
+        for (file, ranges) in unmatched() {
+            let new = self.sender.sources.open_file(&self.listing[file as usize]).ok()?;
+            for range in ranges {
+                bytes.extend(read_range(&new, range).ok()?);
+            }
+        }
+        compress::byte_cost(&bytes).ok()
     }
 }

@@ -1,0 +1,69 @@
+//! Blocks that an insertion has cut in two. Their fingerprints tell where, so no level below them
+//! has to be asked for.
+
+use std::io;
+
+use super::search::TRUSTED_COMPARISONS;
+use super::tree::{Block, Tree};
+use crate::edit::{Match, ReadAt, read_range};
+use crate::sketch::field;
+
+/// A block, as the end of the match before it and the start of the one after.
+pub struct Splice {
+    pub index: u64,
+    pub pieces: [Match; 2],
+    pub bytes: Vec<u8>,
+}
+
+/// Tries each of the `blocks` of `level` that is alone between two `matches`, with more bytes than
+/// its own between them in new.
+pub fn splices(
+    tree: &Tree,
+    level: u8,
+    blocks: &[Block],
+    matches: &[Match],
+    new: &dyn ReadAt,
+) -> io::Result<Vec<Splice>> {
+    let start = Match { old: 0, new: 0, len: 0 };
+    let end = Match { old: tree.size, new: new.size(), len: 0 };
+    let candidates = Vec::from_iter(blocks.iter().filter_map(|block| {
+        let span = tree.span(level, block.index);
+        let (before, after) = matches.split_at(matches.partition_point(|m| m.old < span.start));
+        let (left, right) = (before.last().unwrap_or(&start), after.first().unwrap_or(&end));
+        let is_alone = (left.old_end()..right.old) == span;
+        (is_alone && right.shift() > left.shift()).then_some((block, left, right))
+    }));
+    // Each place for the cut is a comparison.
+    if candidates.len() as u64 > TRUSTED_COMPARISONS >> level {
+        return Ok(Vec::new());
+    }
+    let tried = candidates.iter().map(|(block, left, right)| splice(tree, block, left, right, new));
+    tried.filter_map(Result::transpose).collect()
+}
+
+fn splice(
+    tree: &Tree,
+    block: &Block,
+    left: &Match,
+    right: &Match,
+    new: &dyn ReadAt,
+) -> io::Result<Option<Splice>> {
+    let (old, len) = (left.old_end(), right.old - left.old_end());
+    let mut bytes = read_range(new, left.new_end()..left.new_end() + len)?;
+    let from_right = read_range(new, right.new - len..right.new)?;
+    // The cut moves from the end to the start, and each step changes one term of the polynomial.
+    let (mut lane, base, mut weight) = (tree.prints.of(&bytes)[0], tree.prints.scale(1)[0], 1);
+    let mut cut = bytes.len();
+    while lane != block.print[0] && cut > 0 {
+        cut -= 1;
+        lane = field::mul_add(field::sub(from_right[cut].into(), bytes[cut].into()), weight, lane);
+        (bytes[cut], weight) = (from_right[cut], field::mul(weight, base));
+    }
+    let (head, tail) = (cut as u64, len - cut as u64);
+    let pieces = [
+        Match { old, new: left.new_end(), len: head },
+        Match { old: old + head, new: right.new - tail, len: tail },
+    ];
+    let holds = tree.prints.of(&bytes) == block.print;
+    Ok(holds.then_some(Splice { index: block.index, pieces, bytes }))
+}
