@@ -175,11 +175,7 @@ impl Dialler {
                 let carrier = match held.clone().filter(Carrier::is_open) {
                     Some(carrier) => carrier,
                     None => held
-                        .insert(
-                            quic::connect(address, &self.dirs.identity()?, *id, *timing)
-                                .await?
-                                .into(),
-                        )
+                        .insert(quic::connect(address, &self.dirs.identity()?, *id, *timing).await?)
                         .clone(),
                 };
                 drop(held);

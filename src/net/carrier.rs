@@ -55,6 +55,8 @@ pub struct Cost {
 #[derive(Clone, Default)]
 pub struct Carrier {
     pub(super) quic: Option<Connection>,
+    /// What QUIC counts as sent, and the socket left out.
+    unsent: u64,
     /// Sent and received.
     piped: Arc<[AtomicU64; 2]>,
     claimed: Arc<Mutex<WireBytes>>,
@@ -85,11 +87,15 @@ impl Writers {
 
 impl From<Connection> for Carrier {
     fn from(connection: Connection) -> Self {
-        Self { quic: Some(connection), ..Self::default() }
+        Self::over(connection, 0)
     }
 }
 
 impl Carrier {
+    pub(super) fn over(connection: Connection, unsent: u64) -> Self {
+        Self { quic: Some(connection), unsent, ..Self::default() }
+    }
+
     pub fn is_open(&self) -> bool {
         self.quic.as_ref().is_some_and(|quic| quic.close_reason().is_none())
     }
@@ -128,7 +134,10 @@ impl Carrier {
     pub fn wire_bytes(&self) -> WireBytes {
         let [sent, received] = self.piped.each_ref().map(|bytes| bytes.load(Ordering::Relaxed));
         let stats = self.quic.as_ref().map(Connection::stats).unwrap_or_default();
-        WireBytes { sent: sent + stats.udp_tx.bytes, received: received + stats.udp_rx.bytes }
+        WireBytes {
+            sent: sent + stats.udp_tx.bytes - self.unsent,
+            received: received + stats.udp_rx.bytes,
+        }
     }
 
     pub(super) fn count_piped(&self, sent: usize, received: usize) {

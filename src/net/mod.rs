@@ -3,6 +3,7 @@
 
 mod carrier;
 mod congestion;
+mod first_flight;
 mod identity;
 mod link;
 mod pace;

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::{
-    AckFrequencyConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig,
-    TransportErrorCode,
+    AckFrequencyConfig, AsyncUdpSocket, Connection, ConnectionError, Endpoint, EndpointConfig,
+    Runtime, TokioRuntime, TransportConfig, TransportErrorCode,
 };
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
 use tokio::time::{sleep, timeout};
 
+use super::first_flight::SparingSocket;
 pub use super::tls::peer_of;
-use super::{Identity, PeerId, congestion, tls};
+use super::{Carrier, Identity, PeerId, congestion, tls};
 use crate::protocol::{Code, Failure, Result};
 
 pub const DEFAULT_PORT: u16 = 7873;
@@ -93,19 +94,23 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-fn endpoint(
-    socket: UdpSocket,
-    mut config: EndpointConfig,
-    server: Option<quinn::ServerConfig>,
-) -> io::Result<Endpoint> {
+fn wrap(socket: UdpSocket) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     // A burst that overflows the socket is sent twice. The system may grant less than this.
     let buffers = socket2::SockRef::from(&socket);
     let _ =
         (buffers.set_recv_buffer_size(SOCKET_BUFFER), buffers.set_send_buffer_size(SOCKET_BUFFER));
+    TokioRuntime.wrap_udp_socket(socket)
+}
+
+fn endpoint(
+    socket: Arc<dyn AsyncUdpSocket>,
+    mut config: EndpointConfig,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
     // A client has one connection on its socket, so packets to it need no id.
     let id_len = if server.is_some() { 4 } else { 0 };
     config.cid_generator(move || Box::new(RandomConnectionIdGenerator::new(id_len)));
-    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
 }
 
 pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
@@ -124,7 +129,7 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
     // A reset is as large as the packet that it answers, and a window of them may be in flight.
     // The interval is for all clients together, so many that were sending learn it one by one.
     config.min_reset_interval(Duration::from_millis(500));
-    endpoint(socket, config, Some(server))
+    endpoint(wrap(socket)?, config, Some(server))
 }
 
 fn wildcard_for(address: SocketAddr) -> SocketAddr {
@@ -141,7 +146,7 @@ pub async fn connect(
     identity: &Identity,
     server: PeerId,
     timing: Timing,
-) -> Result<Connection> {
+) -> Result<Carrier> {
     let resolved = match tokio::net::lookup_host(host).await {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             tokio::net::lookup_host((host.trim_matches(['[', ']']), DEFAULT_PORT))
@@ -160,7 +165,7 @@ pub async fn connect(
     for address in addresses {
         let silent = if timing.timeout.is_some() { Code::Timeout } else { Code::Network };
         failure = match timeout(share, connect_to(address, identity, server, timing)).await {
-            Ok(Ok(connection)) => return Ok(connection),
+            Ok(Ok(carrier)) => return Ok(carrier),
             Ok(Err(failure)) if failure.code == Code::Refused => return Err(failure),
             Ok(Err(failure)) => failure,
             Err(_) => silent.because(format_args!(
@@ -176,12 +181,13 @@ pub async fn connect_to(
     identity: &Identity,
     server: PeerId,
     timing: Timing,
-) -> Result<Connection> {
+) -> Result<Carrier> {
     let failed = |error: &dyn std::fmt::Display| {
         Code::Network.because(format_args!("cannot reach {address}: {error}"))
     };
-    let endpoint = bind(wildcard_for(address))
-        .and_then(|socket| endpoint(socket, EndpointConfig::default(), None));
+    let socket = bind(wildcard_for(address)).and_then(wrap).map_err(|error| failed(&error))?;
+    let socket = Arc::new(SparingSocket::new(socket));
+    let endpoint = endpoint(socket.clone(), EndpointConfig::default(), None);
     let mut config = quinn::ClientConfig::new(Arc::new(
         tls::client(identity, server).map_err(|error| failed(&error))?,
     ));
@@ -204,10 +210,11 @@ pub async fn connect_to(
     };
     let connecting = connecting.map_err(|error| failed(&error))?;
     let absent = |error| Code::Network.of(format_args!("no edsyncd answers at {address}"), &error);
-    tokio::select! {
-        connected = connecting => connected.map_err(|error| explain(&error, address)),
-        error = closed => Err(absent(error)),
-    }
+    let connection = tokio::select! {
+        connected = connecting => connected.map_err(|error| explain(&error, address))?,
+        error = closed => return Err(absent(error)),
+    };
+    Ok(Carrier::over(connection, socket.unsent()))
 }
 
 /// Asks whether anything listens at `address`. quinn's own socket does not report that.

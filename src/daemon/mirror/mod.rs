@@ -23,7 +23,7 @@ use crate::tree::escape;
 
 /// The wait before dialling again doubles from the first to the second.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
-/// Each handshake costs 4 kB, so a peer that answers only to refuse is asked ever more rarely.
+/// Each handshake costs 3 kB, so a peer that answers only to refuse is asked ever more rarely.
 const LONGEST_AFTER_REFUSAL: Duration = Duration::from_secs(900);
 /// A connection that lasted this long starts the back-off afresh.
 const STEADY: Duration = Duration::from_secs(20);

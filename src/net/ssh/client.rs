@@ -132,11 +132,9 @@ impl Ssh {
         };
         let over_quic = async {
             let address = udp_address(host_name, &server).await.filter(|_| server.port != 0)?;
-            Link::over_quic(
-                quic::connect_to(address, &identity, server.id, timing).await.ok()?.into(),
-            )
-            .await
-            .ok()
+            Link::over_quic(quic::connect_to(address, &identity, server.id, timing).await.ok()?)
+                .await
+                .ok()
         };
         let (mut link, input) = match timeout(wait, over_quic).await {
             Ok(Some(link)) => (link, Some(input)),

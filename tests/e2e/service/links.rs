@@ -8,6 +8,33 @@ use super::site::{FLOWS, SEND, Site, reload, stop};
 use crate::support::{Lab, noise, wait_for};
 
 #[test]
+fn a_handshake_has_two_padded_datagrams_and_is_counted_as_carried() {
+    let lab = Lab::new();
+    lab.write("src/file", "1");
+    let server = lab.serve();
+    let relay = Relay::before(&server, &lab);
+    let counted = lab.run("push --json src/ server:data").ok().wire_bytes();
+    let carried = relay.carried();
+    assert!((2400..3600).contains(&carried), "{carried}");
+    // The last acknowledgements may cross the count.
+    assert!(counted.abs_diff(carried) < 200, "{counted} of {carried}");
+}
+
+#[test]
+fn a_handshake_survives_the_loss_of_any_datagram() {
+    let push = |lost| {
+        let lab = Lab::new();
+        lab.write("src/file", "1");
+        let server = lab.serve();
+        let relay = Relay::before(&server, &lab);
+        relay.lose_one_after(lost);
+        lab.run("push src/ server:data").ok();
+        assert_eq!(lab.read("share/file"), b"1");
+    };
+    thread::scope(|scope| (0..6).for_each(|lost| _ = scope.spawn(move || push(lost))));
+}
+
+#[test]
 fn mirrors_go_on_after_either_end_is_killed() {
     for (keys, from, to) in FLOWS {
         let (lab, file, mut contents) = (Lab::new(), format!("{from}/file"), noise(200_000, 1));

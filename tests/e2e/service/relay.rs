@@ -18,6 +18,8 @@ struct Shared {
     back_in_use: AtomicUsize,
     client: Mutex<Option<SocketAddr>>,
     allowance: AtomicU64,
+    /// Counts down to a packet that is lost.
+    until_loss: AtomicU64,
     closed: AtomicBool,
 }
 
@@ -36,6 +38,7 @@ impl Relay {
             back_in_use: 0.into(),
             client: None.into(),
             allowance: u64::MAX.into(),
+            until_loss: u64::MAX.into(),
             closed: false.into(),
         });
         let address = shared.front.local_addr().unwrap().to_string();
@@ -57,6 +60,16 @@ impl Relay {
         self.0.allowance.store(bytes, SeqCst);
     }
 
+    /// After so many more packets, one is dropped.
+    pub fn lose_one_after(&self, packets: u64) {
+        self.0.until_loss.store(packets, SeqCst);
+    }
+
+    /// The bytes in both directions, if no limit was ever set.
+    pub fn carried(&self) -> u64 {
+        u64::MAX - self.0.allowance.load(SeqCst)
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.0.allowance.load(SeqCst) == 0
     }
@@ -69,7 +82,9 @@ impl Shared {
         while !self.closed.load(SeqCst) {
             let Ok((len, from)) = socket.recv_from(&mut packet) else { continue };
             let spend = |left: u64| (left > 0).then(|| left.saturating_sub(len as u64));
-            if self.allowance.try_update(SeqCst, SeqCst, spend).is_err() {
+            if self.allowance.try_update(SeqCst, SeqCst, spend).is_err()
+                || self.until_loss.fetch_sub(1, SeqCst) == 0
+            {
                 continue;
             }
             let (in_use, mut client) = (self.back_in_use.load(SeqCst), self.client.lock().unwrap());

@@ -65,7 +65,7 @@ fn equal_trees_take_one_round_trip() {
     let (lab, _server) = mirrored_tree();
     let ran = push(&lab, "-a --delete");
     assert_eq!((round_trips(&ran), &ran.json()["files"]), (1, &serde_json::json!([])));
-    assert!(ran.wire_bytes() < 4600, "{}", ran.stdout);
+    assert!(ran.wire_bytes() < 3700, "{}", ran.stdout);
 }
 
 #[test]

@@ -25,10 +25,8 @@ impl Peer {
     pub fn connect(&self, lab: &Lab, server: &Process) -> Link {
         let (address, id) = (server.address(), lab.id("server").parse().unwrap());
         let link = async {
-            Link::over_quic(
-                quic::connect(&address, &self.identity, id, Timing::default()).await?.into(),
-            )
-            .await
+            Link::over_quic(quic::connect(&address, &self.identity, id, Timing::default()).await?)
+                .await
         };
         self.runtime.block_on(link).unwrap()
     }

@@ -1,0 +1,124 @@
+//! A client's socket that leaves out the handshake's last padded datagram.
+//!
+//! QUIC pads every datagram in which a client sends an Initial packet to 1,200 bytes, and quinn
+//! acknowledges the server's Initial in the datagram that ends the handshake. The server does not
+//! need that acknowledgement: the first Handshake packet makes it forget its Initial (RFC 9001,
+//! section 4.9.1). So quinn is shown the server's Initial alone, its answer is not sent, and only
+//! then does it get the rest. If that was the wrong datagram, it counts as lost and is sent again.
+
+use std::collections::VecDeque;
+use std::io::{self, Cursor, IoSliceMut};
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use parking_lot::Mutex;
+use quinn::udp::{RecvMeta, Transmit};
+use quinn::{AsyncUdpSocket, UdpPoller};
+use quinn_proto::{DEFAULT_SUPPORTED_VERSIONS, FixedLengthConnectionIdParser, ProtectedHeader};
+
+#[derive(Debug)]
+pub struct SparingSocket {
+    inner: Arc<dyn AsyncUdpSocket>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    has_received: bool,
+    /// What came with the server's Initial, and after it.
+    held: VecDeque<(RecvMeta, Vec<u8>)>,
+    /// The reader, while the Initial is not answered.
+    waiting: Option<Waker>,
+    unsent: u64,
+}
+
+impl SparingSocket {
+    pub fn new(inner: Arc<dyn AsyncUdpSocket>) -> Self {
+        Self { inner, state: Mutex::default() }
+    }
+
+    /// The bytes that quinn counts as sent, and that were not.
+    pub fn unsent(&self) -> u64 {
+        self.state.lock().unsent
+    }
+}
+
+/// The length of the Initial packet that `datagram` begins with.
+fn initial_len(datagram: &[u8]) -> Option<usize> {
+    let (mut cursor, ids) = (Cursor::new(datagram.into()), FixedLengthConnectionIdParser::new(0));
+    match ProtectedHeader::decode(&mut cursor, &ids, DEFAULT_SUPPORTED_VERSIONS, true).ok()? {
+        ProtectedHeader::Initial(header) => (cursor.position() + header.len).try_into().ok(),
+        _ => None,
+    }
+}
+
+impl AsyncUdpSocket for SparingSocket {
+    fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
+        let answers = |_: &mut Waker| initial_len(transmit.contents).is_some();
+        let mut state = self.state.lock();
+        let Some(reader) = state.waiting.take_if(answers) else {
+            drop(state);
+            return self.inner.try_send(transmit);
+        };
+        state.unsent = transmit.contents.len() as u64;
+        reader.wake();
+        Ok(())
+    }
+
+    fn poll_recv(
+        &self,
+        cx: &mut Context,
+        buffers: &mut [IoSliceMut<'_>],
+        metas: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.state.lock();
+        if let Some(reader) = &mut state.waiting {
+            reader.clone_from(cx.waker());
+            return Poll::Pending;
+        }
+        if let Some((meta, datagram)) = state.held.pop_front() {
+            buffers[0][..datagram.len()].copy_from_slice(&datagram);
+            metas[0] = RecvMeta { len: datagram.len(), stride: datagram.len(), ..meta };
+            return Poll::Ready(Ok(1));
+        }
+        if state.has_received {
+            drop(state);
+            return self.inner.poll_recv(cx, buffers, metas);
+        }
+        let count = ready!(self.inner.poll_recv(cx, &mut buffers[..1], &mut metas[..1]))?;
+        state.has_received = true;
+        // The system may hand over several datagrams as one, each `stride` bytes long.
+        let meta = metas[0];
+        let mut datagrams = buffers[0][..meta.len].chunks(meta.stride.max(1));
+        let first = datagrams.next().unwrap_or_default();
+        if let Some(len) = initial_len(first).filter(|&len| len < first.len()) {
+            let rest = [&first[len..]].into_iter().chain(datagrams);
+            state.held = rest.map(|datagram| (meta, datagram.to_vec())).collect();
+            state.waiting = Some(cx.waker().clone());
+            metas[0] = RecvMeta { len, stride: len, ..meta };
+        }
+        Poll::Ready(Ok(count))
+    }
+
+    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
+        self.inner.clone().create_io_poller()
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.inner.local_addr()
+    }
+
+    fn max_transmit_segments(&self) -> usize {
+        self.inner.max_transmit_segments()
+    }
+
+    fn max_receive_segments(&self) -> usize {
+        self.inner.max_receive_segments()
+    }
+
+    fn may_fragment(&self) -> bool {
+        self.inner.may_fragment()
+    }
+}
