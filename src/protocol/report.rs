@@ -158,6 +158,10 @@ pub struct Report {
 impl Report {
     pub fn add(&mut self, other: Self) {
         self.tally.add(other.tally);
-        self.items.extend(other.items);
+        match self.items.is_empty() {
+            // There may be millions, so they are not copied.
+            true => self.items = other.items,
+            false => self.items.extend(other.items),
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::contents::Sent;
+use super::sent::Sent;
 use crate::edit::ReadAt;
 use crate::protocol::{Code, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};

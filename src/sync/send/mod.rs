@@ -3,14 +3,16 @@
 mod contents;
 mod memory;
 mod rounds;
+mod sent;
 mod ship;
 mod workshop;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use contents::{Contents, Sent};
+use contents::Contents;
 use memory::Confirmed;
 pub use memory::{Changes, Memory};
+use sent::Ledger;
 pub use workshop::Workshop;
 
 use super::{Context, Sources, unexpected};
@@ -54,7 +56,7 @@ pub struct Passed {
     pub report: Report,
     pub in_step: bool,
     failed: BTreeSet<u32>,
-    sent: BTreeMap<u32, Sent>,
+    sent: Ledger,
 }
 
 impl<'a> Sender<'a> {
@@ -173,7 +175,7 @@ impl<'a> Sender<'a> {
         let confirmed =
             changes.entries.iter().zip(files).filter(|(_, file)| !passed.failed.contains(file));
         let confirmed =
-            confirmed.map(|(entry, file)| Confirmed { entry, sent: passed.sent.get(&file) });
+            confirmed.map(|(entry, file)| Confirmed { entry, sent: passed.sent.get(file) });
         memory.record(self.sources, self.context, confirmed, &changes.removed)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use super::Sender;
-use super::contents::Sent;
+use super::sent::Sent;
 use super::workshop::Prepared;
 use crate::delta::Delta;
 use crate::delta::bundle::{End, Head, Part};

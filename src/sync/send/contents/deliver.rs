@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Contents, Sent};
+use super::Contents;
 use crate::delta::Delta;
 use crate::protocol::{Code, Message, Result};
 use crate::store;
 use crate::sync::send::rounds::Stage;
+use crate::sync::send::sent::Sent;
 use crate::sync::send::ship::{Cargo, Shipper};
 use crate::sync::send::workshop::Prepared;
 use crate::sync::{group_tag, tag, to_gaps};
@@ -77,6 +78,7 @@ impl Contents<'_> {
             }
         }
         shipper.finish(self.link)?;
+        self.passed.sent.sort();
         for (file, error) in unreadable {
             let shown = sender.sources.show(&listing[file as usize].path);
             self.passed.report.tally.trouble(match store::is_absence(&error) {
@@ -90,7 +92,7 @@ impl Contents<'_> {
 
     fn note_sent(&mut self, file: u32, sent: Sent) {
         if self.sender.options.itemise || self.sender.memory.is_some() {
-            self.passed.sent.insert(file, sent);
+            self.passed.sent.push(file, sent);
         }
     }
 }

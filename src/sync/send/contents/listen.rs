@@ -132,7 +132,7 @@ impl Contents<'_> {
 
     fn itemise(&mut self, file: u32, differences: Differences, renamed: bool) {
         let entry = &self.listing[file as usize];
-        let (how, large) = match self.passed.sent.get(&file).and_then(|sent| sent.method) {
+        let (how, large) = match self.passed.sent.get(file).and_then(|sent| sent.method) {
             Some((method, large)) => (How::Contents(method), large),
             None if renamed => (How::Renamed, false),
             None if !entry.is_file() && differences.in_contents() => {

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use super::rounds::Stage;
 use super::workshop::Prepared;
 use super::{Passed, Sender};
-use crate::delta::{Method, compress};
+use crate::delta::compress;
 use crate::edit::read_range;
 use crate::net::Link;
 use crate::protocol::limits::{ATTEMPTS, ROUND_TRIPS, TURNS};
@@ -24,22 +24,13 @@ use crate::sketch::one_sided::Budget;
 use crate::store::LiveFile;
 use crate::sync::allowance::Allowance;
 use crate::sync::{check, sketch_seed, to_gaps};
-use crate::tree::{Entry, Ownership, Time};
+use crate::tree::{Entry, Ownership};
 
 /// More rounds than this save too little to be worth the wait.
 const MOST_ROUNDS: u32 = 5;
 
 /// Fewer unmatched bytes say little about how they compress, and more take too long to try.
 const WEIGHED: Range<u64> = 4 << 10..8 << 20;
-
-/// What went out for a file.
-pub struct Sent {
-    /// `None` if the receiver had the same contents.
-    pub method: Option<(Method, bool)>,
-    pub size: u64,
-    pub mtime: Time,
-    pub hash: Option<[u8; 32]>,
-}
 
 struct Work {
     stage: Stage,

@@ -1,0 +1,33 @@
+//! What went out for each file of a pass.
+
+use crate::delta::Method;
+use crate::tree::Time;
+
+pub struct Sent {
+    /// `None` if the receiver had the same contents.
+    pub method: Option<(Method, bool)>,
+    pub size: u64,
+    pub mtime: Time,
+    pub hash: Option<[u8; 32]>,
+}
+
+/// By file. A map would take twice the memory, and there may be millions.
+#[derive(Default)]
+pub struct Ledger(Vec<(u32, Sent)>);
+
+impl Ledger {
+    pub fn push(&mut self, file: u32, sent: Sent) {
+        self.0.push((file, sent));
+    }
+
+    /// Must follow the pushes of each attempt.
+    pub fn sort(&mut self) {
+        self.0.sort_by_key(|line| line.0);
+    }
+
+    /// What went out in the last attempt that had this file.
+    pub fn get(&self, file: u32) -> Option<&Sent> {
+        let (last, sent) = self.0[..self.0.partition_point(|line| line.0 <= file)].last()?;
+        (*last == file).then_some(sent)
+    }
+}
