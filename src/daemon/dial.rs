@@ -19,6 +19,7 @@ use crate::net::quic::{self, Timing};
 use crate::net::ssh::{Session, Ssh};
 use crate::net::{Carrier, Link, PeerId, WireBytes};
 use crate::protocol::{Code, Failure, Hello, Job, Message, Options, Result, VERSION};
+use crate::store;
 use crate::sync::Context;
 use crate::tree::escape;
 
@@ -56,18 +57,9 @@ impl std::fmt::Display for Remote {
     }
 }
 
-/// With symlinks resolved as far as it exists.
+/// A path from the command line, where an empty one is the current folder.
 pub fn resolved(path: &[u8]) -> PathBuf {
-    let path = std::path::absolute(Path::new(OsStr::from_bytes(if path.is_empty() {
-        b"."
-    } else {
-        path
-    })))
-    .unwrap_or_default();
-    let known = path
-        .ancestors()
-        .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)));
-    known.unwrap_or(path).components().collect()
+    store::resolved(Path::new(OsStr::from_bytes(if path.is_empty() { b"." } else { path })))
 }
 
 impl Remote {

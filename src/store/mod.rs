@@ -23,7 +23,7 @@ pub use index::{Change, Durability, Index, MirrorId};
 pub use live::LiveFile;
 pub use lock::Lock;
 pub use room::room_for_lists;
-pub use root::{Follow, Root};
+pub use root::{Follow, Root, resolved};
 pub use scan::sight::is_absence;
 pub use scan::{Scan, Scanner, Sight};
 pub use target::Target;

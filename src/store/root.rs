@@ -44,6 +44,15 @@ pub struct Place {
     pub name: Vec<u8>,
 }
 
+/// Absolute, and with symlinks resolved as far as it exists.
+pub fn resolved(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_default();
+    let known = path
+        .ancestors()
+        .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)));
+    known.unwrap_or(path).components().collect()
+}
+
 impl Root {
     /// Opens a path that the user or the configuration gave, as any program would.
     pub fn open(path: &Path) -> io::Result<Self> {

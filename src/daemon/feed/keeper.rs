@@ -8,7 +8,7 @@ use super::Shared;
 use super::events::Batch;
 use super::seen::Seen;
 use super::watches::Watches;
-use crate::store::Scan;
+use crate::store::{Scan, resolved};
 use crate::sync::{Context, Sources};
 use crate::tree::{self, Entry, PathSet, RelPath};
 
@@ -122,12 +122,7 @@ impl Keeper {
             .path_of(&RelPath::default());
         let (filter, state) =
             (self.shared.options.rules.compile().ok()?, self.context.index.folder());
-        let watches = Watches::new(
-            root,
-            filter,
-            state.canonicalize().unwrap_or(state.into()),
-            self.shared.events.clone(),
-        );
+        let watches = Watches::new(root, filter, resolved(state), self.shared.events.clone());
         if sources.begin.lone {
             watches.add(&RelPath::default());
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::{End, Listed, replaced};
 use crate::protocol::{Code, Result};
-use crate::store::{Lock, Scan, Sight, Target};
+use crate::store::{Lock, Scan, Sight, Target, resolved};
 use crate::sync::{Base, Sources};
 use crate::tree::{PathSet, RelPath};
 
@@ -31,11 +31,11 @@ impl End<'_> {
         inside.into_iter().filter(|path| !path.is_root()).collect()
     }
 
-    /// This machine's own key, configuration and state, where they lie within the folder.
+    /// This machine's own key, configuration and state, where they lie or will lie within the folder.
     pub(super) fn private(&self, sources: &Sources) -> PathSet {
         let root = sources.roots().next().map(|root| root.path_of(&RelPath::default()));
         let inside = self.context.private.iter().filter_map(|path| {
-            let path = path.canonicalize().ok()?;
+            let path = resolved(path);
             RelPath::new(path.strip_prefix(root.as_ref()?).ok()?.as_os_str().as_bytes()).ok()
         });
         inside.filter(|path| !path.is_root()).collect()

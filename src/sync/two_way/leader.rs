@@ -233,7 +233,8 @@ impl<'a> Leader<'a> {
             in_step = false;
             if round > 0 {
                 report.tally.trouble(Code::Partial.because(format_args!(
-                    "{path} is not in step: on one side it is a special file, or never holds still"
+                    "{path} is not in step: on one side it is a special file, never holds still, \
+                     or is where edsync keeps its own key, configuration or index"
                 )));
             }
         }

@@ -173,6 +173,21 @@ fn a_machines_own_key_and_state_stay_where_they_are() {
 }
 
 #[test]
+fn the_other_side_cannot_supply_a_configuration_or_state_that_is_not_there_yet() {
+    let lab = Lab::new();
+    lab.create(&["a/file", "b/home/config.toml", "b/home/state/planted", "b/home/notes"]);
+    for _ in 0..2 {
+        lab.run_on("a/home", "sync a b").fails(23, "where edsync keeps its own");
+    }
+    assert!(lab.path("a/home/notes").exists() && lab.path("b/file").exists());
+    for name in ["config.toml", "state/planted"] {
+        assert!(!lab.path("a/home").join(name).exists(), "{name}");
+        assert!(lab.path("b/home").join(name).exists(), "{name}");
+    }
+    assert_eq!(lab.names("b/home/state"), ["planted"]);
+}
+
+#[test]
 fn nothing_is_changed_while_the_index_cannot_be_written() {
     let lab = agreed();
     lab.remove("a/file");
