@@ -128,13 +128,16 @@ def zeros(card: Scorecard, work: Path) -> None:
 
 
 def push_edited_tree(work: Path, name: Callable[[int], str]) -> Cost:
-    """The same ten files are edited, whatever the size of the tree."""
-    for i in range(77, 100_000, 10_000):
-        file = work / "src" / name(i)
-        file.write_bytes(corpus.scatter(file.read_bytes(), 1, i))
-    cost = push(work)
+    """The median of five pushes. The same ten files are edited, whatever the size of the tree."""
+    costs = []
+    for turn in range(5):
+        for i in range(77, 100_000, 10_000):
+            file = work / "src" / name(i)
+            file.write_bytes(corpus.scatter(file.read_bytes(), 1, i + turn))
+        costs.append(push(work))
     check_mirror(work / "src", work / "dst")
-    return cost
+    print("seconds of each push:", *(f"{cost.seconds:.2f}" for cost in costs), flush=True)
+    return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
 
 def files(card: Scorecard, work: Path) -> None:
