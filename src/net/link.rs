@@ -10,8 +10,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::pace::Pace;
-use super::{Carrier, quic};
-use crate::protocol::{Code, Failure, Message, Result, frame};
+use super::{Carrier, quic, tls};
+use crate::protocol::{Code, Failure, Message, Result, Revision, frame};
 use crate::sketch::Seed;
 
 /// Messages wait for the end of the turn, to share packets, until there is this much.
@@ -33,6 +33,8 @@ pub struct Link {
     reader: BufReader<Reader>,
     writer: Writer,
     pub carrier: Carrier,
+    /// What both ends know of the protocol.
+    pub revision: Revision,
     unsent: Vec<u8>,
     pace: Pace,
     seed: Seed,
@@ -61,6 +63,7 @@ impl Link {
             reader: BufReader::with_capacity(BUFFERED, reader),
             writer,
             carrier: Carrier::default(),
+            revision: Revision::LATEST,
             unsent: Vec::new(),
             pace: Pace::default(),
             seed,
@@ -109,7 +112,9 @@ impl Link {
             )
             .map_err(|_| Code::Network.because("TLS gave no seed"))?;
         let link = Self::over_pipe(Box::new(reader), Box::new(writer), seed.into());
-        Ok(Self { carrier, patience: Some(quic::Timing::default().patience()), ..link })
+        let (revision, patience) =
+            (tls::revision_of(connection), quic::Timing::default().patience());
+        Ok(Self { carrier, revision, patience: Some(patience), ..link })
     }
 
     /// Fails if there is no point in going on with work for this link.

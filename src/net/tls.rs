@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
@@ -16,9 +16,8 @@ use rustls::sign::CertifiedKey;
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 use super::{Identity, PeerId};
+use crate::protocol::Revision;
 
-/// The version follows in the stream, where a mismatch can be answered with both numbers.
-const ALPN: &[u8] = b"edsync";
 /// The DER that comes before the 32 bytes of a public and of a private key (RFC 8410).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -48,6 +47,20 @@ pub fn peer_of(connection: &quinn::Connection) -> Option<PeerId> {
     id_in(connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?.first()?)
 }
 
+/// Each end lists its revisions as ALPN names, and the server picks the latest that both have.
+fn alpn_name(revision: Revision) -> Vec<u8> {
+    match revision {
+        Revision::FIRST => b"edsync".into(),
+        later => format!("edsync/{}", later.number()).into(),
+    }
+}
+
+pub fn revision_of(connection: &quinn::Connection) -> Revision {
+    let handshake = connection.handshake_data().and_then(|data| data.downcast().ok());
+    let chosen = handshake.and_then(|data: Box<HandshakeData>| data.protocol);
+    Revision::all().find(|&known| Some(alpn_name(known)) == chosen).unwrap_or(Revision::FIRST)
+}
+
 pub fn client(identity: &Identity, server: PeerId) -> Result<QuicClientConfig, Error> {
     let mut config = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -56,7 +69,7 @@ pub fn client(identity: &Identity, server: PeerId) -> Result<QuicClientConfig, E
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(certified(
             identity,
         )?)));
-    config.alpn_protocols = vec![ALPN.to_vec()];
+    config.alpn_protocols = Revision::all().map(alpn_name).collect();
     config.resumption = Resumption::disabled();
     config.enable_sni = false;
     config.try_into().map_err(|_| Error::General("no cipher suite for QUIC".into()))
@@ -67,7 +80,7 @@ pub fn server(identity: &Identity) -> Result<QuicServerConfig, Error> {
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(Arc::new(RawKeys(None)))
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(identity)?)));
-    config.alpn_protocols = vec![ALPN.to_vec()];
+    config.alpn_protocols = Revision::all().map(alpn_name).collect();
     // A resumed session would skip the proof of the key, and tickets cost bytes.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;

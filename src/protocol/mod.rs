@@ -1,9 +1,10 @@
 //! What peers say to each other, how it is framed, and what each side does next in a survey.
 //!
 //! `docs/protocol.md` has the order of the messages. Postcard has no schema evolution, so enums
-//! only ever grow at the end, and any other change takes a new [`VERSION`].
+//! only ever grow at the end, and an addition is used only if the link has its [`Feature`].
 
 mod failure;
+mod features;
 pub mod frame;
 pub mod limits;
 pub mod listing;
@@ -13,6 +14,7 @@ pub mod report;
 pub mod survey;
 
 pub use failure::{Code, Failure, Result};
+pub use features::{Feature, Revision};
 pub use message::{Begin, Extent, Hello, Job, Message, Need, Offer, Outcome, Restate};
 pub use options::{Guard, Options, Sketching};
 

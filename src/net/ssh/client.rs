@@ -105,7 +105,7 @@ impl Ssh {
 
     pub async fn connect(&self, timing: Timing) -> Result<(Link, Session)> {
         let (identity, start) = (Identity::generate(), Instant::now());
-        let own = Greeting::new(identity.id(), (self.via != Via::Ssh).into(), [0; 16]);
+        let own = Greeting::of_client(identity.id(), self.via != Via::Ssh);
         let mut child = self.spawn(&["serve"])?;
         let (Some(mut input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
             return Err(self.explain(None));
@@ -121,9 +121,8 @@ impl Ssh {
             let status = timeout(Duration::from_secs(5), child.wait()).await;
             return Err(self.explain(status.ok().and_then(|status| status.ok()?.code())));
         };
-        if server.version != VERSION {
-            return Err(Failure::version(VERSION, server.version));
-        }
+        let revision =
+            server.chosen_revision().ok_or_else(|| Failure::version(VERSION, server.version))?;
         let round_trip = start.elapsed() / LOGIN_ROUND_TRIPS;
 
         let wait = match self.via {
@@ -149,7 +148,7 @@ impl Ssh {
                 (Link::over_pipe(Box::new(output), Box::new(input), seed(&own, &server)), None)
             }
         };
-        link.round_trip_guess = round_trip;
+        (link.round_trip_guess, link.revision) = (round_trip, revision);
         link.carrier.count_piped(own.to_bytes().len(), server.to_bytes().len());
         Ok((link, Session { child, _input: input }))
     }

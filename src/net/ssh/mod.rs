@@ -10,7 +10,7 @@ pub use server::accept;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::PeerId;
-use crate::protocol::VERSION;
+use crate::protocol::{Revision, VERSION};
 use crate::sketch::Seed;
 
 const MAGIC: &[u8] = b"\0edsync\0";
@@ -20,18 +20,36 @@ const MOST_NOISE: usize = 64 << 10;
 const USE_CHANNEL: u8 = b'c';
 
 struct Greeting {
+    /// A client always says 1. A server answers with the revision that both will use.
     version: u8,
     id: PeerId,
     nonce: [u8; 16],
     /// The server's UDP port, or the client's wish for one. Zero for none.
     port: u16,
-    /// The address at which ssh reached the server, as the server sees it.
+    /// The address at which ssh reached the server, as the server sees it. A client, which has
+    /// no use for the field, offers its latest revision in the first byte.
     address: [u8; 16],
 }
 
 impl Greeting {
     fn new(id: PeerId, port: u16, address: [u8; 16]) -> Self {
         Self { version: VERSION, id, nonce: super::random(), port, address }
+    }
+
+    fn of_client(id: PeerId, wants_quic: bool) -> Self {
+        let mut greeting = Self::new(id, wants_quic.into(), [0; 16]);
+        greeting.address[0] = Revision::LATEST.number();
+        greeting
+    }
+
+    /// The revision to use with the client that sent this.
+    fn offered_revision(&self) -> Revision {
+        Revision::agreed_with(self.address[0])
+    }
+
+    /// The revision that the server that sent this has chosen. `None` if we do not speak it.
+    fn chosen_revision(&self) -> Option<Revision> {
+        Revision::all().find(|revision| revision.number() == self.version)
     }
 
     fn to_bytes(&self) -> Vec<u8> {
@@ -50,7 +68,7 @@ impl Greeting {
         }
         let mut greeting =
             Self { version: from.read_u8().await?, ..Self::new(PeerId([0; 32]), 0, [0; 16]) };
-        if greeting.version == VERSION {
+        if greeting.chosen_revision().is_some() {
             from.read_exact(&mut greeting.id.0).await?;
             from.read_exact(&mut greeting.nonce).await?;
             greeting.port = from.read_u16_le().await?;

@@ -37,7 +37,9 @@ pub async fn accept() -> Result<Link> {
         IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
         IpAddr::V6(address) => address.octets(),
     });
-    let greeting = Greeting::new(identity.id(), port, address);
+    let revision = client.offered_revision();
+    let greeting =
+        Greeting { version: revision.number(), ..Greeting::new(identity.id(), port, address) };
     output.write_all(&greeting.to_bytes()).await.and(output.flush().await).map_err(broken)?;
     if client.version != VERSION {
         return Err(Failure::version(client.version, VERSION));
@@ -49,7 +51,10 @@ pub async fn accept() -> Result<Link> {
             if choice.map_err(broken)? != USE_CHANNEL {
                 return Err(Failure::peer("an unknown choice of transport"));
             }
-            return Ok(Link::over_pipe(Box::new(input), Box::new(output), seed(&client, &greeting)));
+            let mut link =
+                Link::over_pipe(Box::new(input), Box::new(output), seed(&client, &greeting));
+            link.revision = revision;
+            return Ok(link);
         }
     };
     // The end of ssh is the quickest sign that the client has died.

@@ -1,0 +1,49 @@
+//! Which additions to the protocol both ends of a link know.
+//!
+//! A release that adds to the protocol gets the next *revision*, and knows all earlier ones. While
+//! they connect, the two ends settle on the lower of their revisions, at no extra round trip.
+
+/// An addition to the protocol of 0.1.0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// Two-way changes carry their histories.
+    Claims,
+    /// A one-way receiver says when a path that it refused is worth another try.
+    RetryHint,
+}
+
+impl Feature {
+    /// The first revision that has it.
+    fn since(self) -> Revision {
+        match self {
+            Self::Claims | Self::RetryHint => Revision(2),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Revision(u8);
+
+impl Revision {
+    /// That of 0.1.0, which does not negotiate.
+    pub const FIRST: Self = Self(1);
+    pub const LATEST: Self = Self(2);
+
+    /// The revision to use with a peer that offers `number`. 0.1.0 offers zero.
+    pub fn agreed_with(number: u8) -> Self {
+        Self(number).clamp(Self::FIRST, Self::LATEST)
+    }
+
+    /// Every revision that this build speaks, the latest first.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (Self::FIRST.0..=Self::LATEST.0).rev().map(Self)
+    }
+
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    pub fn has(self, feature: Feature) -> bool {
+        self >= feature.since()
+    }
+}
