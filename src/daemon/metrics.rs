@@ -59,9 +59,8 @@ fn render(statuses: &[Status], links: usize) -> Result<String, std::fmt::Error> 
     let [state, saved, conflicts]: [Labelled<Gauge>; 3] = Default::default();
     let (lag, wire, serving): (Labelled<Gauge<f64, AtomicU64>>, Labelled<Counter>, Gauge) =
         Default::default();
-    let quoted = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"");
     for status in statuses {
-        let mirror = vec![("path", quoted(&status.path)), ("to", quoted(&status.to))];
+        let mirror = vec![("path", status.path.clone()), ("to", status.to.clone())];
         let with = |label, value: &str| [mirror.clone(), vec![(label, value.into())]].concat();
         for possible in State::ALL {
             state
