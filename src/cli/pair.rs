@@ -35,16 +35,13 @@ pub fn pair(app: &App, args: &Pair) -> Result<()> {
     }));
     let (output, host) = asked.ok_or_else(|| Code::Signal.because("interrupted"))??;
     let answer = String::from_utf8_lossy(&output.stdout);
-    let parse = |line: &str| {
-        line.split_once(' ')
-            .and_then(|(id, port)| Some((id.parse().ok()?, port.parse::<u16>().ok()?)))
-    };
-    let (id, port) = answer.lines().find_map(parse).ok_or_else(|| match output.status.code() {
-        Some(1 | 11) => {
-            usage(format_args!("{} did not take this machine as its peer {own_name}", ssh.host))
-        }
-        status => ssh.explain(status),
-    })?;
+    let (id, port) =
+        answer.lines().rev().find_map(parse_answer).ok_or_else(|| match output.status.code() {
+            Some(1 | 11) => {
+                usage(format_args!("{} did not take this machine as its peer {own_name}", ssh.host))
+            }
+            status => ssh.explain(status),
+        })?;
     let host = host.unwrap_or(ssh.host.clone());
     add_peer(
         &app.dirs,
@@ -66,6 +63,13 @@ pub fn pair(app: &App, args: &Pair) -> Result<()> {
     Ok(())
 }
 
+/// Reads `ID PORT` at the end of a line. A login script may have printed before it.
+fn parse_answer(line: &str) -> Option<(PeerId, u16)> {
+    let (before, port) = line.trim_end().rsplit_once(' ')?;
+    let id = before.char_indices().find_map(|(at, _)| before[at..].parse().ok())?;
+    Some((id, port.parse().ok()?))
+}
+
 /// The far end of `pair`: prints this identity and the daemon's port.
 pub fn accept(dirs: &Dirs, name: &str, id: PeerId) -> Result<()> {
     let own = dirs.identity()?.id();
@@ -73,6 +77,10 @@ pub fn accept(dirs: &Dirs, name: &str, id: PeerId) -> Result<()> {
     if config.name_of(id).is_none() {
         add_peer(dirs, name, id, None)?;
     }
-    say(format_args!("{own} {}", config.listen.map_or(quic::DEFAULT_PORT, |listen| listen.port())));
+    // A client of release 0.1.0 finds the answer only at the start of a line.
+    say(format_args!(
+        "\n{own} {}",
+        config.listen.map_or(quic::DEFAULT_PORT, |listen| listen.port())
+    ));
     Ok(())
 }
