@@ -4,9 +4,9 @@ use std::io::{self, IsTerminal};
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::edit::ReadAt;
 use crate::sync::Progress;
@@ -22,30 +22,38 @@ impl Bar {
     pub fn show(progress: Arc<Progress>, at_once: bool) -> Self {
         let (sender, ended) = channel();
         let draw = move || {
-            let mut bar = None;
-            let mut wait = if at_once { Duration::ZERO } else { DELAY };
-            while ended.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
-                let (done, total) = progress.get();
-                let template = match done {
-                    0 => "{spinner} comparing, {elapsed}",
-                    _ => {
-                        "{wide_bar} {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, ETA {eta}"
-                    }
-                };
-                let bar = bar.get_or_insert_with(|| ProgressBar::new(total));
-                bar.set_style(
-                    ProgressStyle::with_template(template)
-                        .unwrap_or_else(|_| ProgressStyle::default_bar()),
-                );
-                bar.set_length(total);
-                bar.set_position(done.min(total));
-                bar.tick();
-                wait = REDRAW;
+            // It measures the rate while it is still hidden.
+            let (bar, start) = (ProgressBar::hidden(), Instant::now());
+            loop {
+                if bar.is_hidden() && (at_once || start.elapsed() >= DELAY) {
+                    bar.set_draw_target(ProgressDrawTarget::stderr());
+                }
+                update(&bar, &progress);
+                if ended.recv_timeout(REDRAW) != Err(RecvTimeoutError::Timeout) {
+                    break bar.finish_and_clear();
+                }
             }
-            bar.iter().for_each(ProgressBar::finish_and_clear);
         };
         Self(io::stderr().is_terminal().then(|| (sender, std::thread::spawn(draw))))
     }
+}
+
+fn update(bar: &ProgressBar, progress: &Progress) {
+    let (done, total) = progress.get();
+    let template = match done {
+        0 => "{spinner} comparing, {elapsed}",
+        _ => "{wide_bar} {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, ETA {eta}",
+    };
+    bar.set_style(
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+    );
+    if done == 0 {
+        // The time spent comparing is no part of the rate.
+        bar.reset_eta();
+    }
+    bar.set_length(total);
+    bar.set_position(done.min(total));
+    bar.tick();
 }
 
 impl Drop for Bar {
@@ -81,5 +89,24 @@ impl ReadAt for Watched<'_> {
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
         self.progress.advance(buf.len() as u64 / self.passes);
         self.file.read_at(offset, buf)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rate_starts_when_sending_does() {
+        let (bar, progress) = (ProgressBar::hidden(), Progress::default());
+        progress.expect(2000);
+        std::thread::sleep(DELAY);
+        let start = Instant::now();
+        update(&bar, &progress);
+        std::thread::sleep(REDRAW);
+        progress.advance(1000);
+        update(&bar, &progress);
+        let (shown, real) = (bar.per_sec(), 1000.0 / start.elapsed().as_secs_f64());
+        assert!(shown > real / 2.0, "{shown} shown for {real}");
     }
 }
