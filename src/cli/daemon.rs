@@ -40,7 +40,7 @@ fn run(args: Edsyncd, inherited: io::Result<Option<UdpSocket>>) -> Result<()> {
     let inherited = inherited
         .map_err(|error| Code::Network.of("the socket from systemd is not a UDP socket", &error))?;
     let runtime = runtime(2)?;
-    let result = runtime.block_on(service::run(dirs, config, inherited));
+    let result = runtime.block_on(service::run(dirs.or_temporary_sockets(), config, inherited));
     runtime.shutdown_background();
     result
 }

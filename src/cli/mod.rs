@@ -48,12 +48,8 @@ struct App {
 }
 
 impl App {
-    fn new(system: bool) -> Result<Self> {
-        let app = Self {
-            dirs: Dirs::find(system)?,
-            runtime: runtime(1)?,
-            stop: CancellationToken::new(),
-        };
+    fn new(dirs: Dirs) -> Result<Self> {
+        let app = Self { dirs, runtime: runtime(1)?, stop: CancellationToken::new() };
         let _within = app.runtime.enter();
         // SIGHUP stays as it is, so that `nohup` works.
         for mut signals in
@@ -112,8 +108,10 @@ pub fn edsync() -> ExitCode {
 }
 
 fn run(Edsync { system, command }: Edsync, matches: &ArgMatches) -> Result<u8> {
+    let is_one_way = matches!(command, Command::Push(_) | Command::Pull(_) | Command::Watch(_));
     let with_app = |command: &dyn Fn(&App) -> Result<u8>| {
-        let app = App::new(system)?;
+        let dirs = Dirs::find(system)?;
+        let app = App::new(if is_one_way { dirs.or_temporary_state() } else { dirs })?;
         let result = command(&app);
         // A read of standard input or a name lookup must not hold up the exit.
         app.runtime.shutdown_background();

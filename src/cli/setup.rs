@@ -21,6 +21,7 @@ pub fn usage(why: impl std::fmt::Display) -> Failure {
 /// Writes the changed configuration only if it is valid.
 fn edit(dirs: &Dirs, change: impl FnOnce(&mut DocumentMut, &Config) -> Result<()>) -> Result<()> {
     let path = dirs.config.canonicalize().unwrap_or_else(|_| dirs.config.clone());
+    dirs.check_lasting(path.parent().unwrap_or(&path), "the configuration")?;
     let text = Config::read(&path)?;
     let config = Config::parse(&path, &text)?;
     let mut document: DocumentMut = text.parse().map_err(usage)?;

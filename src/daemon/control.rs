@@ -3,7 +3,7 @@
 //! A client writes one JSON request and ends its side; the answer is one JSON array of mirrors.
 
 use std::fs::{DirBuilder, File, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
 
+use super::dirs::spare_socket_folders;
 use super::status::{Board, Status};
 use crate::protocol::{Code, Result};
 
@@ -94,10 +95,23 @@ async fn answer(mut stream: tokio::net::UnixStream, boards: Boards) -> io::Resul
     stream.write_all(&serde_json::to_vec(&chosen)?).await
 }
 
-/// Asks every process with a socket in `folder`. `None` if none is running.
+/// Asks every process with a socket in `folder`, or in a folder that stands in for it. `None` if
+/// none is running.
 pub fn ask(folder: &Path, request: &Request) -> io::Result<Option<Vec<Status>>> {
+    let mut all = ask_in(folder, request);
+    for spare in spare_socket_folders(folder) {
+        if let Some(more) = ask_in(&spare, request)? {
+            all = Ok(Some([all.unwrap_or_default().unwrap_or_default(), more].concat()));
+        }
+    }
+    all
+}
+
+fn ask_in(folder: &Path, request: &Request) -> io::Result<Option<Vec<Status>>> {
     let opened = match File::open(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            return Ok(None);
+        }
         opened => opened?,
     };
     let mut names: Vec<_> = folder.read_dir()?.flatten().map(|socket| socket.file_name()).collect();

@@ -101,8 +101,11 @@ pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> 
     let boards = control::Boards::default();
     let mirrors = Mirrors::start(plan, &run.dialler, &app.stop, observer)?;
     boards.lock().clone_from(&mirrors.boards);
-    let _socket =
-        control::listen(&app.dirs.sockets, &format!("watch-{}.sock", std::process::id()), boards)?;
+    let folder = app.dirs.clone().or_temporary_sockets().sockets;
+    let _socket = control::listen(&folder, &format!("watch-{}.sock", std::process::id()), boards)
+        .inspect_err(|failure| {
+            tracing::warn!("{failure}; `edsync status` will not show this watch")
+        });
     mirrors.join();
     Err(fatal.lock().take().unwrap_or_else(|| Code::Signal.because("interrupted")))
 }

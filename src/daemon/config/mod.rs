@@ -6,6 +6,7 @@ pub mod text;
 pub mod units;
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -70,7 +71,11 @@ impl Config {
     /// The text of a configuration file, which is empty if there is none.
     pub fn read(path: &Path) -> Result<String> {
         let bytes = match std::fs::read(path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Vec::new()
+            }
             read => read.map_err(|error| {
                 Code::Usage.of(format_args!("cannot read {}", path.display()), &error)
             })?,
