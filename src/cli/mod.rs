@@ -15,6 +15,7 @@ mod output;
 mod pair;
 mod parse;
 mod progress;
+mod sections;
 mod serve;
 mod setup;
 mod status;

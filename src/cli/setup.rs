@@ -4,10 +4,11 @@ use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use toml_edit::{Array, DocumentMut, Item, Table, value};
+use toml_edit::{Array, DocumentMut, value};
 
 use super::args::{PeerCommand, ShareCommand};
 use super::output::say;
+use super::sections::{remove, section};
 use crate::daemon::Dirs;
 use crate::daemon::config::{Config, check_name, no_peer};
 use crate::daemon::dial::Host;
@@ -59,23 +60,6 @@ fn replace(path: &Path, text: &str) -> std::io::Result<()> {
     file.as_file().sync_all()?;
     file.persist(path)?;
     std::fs::File::open(folder)?.sync_all()
-}
-
-/// `[kind.name]`, made if need be.
-fn section<'a>(document: &'a mut DocumentMut, kind: &str, name: &str) -> &'a mut Item {
-    let mut all = Table::new();
-    all.set_implicit(true);
-    let all = document.entry(kind).or_insert(all.into());
-    if all.get(name).is_none() {
-        all[name] = Table::new().into();
-    }
-    &mut all[name]
-}
-
-fn remove(document: &mut DocumentMut, kind: &str, name: &str) -> Result<()> {
-    let removed =
-        document.get_mut(kind).and_then(Item::as_table_like_mut).and_then(|all| all.remove(name));
-    removed.map(drop).ok_or_else(|| usage(format_args!("there is no {kind} named `{name}`")))
 }
 
 pub fn add_peer(dirs: &Dirs, name: &str, id: PeerId, address: Option<&str>) -> Result<()> {
