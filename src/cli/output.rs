@@ -11,6 +11,8 @@ use crate::delta::Method;
 use crate::net::Cost;
 use crate::protocol::report::{How, Item, Report};
 
+const SSH_OVERHEAD: &str = "ssh's login and framing";
+
 /// A line on standard output. A reader that has gone is no reason to stop a transfer halfway.
 pub fn say(line: impl Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
@@ -28,6 +30,8 @@ pub struct Printer {
     pub direction: char,
     /// Each change is marked with its own direction.
     pub two_way: bool,
+    /// ssh does not tell what it spent itself, so the bytes on the wire leave that out.
+    pub over_ssh: bool,
 }
 
 pub fn method(item: &Item) -> &'static str {
@@ -51,7 +55,13 @@ pub fn is_folder(item: &Item) -> bool {
 
 impl Printer {
     pub fn new(flags: &Flags) -> Self {
-        Self { flags: flags.output, dry_run: flags.dry_run, direction: '>', two_way: false }
+        Self {
+            flags: flags.output,
+            dry_run: flags.dry_run,
+            direction: '>',
+            two_way: false,
+            over_ssh: false,
+        }
     }
 
     pub fn print(&self, report: &Report, cost: Cost) {
@@ -70,15 +80,17 @@ impl Printer {
                 .for_each(|line| drop(writeln!(out, "{line}")));
         }
         if self.flags.stats {
-            stats(report, cost);
+            stats(report, cost, self.over_ssh);
         }
         let (tally, dry) = (&report.tally, if self.dry_run { " (dry run)" } else { "" });
         let files =
             (tally.file_bytes > 0).then(|| format!(" for {} of files", size(tally.file_bytes)));
+        let uncounted = self.over_ssh.then(|| format!(", not counting {SSH_OVERHEAD}"));
         say(format_args!(
-            "{tally}{dry}; {} on the wire{}",
+            "{tally}{dry}; {} on the wire{}{}",
             size(cost.wire.total()),
-            files.unwrap_or_default()
+            files.unwrap_or_default(),
+            uncounted.unwrap_or_default()
         ));
     }
 
@@ -116,7 +128,7 @@ impl Printer {
     }
 }
 
-fn stats(report: &Report, cost: Cost) {
+fn stats(report: &Report, cost: Cost, over_ssh: bool) {
     let files = || report.items.iter().filter(|item| !is_folder(item));
     for name in ["edits", "blocks", "whole", "renamed", "metadata", "deleted"] {
         say(format_args!(
@@ -133,5 +145,8 @@ fn stats(report: &Report, cost: Cost) {
     say(format_args!("Size of files:   {} bytes", report.tally.file_bytes));
     say(format_args!("Bytes sent:      {}", cost.wire.sent));
     say(format_args!("Bytes received:  {}", cost.wire.received));
+    if over_ssh {
+        say(format_args!("Not counted:     {SSH_OVERHEAD}"));
+    }
     say(format_args!("Round trips:     {}", cost.round_trips));
 }

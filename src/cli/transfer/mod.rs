@@ -85,6 +85,7 @@ impl<'a> Run<'a> {
         job: Job,
         work: impl FnOnce(&Self, &mut Link) -> Result<Report>,
     ) -> Result<Report> {
+        self.printer.over_ssh = matches!(host, Host::Ssh(..));
         let (mut link, line) = self.dialler.dial(host, job, &self.options, &self.app.stop)?;
         // Not before, since ssh may be asking for a password.
         let bar = self.bar();
