@@ -7,7 +7,8 @@ use std::time::Duration;
 use clap::{Arg, Args, Parser, Subcommand};
 
 use super::flags::{Flags, SshFlags};
-use crate::daemon::config::units;
+use super::values::local_path;
+use crate::daemon::config::{address, units};
 use crate::net::PeerId;
 use crate::sketch::Seed;
 
@@ -124,7 +125,7 @@ pub struct Transfer {
     #[arg(required = true, value_name = "PATH", value_hint = clap::ValueHint::AnyPath)]
     pub paths: Vec<OsString>,
     /// Send only the paths in FILE, which are relative to the one source; implies -R
-    #[arg(long, value_name = "FILE", help_heading = "Choosing files")]
+    #[arg(long, value_name = "FILE", value_parser = local_path(), help_heading = "Choosing files")]
     pub files_from: Option<PathBuf>,
     #[command(flatten)]
     pub flags: Flags,
@@ -139,13 +140,13 @@ pub struct Watch {
     #[allow(rustdoc::broken_intra_doc_links)]
     pub dest: OsString,
     /// Scan the source and check the mirror this often, whatever the events said [default: 5m]
-    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true, value_parser = units::time)]
     pub rescan: Option<Duration>,
     /// Scan for changes this often instead of using inotify
-    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true, value_parser = units::time)]
     pub poll: Option<Duration>,
     /// Ping an idle link this often, or with 0 never [default: 29s]
-    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true, value_parser = units::time)]
     pub keep_alive: Option<Duration>,
     #[command(flatten)]
     pub flags: Flags,
@@ -189,7 +190,14 @@ pub struct Status {
     #[arg(long)]
     pub json: bool,
     /// Wait until every mirror is in sync; exit with 25 if one halts, and with 30 after TIME
-    #[arg(long, value_name = "TIME", num_args = 0..=1, default_missing_value = "0", value_parser = units::time)]
+    #[arg(
+        long,
+        value_name = "TIME",
+        num_args = 0..=1,
+        default_missing_value = "0",
+        allow_negative_numbers = true,
+        value_parser = units::time
+    )]
     pub wait: Option<Duration>,
 }
 
@@ -198,7 +206,13 @@ pub struct Sketch {
     /// The file, or - for standard input
     pub file: PathBuf,
     /// The most edits that the sketch can recover; needed unless --like gives it
-    #[arg(short, value_name = "N", required_unless_present = "like")]
+    #[arg(
+        short,
+        value_name = "N",
+        allow_negative_numbers = true,
+        value_parser = units::count::<u32>,
+        required_unless_present = "like"
+    )]
     pub k: Option<u32>,
     /// Make the larger sketch that can be compared with another, with neither file at hand
     #[arg(long)]
@@ -207,10 +221,10 @@ pub struct Sketch {
     #[arg(long, value_name = "HEX")]
     pub seed: Option<Seed>,
     /// Take the seed, k and kind from another sketch
-    #[arg(long, value_name = "SKETCH", conflicts_with = "seed")]
+    #[arg(long, value_name = "SKETCH", value_parser = local_path(), conflicts_with = "seed")]
     pub like: Option<PathBuf>,
     /// Where to write it, or - for standard output
-    #[arg(short, long, value_name = "SKETCH")]
+    #[arg(short, long, value_name = "SKETCH", value_parser = local_path())]
     pub output: PathBuf,
 }
 
@@ -221,7 +235,7 @@ pub struct Delta {
     /// The new file
     pub new: PathBuf,
     /// Where to write it, or - for standard output
-    #[arg(short, long, value_name = "PATCH")]
+    #[arg(short, long, value_name = "PATCH", value_parser = local_path())]
     pub output: PathBuf,
 }
 
@@ -232,7 +246,7 @@ pub struct Patch {
     /// What `edsync delta` wrote
     pub patch: PathBuf,
     /// Where to write the new file, which may be OLD, or - for standard output
-    #[arg(short, long, value_name = "OUT")]
+    #[arg(short, long, value_name = "OUT", value_parser = local_path())]
     pub output: PathBuf,
 }
 
@@ -245,7 +259,12 @@ pub struct Diff {
     #[arg(value_hint = clap::ValueHint::FilePath)]
     pub b: OsString,
     /// Answer LARGE above N edits [default: a sketch's own k, 4096 for two files, 16 for remote ones]
-    #[arg(short, value_name = "N")]
+    #[arg(
+        short,
+        value_name = "N",
+        allow_negative_numbers = true,
+        value_parser = units::count::<u32>
+    )]
     pub k: Option<u32>,
     /// Print one JSON object
     #[arg(long)]
@@ -263,6 +282,7 @@ pub enum PeerCommand {
         /// What `edsync id` prints there
         id: PeerId,
         /// HOST or HOST:PORT, if this side dials
+        #[arg(value_parser = address::reachable_peer)]
         address: Option<String>,
     },
     /// List the peers
@@ -331,7 +351,7 @@ Example:
 )]
 pub struct Edsyncd {
     /// The configuration [default: config.toml in $EDSYNC_HOME or ~/.config/edsync]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path())]
     pub config: Option<PathBuf>,
     /// Validate the configuration and exit
     #[arg(long)]

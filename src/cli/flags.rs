@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use clap::{ArgAction, ArgMatches, Args};
 
-use super::lists::read_list;
-use crate::daemon::config::units;
+use super::lists::read_rules;
+use super::values::local_path;
+use crate::daemon::config::{lint, units, warn_of_input};
 use crate::edit::MAX_K;
 use crate::net::ssh::Via;
 use crate::protocol::{Code, Options, Result, Sketching};
@@ -22,7 +23,13 @@ pub const DEFAULT_TWO_SIDED_K: u32 = 16;
 #[command(args_override_self = true, disable_help_flag = true)]
 pub struct Flags {
     /// One sketch for each changed file: the edits if there are at most N, and else the whole file
-    #[arg(short, value_name = "N", help_heading = "Sketches")]
+    #[arg(
+        short,
+        value_name = "N",
+        allow_negative_numbers = true,
+        value_parser = units::count::<u32>,
+        help_heading = "Sketches"
+    )]
     pub k: Option<u32>,
     /// Use the paper's sketch, which recovers the edits from two sketches alone
     #[arg(long, help_heading = "Sketches")]
@@ -31,7 +38,13 @@ pub struct Flags {
     #[arg(long, help_heading = "Sketches")]
     pub remember: bool,
     /// The most that may be kept [default: about 2% of the tree, and at least 4M]
-    #[arg(long, value_name = "SIZE", value_parser = units::size, help_heading = "Sketches")]
+    #[arg(
+        long,
+        value_name = "SIZE",
+        allow_negative_numbers = true,
+        value_parser = units::size,
+        help_heading = "Sketches"
+    )]
     pub state_cap: Option<u64>,
     /// Send changed files whole
     #[arg(short = 'W', long, conflicts_with_all = ["k", "two_sided"], help_heading = "Sketches")]
@@ -44,7 +57,13 @@ pub struct Flags {
     #[arg(long, help_heading = "Deleting")]
     pub delete_excluded: bool,
     /// Remove nothing if more than N paths would go
-    #[arg(long, value_name = "N", help_heading = "Deleting")]
+    #[arg(
+        long,
+        value_name = "N",
+        allow_negative_numbers = true,
+        value_parser = units::count::<u64>,
+        help_heading = "Deleting"
+    )]
     pub max_delete: Option<u64>,
     /// Let an empty source empty the destination
     #[arg(long, help_heading = "Deleting")]
@@ -70,10 +89,10 @@ pub struct Flags {
     )]
     include: Vec<OsString>,
     /// Read exclude patterns from FILE
-    #[arg(long, value_name = "FILE", help_heading = "Choosing files")]
+    #[arg(long, value_name = "FILE", value_parser = local_path(), help_heading = "Choosing files")]
     exclude_from: Vec<PathBuf>,
     /// Read include patterns from FILE
-    #[arg(long, value_name = "FILE", help_heading = "Choosing files")]
+    #[arg(long, value_name = "FILE", value_parser = local_path(), help_heading = "Choosing files")]
     include_from: Vec<PathBuf>,
     /// Compare contents, not sizes and times
     #[arg(short, long, help_heading = "Choosing files")]
@@ -122,8 +141,14 @@ pub struct Flags {
     #[arg(short = 'S', long, help_heading = "What is kept")]
     pub sparse: bool,
 
-    /// Limit the wire rate, in KiB a second or with a suffix such as 1.5M
-    #[arg(long, value_name = "RATE", value_parser = units::rate, help_heading = "The link")]
+    /// Limit the wire rate, in KiB a second or with a unit, as in 1.5M, 100KB/s or 64kbit
+    #[arg(
+        long,
+        value_name = "RATE",
+        allow_negative_numbers = true,
+        value_parser = units::rate,
+        help_heading = "The link"
+    )]
     pub bwlimit: Option<u64>,
     #[command(flatten)]
     pub ssh: SshFlags,
@@ -168,7 +193,7 @@ pub struct OutputFlags {
 #[command(next_help_heading = "The link")]
 pub struct SshFlags {
     /// Give up when the peer has been silent for this long
-    #[arg(long, value_name = "SECONDS", value_parser = units::time)]
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = units::time)]
     pub timeout: Option<Duration>,
     /// What carries the transfer to a host that is reached by ssh
     #[arg(long, value_enum, default_value_t)]
@@ -209,7 +234,13 @@ struct AlreadyTheCase {
 }
 
 impl Flags {
-    pub fn options(&self, matches: &ArgMatches) -> Result<Options> {
+    /// The flag that asks for deleting, for messages.
+    pub fn delete_flag(&self) -> &'static str {
+        if self.delete_excluded { "--delete-excluded" } else { "--delete" }
+    }
+
+    /// `roots` are the folders that a rule with a leading slash starts from.
+    pub fn options(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Options> {
         let sketching = match (self.k, self.two_sided) {
             (k, true) => {
                 Sketching::TwoSided { k: check_k(k.unwrap_or(DEFAULT_TWO_SIDED_K), true)? }
@@ -222,7 +253,7 @@ impl Flags {
         Ok(Options {
             sketching,
             remember: self.remember,
-            rules: self.rules(matches)?,
+            rules: self.rules(matches, roots)?,
             delete: self.delete || self.delete_excluded,
             delete_excluded: self.delete_excluded,
             allow_empty: self.allow_empty,
@@ -250,7 +281,7 @@ impl Flags {
     }
 
     /// In the order in which they were given, whichever option gave them.
-    fn rules(&self, matches: &ArgMatches) -> Result<Rules> {
+    fn rules(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Rules> {
         let mut given: Vec<(usize, bool, Result<&OsString, &PathBuf>)> = Vec::new();
         let places = |option| matches.indices_of(option).into_iter().flatten();
         for (option, include, patterns) in
@@ -271,8 +302,14 @@ impl Flags {
         let mut rules = Rules::default();
         for (_, include, rule) in given {
             match rule {
-                Ok(pattern) => rules.push(include, pattern.as_bytes()),
-                Err(file) => rules.push_lines(include, &read_list(file)?),
+                Ok(pattern) => {
+                    if let Some(warning) = lint::rule(pattern.as_bytes(), roots) {
+                        let flag = if include { "--include" } else { "--exclude" };
+                        warn_of_input(format_args!("{flag}: {warning}"));
+                    }
+                    rules.push(include, pattern.as_bytes());
+                }
+                Err(file) => rules.push_lines(include, &read_rules(file, roots)?),
             }
         }
         Ok(rules)
@@ -282,7 +319,7 @@ impl Flags {
 pub fn check_k(k: u32, two_sided: bool) -> Result<u32> {
     match if two_sided { (two_sided::MAX_K, " for a two-sided sketch") } else { (MAX_K, "") } {
         (most, kind) if k > most => {
-            Err(Code::Usage.because(format_args!("k = {k} is above the limit of {most}{kind}")))
+            Err(Code::Usage.because(format_args!("-k {k} is above the limit of {most}{kind}")))
         }
         _ => Ok(k),
     }

@@ -1,10 +1,11 @@
 //! Telling a peer's share from an ssh host's path from a local one.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use super::flags::SshFlags;
-use crate::daemon::config::Config;
+use crate::daemon::config::{Config, tilde};
 use crate::daemon::dial::{Host, Remote};
 use crate::net::quic::Timing;
 use crate::net::ssh::{Ssh, Via};
@@ -24,8 +25,13 @@ pub fn split(argument: &OsStr) -> Option<(&[u8], &[u8])> {
 }
 
 pub fn ssh(host: &str, rsh: &str, remote_edsync: &str, via: Via) -> Result<Ssh> {
-    let command = shell_words::split(rsh)
+    let mut command = shell_words::split(rsh)
         .map_err(|error| Code::Usage.because(format_args!("the command for -e: {error}")))?;
+    if let Some(program) = command.first_mut().filter(|program| tilde::is_in_home(program)) {
+        let path = tilde::expand(program.as_str().into());
+        let path = path.map_err(|why| Code::Usage.because(format_args!("-e: {why}")))?;
+        *program = path.to_string_lossy().into();
+    }
     let (user, host) =
         host.rsplit_once('@').map_or((None, host), |(user, host)| (Some(user.into()), host));
     Ok(Ssh {
@@ -73,4 +79,20 @@ pub fn locate(argument: &OsStr, config: &Config, flags: &SshFlags) -> Result<Rem
             })
         }
     }
+}
+
+/// The folders that the names of these sources start from, as far as this side can tell.
+pub fn roots(sources: &[OsString]) -> Vec<PathBuf> {
+    let root = |source: &OsString| {
+        let path = match split(source) {
+            Some((_, path)) => Some(path).filter(|path| path.starts_with(b"/"))?,
+            None => source.as_bytes(),
+        };
+        let name = path.rsplit(|&byte| byte == b'/').next()?;
+        let folder = if name == b"." { path } else { &path[..path.len() - name.len()] };
+        std::path::absolute(Path::new(".").join(OsStr::from_bytes(folder))).ok()
+    };
+    let mut roots = Vec::from_iter(sources.iter().filter_map(root));
+    roots.dedup();
+    roots
 }

@@ -9,6 +9,8 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+use crate::daemon::config::INPUT_WARNINGS;
+
 /// "edsync: the message", as commands write them.
 struct Plain;
 
@@ -31,14 +33,15 @@ fn own_events(level: Level) -> Targets {
     Targets::new().with_target("edsync", level).with_default(LevelFilter::OFF)
 }
 
-/// With `quiet`, only errors.
+/// With `quiet`, only errors and warnings about what was typed.
 pub fn to_terminal(quiet: bool) {
     let level = if quiet { Level::ERROR } else { Level::WARN };
     let layer = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
         .event_format(Plain)
         .with_writer(std::io::stderr);
-    tracing_subscriber::registry().with(layer).with(own_events(level)).init();
+    let shown = own_events(level).with_target(INPUT_WARNINGS, Level::WARN);
+    tracing_subscriber::registry().with(layer).with(shown).init();
 }
 
 /// To the journal if that is where standard error goes, and otherwise to standard error.

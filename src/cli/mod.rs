@@ -20,6 +20,7 @@ mod serve;
 mod setup;
 mod status;
 mod transfer;
+mod values;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -93,6 +94,7 @@ pub fn edsync() -> ExitCode {
         };
     let matches = matches.subcommand().map_or(&matches, |(_, inner)| inner);
     logging::to_terminal(matches!(matches.try_get_one("quiet"), Ok(Some(true))));
+    values::warn_of_doubtful(matches);
     let may_lack_rights = args.system && !rustix::process::geteuid().is_root();
     run(args, matches)
         .unwrap_or_else(|failure| {

@@ -87,7 +87,8 @@ fn refusal(error: &clap::Error) -> Option<String> {
             Some(format!("the option {flag} is not supported here; {advice}"))
         }
         ErrorKind::ValueValidation if flag.starts_with("-k ") => Some(format!(
-            "the option -k is not rsync's --copy-dirlinks: it takes a number of edits, not `{}`",
+            "the option -k is not rsync's --copy-dirlinks: it takes a number of edits such as 100, \
+             not `{}`",
             error.get(ContextKind::InvalidValue)?
         )),
         _ => None,

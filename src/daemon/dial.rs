@@ -14,6 +14,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Dirs;
 use super::access::Access;
+use super::config::Mode;
+use super::config::overlap::check_sources_survive;
 use super::serve::Server;
 use crate::net::quic::{self, Timing};
 use crate::net::ssh::{Session, Ssh};
@@ -74,8 +76,27 @@ impl Remote {
         }
     }
 
+    /// Refuses a lasting mirror that would feed on itself, or delete a folder that it sends.
+    /// `setting` is the flag or the key that asked for deleting.
+    pub fn check_mirror(
+        &self,
+        local: &[u8],
+        mode: Mode,
+        options: &Options,
+        setting: &str,
+    ) -> Result<(), String> {
+        self.check_apart(local)?;
+        if self.host == Host::Local && mode != Mode::Receive {
+            check_sources_survive(&[local], &self.path, options, setting)?;
+        }
+        if self.host == Host::Local && mode != Mode::Send {
+            check_sources_survive(&[[&self.path[..], b"/"].concat()], local, options, setting)?;
+        }
+        Ok(())
+    }
+
     /// A mirror within its own source would grow for ever.
-    pub fn check_apart(&self, local: &[u8]) -> Result<(), String> {
+    fn check_apart(&self, local: &[u8]) -> Result<(), String> {
         let (here, there) = (resolved(local), resolved(&self.path));
         let arrives_beside =
             !local.ends_with(b"/") && here.parent() != Some(&there) && here.starts_with(&there);

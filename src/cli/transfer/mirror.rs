@@ -9,6 +9,7 @@ use super::{Run, local_path};
 use crate::cli::{App, args};
 use crate::daemon::config::Mode;
 use crate::daemon::control;
+use crate::daemon::dial::Host;
 use crate::daemon::mirror::{Mirrors, Plan, Watching, mirror_id};
 use crate::net::Cost;
 use crate::protocol::report::Report;
@@ -28,7 +29,9 @@ fn refuse(command: &str, flags: &[(bool, &str)]) -> Result<()> {
 pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
     let flags = &args.flags;
     refuse("sync", &args::ONE_WAY_ONLY.map(|(id, flag)| (matches.get_flag(id), flag)))?;
-    Run::report(app, flags, matches, |run| {
+    let mut contents = args.dir.clone();
+    contents.push("/");
+    Run::report(app, flags, matches, &[contents], |run| {
         run.printer.two_way = true;
         run.options = Options {
             two_way: true,
@@ -43,7 +46,12 @@ pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
             run.locate(&args.dest)?,
         );
         while remote.path.len() > 1 && remote.path.pop_if(|last| *last == b'/').is_some() {}
-        remote.check_apart(&folder).map_err(|why| Code::Usage.because(why))?;
+        remote
+            .check_mirror(&folder, Mode::TwoWay, &run.options, "a two-way pass")
+            .map_err(|why| Code::Usage.because(why))?;
+        if !flags.dry_run {
+            app.dirs.check_lasting(&app.dirs.state, "the two-way history")?;
+        }
         Sources::open(&Base::Account, &[&folder], &run.options)?;
         let id = mirror_id(&[&folder], &remote, &run.options);
         run.connected(
@@ -58,12 +66,15 @@ pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
 
 pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> {
     refuse("watch", &[(args.flags.dry_run, "-n; try `edsync push -n` first")])?;
-    let run = Run::new(app, &args.flags, matches)?;
+    let mut run = Run::new(app, &args.flags, matches, std::slice::from_ref(&args.src))?;
     let (local, mut remote) = (
         local_path(&args.src, "a mirror with mode = \"receive\" follows a peer")?,
         run.locate(&args.dest)?,
     );
-    remote.check_apart(&local).map_err(|why| Code::Usage.because(why))?;
+    remote
+        .check_mirror(&local, Mode::Send, &run.options, args.flags.delete_flag())
+        .map_err(|why| Code::Usage.because(why))?;
+    run.printer.over_ssh = matches!(remote.host, Host::Ssh(..));
     Sources::open(&Base::Account, &[&local], &run.options)?;
     if let (Some(timing), Some(every)) = (remote.host.timing(), args.keep_alive) {
         timing.keep_alive = Some(every).filter(|every| !every.is_zero());

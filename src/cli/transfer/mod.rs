@@ -1,9 +1,10 @@
 //! What `push`, `pull`, `watch` and `sync` share.
 
+mod confirm;
 mod mirror;
 mod once;
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::ArgMatches;
@@ -40,6 +41,7 @@ impl<'a> Run<'a> {
         app: &'a App,
         flags: &'a Flags,
         matches: &ArgMatches,
+        sources: &[OsString],
         work: impl FnOnce(&mut Self) -> Result<Report>,
     ) -> Result<u8> {
         let print = |failure: &Failure, cost| {
@@ -49,7 +51,7 @@ impl<'a> Run<'a> {
                 Printer::new(flags).print(&report, cost);
             }
         };
-        let mut run = Self::new(app, flags, matches)
+        let mut run = Self::new(app, flags, matches, sources)
             .inspect_err(|failure| print(failure, Cost::default()))?;
         let report = work(&mut run).inspect_err(|failure| print(failure, run.cost))?;
         report.tally.problems.iter().for_each(|problem| tracing::error!("{problem}"));
@@ -63,8 +65,16 @@ impl<'a> Run<'a> {
         Ok(report.tally.code().map_or(0, |code| code as u8))
     }
 
-    fn new(app: &'a App, flags: &'a Flags, matches: &ArgMatches) -> Result<Self> {
-        let (config, options) = (Config::load(&app.dirs.config)?, flags.options(matches)?);
+    fn new(
+        app: &'a App,
+        flags: &'a Flags,
+        matches: &ArgMatches,
+        sources: &[OsString],
+    ) -> Result<Self> {
+        // With -R, names keep the whole path of their source.
+        let roots = if flags.relative { Vec::new() } else { location::roots(sources) };
+        let config = Config::load_and_warn(&app.dirs.config)?;
+        let options = flags.options(matches, &roots)?;
         let dialler = app.dialler(flags.state_cap.or(config.state_cap));
         let printer = Printer::new(flags);
         Ok(Self { app, flags, config, dialler, options, printer, cost: Cost::default() })

@@ -1,32 +1,44 @@
 //! From the file as it is written to a [`Config`] that cannot be wrong.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::ops::Range;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use toml::Spanned;
 
 use super::units::{self, Quantity};
-use super::{Config, Mode, Peer, Share, check_name, file, text};
-use crate::daemon::dial::{Host, Remote};
-use crate::daemon::mirror::{Plan, Watching};
-use crate::net::quic::{DEFAULT_KEEP_ALIVE, MAX_MIRRORS};
-use crate::protocol::{Code, Failure, Options, Result};
+use super::{Config, Peer, Share, address, check_name, file, keys, tilde};
+use crate::net::quic::DEFAULT_KEEP_ALIVE;
+use crate::protocol::{Code, Failure, Result};
 
 pub struct Checker<'a> {
-    pub path: &'a Path,
-    pub text: &'a str,
+    path: &'a Path,
+    text: &'a str,
+    warnings: RefCell<Vec<String>>,
 }
 
-impl Checker<'_> {
+impl<'a> Checker<'a> {
+    pub fn new(path: &'a Path, text: &'a str) -> Self {
+        Self { path, text, warnings: RefCell::default() }
+    }
+
     pub fn config(&self) -> Result<Config> {
         let file: file::File = toml::from_str(self.text).map_err(|error| {
-            self.error(error.span().unwrap_or_default(), explained(error.message()))
+            let span = error.span().unwrap_or_default();
+            let advice = keys::advice(self.text, span.clone()).map(|advice| format!("; {advice}"));
+            self.error(
+                span,
+                format_args!("{}{}", error.message().trim(), advice.unwrap_or_default()),
+            )
         })?;
-        let state_cap = self.quantity(&file.state_cap, units::size)?;
-        let mut config =
-            Config { listen: file.listen, metrics: file.metrics, state_cap, ..Config::default() };
+        let mut config = Config {
+            listen: self.quantity(&file.listen, address::listen)?,
+            metrics: self.quantity(&file.metrics, address::metrics)?,
+            state_cap: self.quantity(&file.state_cap, units::size)?,
+            ..Config::default()
+        };
         for (name, peer) in &file.peer {
             let peer = self.peer(peer, &config)?;
             config
@@ -42,22 +54,27 @@ impl Checker<'_> {
         for mirror in &file.mirror {
             config.mirrors.push(self.mirror(mirror, &config)?);
         }
-        Ok(config)
+        Ok(Config { warnings: self.warnings.take(), ..config })
+    }
+
+    /// The cause, after the file, the line and the key.
+    fn located(&self, span: Range<usize>, cause: impl Display) -> String {
+        let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        let key = keys::key_at(self.text, span.start).map(|key| format!("`{key}`: "));
+        format!("{}, line {line}: {}{cause}", self.path.display(), key.unwrap_or_default())
     }
 
     pub fn error(&self, span: Range<usize>, cause: impl Display) -> Failure {
-        let line = 1 + self.text.as_bytes()[..span.start.min(self.text.len())]
-            .iter()
-            .filter(|&&byte| byte == b'\n')
-            .count();
-        Code::Usage.because(format_args!(
-            "{}, line {line}: {}",
-            self.path.display(),
-            cause.to_string().trim()
-        ))
+        Code::Usage.because(self.located(span, cause))
     }
 
-    fn check<T, U>(
+    pub(super) fn warn<T>(&self, value: &Spanned<T>, warnings: impl IntoIterator<Item = String>) {
+        let located = warnings.into_iter().map(|warning| self.located(value.span(), warning));
+        self.warnings.borrow_mut().extend(located);
+    }
+
+    pub(super) fn check<T, U>(
         &self,
         value: &Spanned<T>,
         check: impl FnOnce(&T) -> Result<U, String>,
@@ -70,16 +87,30 @@ impl Checker<'_> {
         value: &Option<Spanned<Quantity>>,
         parse: fn(&str) -> Result<T, String>,
     ) -> Result<Option<T>> {
-        value.as_ref().map(|value| self.check(value, |quantity| quantity.read(parse))).transpose()
+        value
+            .as_ref()
+            .map(|value| self.check(value, |quantity| parse(&quantity.text())))
+            .transpose()
     }
 
-    /// `~/` is the home folder, and a relative path starts where the file is.
-    fn path(&self, path: &Spanned<String>) -> Result<PathBuf> {
-        self.check(path, |path| match path.strip_prefix("~/").zip(std::env::home_dir()) {
-            Some((rest, home)) => Ok(home.join(rest)),
-            None if path.is_empty() => Err("the path is empty".into()),
-            None => std::path::absolute(self.path.with_file_name(path))
-                .map_err(|error| error.to_string()),
+    pub(super) fn time(&self, value: &Option<Spanned<Quantity>>) -> Result<Option<Duration>> {
+        value.iter().for_each(|time| self.warn(time, units::time_warning(&time.get_ref().text())));
+        self.quantity(value, units::time)
+    }
+
+    pub(super) fn rate(&self, value: &Option<Spanned<Quantity>>) -> Result<Option<u64>> {
+        value.iter().for_each(|rate| self.warn(rate, units::rate_warning(&rate.get_ref().text())));
+        self.quantity(value, units::rate)
+    }
+
+    /// `~` is the home folder, and a relative path starts where the file is.
+    pub(super) fn path(&self, path: &Spanned<String>) -> Result<PathBuf> {
+        self.check(path, |path| {
+            if path.is_empty() {
+                return Err("the path is empty; give one such as \"/srv/data\"".into());
+            }
+            std::path::absolute(self.path.with_file_name(tilde::expand(path.into())?))
+                .map_err(|error| error.to_string())
         })
     }
 
@@ -90,12 +121,11 @@ impl Checker<'_> {
                 .name_of(id)
                 .map_or(Ok(id), |other| Err(format!("the peer {other} has the same id")))
         })?;
-        let address = peer
-            .address
-            .as_ref()
-            .map(|address| self.check(address, |text| check_address(text).map(|()| text.clone())));
-        let keep_alive =
-            self.quantity(&peer.keep_alive, units::time)?.unwrap_or(DEFAULT_KEEP_ALIVE);
+        let address = peer.address.as_ref().map(|text| {
+            self.warn(text, address::reachable_peer(text.get_ref()).err());
+            self.check(text, |text| address::peer(text))
+        });
+        let keep_alive = self.time(&peer.keep_alive)?.unwrap_or(DEFAULT_KEEP_ALIVE);
         Ok(Peer {
             id,
             address: address.transpose()?,
@@ -117,132 +147,6 @@ impl Checker<'_> {
             privileged: share.privileged,
         })
     }
-
-    fn mirror(&self, mirror: &file::Mirror, config: &Config) -> Result<Plan> {
-        let (mode, folder) = (mirror.mode, self.path(&mirror.path)?);
-        self.check(&mirror.to, |to| match to.len() {
-            0 => Err("`to` is empty".into()),
-            2.. if mode != Mode::Send => {
-                Err("only a mirror with mode = \"send\" can have several entries in `to`".into())
-            }
-            _ => Ok(()),
-        })?;
-        if let Some(poll) = mirror.poll.as_ref().filter(|_| mode == Mode::Receive) {
-            return Err(self.error(
-                poll.span(),
-                "in mode \"receive\" the peer watches, so `poll` has no effect; set `rescan`",
-            ));
-        }
-        let mut plan = Plan {
-            local: folder.join("").into_os_string().into_vec(),
-            remotes: Vec::new(),
-            mode,
-            options: self.options(mirror)?,
-            watching: Watching::new(
-                self.quantity(&mirror.rescan, units::time)?,
-                self.quantity(&mirror.poll, units::time)?,
-            ),
-            cautious: true,
-        };
-        for to in mirror.to.get_ref() {
-            let remote = self.check(to, |to| {
-                let remote = match to.split_once(':') {
-                    _ if to.starts_with('/') => {
-                        Remote { host: Host::Local, path: to.clone().into() }
-                    }
-                    Some((name, path)) => Remote {
-                        host: config.host(name).ok_or_else(|| no_peer(name))??,
-                        path: path.into(),
-                    },
-                    None => {
-                        return Err(format!("`{to}` is neither PEER:SHARE nor an absolute path"));
-                    }
-                };
-                remote.check_apart(&plan.local)?;
-                let absolute = mirror.backup_dir.as_ref().is_some_and(|dir| dir.starts_with('/'));
-                if absolute && remote.host != Host::Local && mode != Mode::Receive {
-                    return Err(format!("{to} takes only a relative `backup_dir`, in its share"));
-                }
-                let all = || config.mirrors.iter().chain([&plan]);
-                if all().any(|other| other.local == plan.local && other.remotes.contains(&remote)) {
-                    return Err(format!("this folder is mirrored with {to} already"));
-                }
-                match all()
-                    .flat_map(|plan| &plan.remotes)
-                    .filter(|other| other.host == remote.host)
-                    .count() as u32
-                {
-                    MAX_MIRRORS.. if remote.host != Host::Local => {
-                        Err(format!("a peer can take {MAX_MIRRORS} mirrors at most"))
-                    }
-                    _ => Ok(remote),
-                }
-            })?;
-            plan.remotes.push(remote);
-        }
-        Ok(plan)
-    }
-
-    fn options(&self, mirror: &file::Mirror) -> Result<Options> {
-        let two_way = mirror.mode == Mode::TwoWay;
-        let hard_links = mirror.hard_links.as_ref().map(|wanted| {
-            self.check(wanted, |&wanted| {
-                if wanted && two_way {
-                    Err("a two-way mirror cannot keep hard links".into())
-                } else {
-                    Ok(wanted)
-                }
-            })
-        });
-        let mut options = Options {
-            remember: true,
-            two_way,
-            delete: mirror.delete.unwrap_or(two_way),
-            max_delete: mirror.max_delete,
-            allow_empty: mirror.allow_empty,
-            backup_dir: mirror.backup_dir.clone().map(|folder| folder.into_bytes().into()),
-            bwlimit: self.quantity(&mirror.bwlimit, units::rate)?.filter(|&rate| rate > 0),
-            owner: mirror.archive && !two_way,
-            group: mirror.archive && !two_way,
-            specials: mirror.archive,
-            hard_links: hard_links.transpose()?.unwrap_or(false),
-            xattrs: mirror.xattrs,
-            acls: mirror.acls,
-            sparse: mirror.sparse,
-            one_file_system: mirror.one_file_system,
-            ..Options::default()
-        };
-        mirror.include.iter().for_each(|pattern| options.rules.push(true, pattern.as_bytes()));
-        mirror.exclude.iter().for_each(|pattern| options.rules.push(false, pattern.as_bytes()));
-        if let Some(file) = &mirror.exclude_from {
-            let path = self.path(file)?;
-            let read = || {
-                text::decode(&std::fs::read(&path).map_err(|error| error.to_string())?)
-                    .map_err(String::from)
-            };
-            options.rules.push_lines(
-                false,
-                &self
-                    .check(file, |_| read().map_err(|why| format!("{}: {why}", path.display())))?,
-            );
-            self.check(file, |_| options.rules.compile())?;
-        }
-        Ok(options)
-    }
-}
-
-/// What the parser says, with the likely slip.
-fn explained(message: &str) -> String {
-    let at_top = ["listen", "metrics", "state_cap"].map(|key| format!("unknown field `{key}`"));
-    let hint = match message.trim() {
-        "invalid type: map, expected a sequence" => "; write [[mirror]] with double brackets",
-        other if other.ends_with("expected a sequence") => "; write a list, in [brackets]",
-        other if at_top.iter().any(|key| other.starts_with(key)) => {
-            "; this key belongs at the top of the file, before any [section]"
-        }
-        _ => "",
-    };
-    format!("{}{hint}", message.trim())
 }
 
 pub fn no_peer(name: &str) -> String {
@@ -250,18 +154,4 @@ pub fn no_peer(name: &str) -> String {
         return format!("`{name}` is no peer's name; edsyncd reaches peers, and no hosts by ssh");
     }
     format!("there is no peer named `{name}`; add it first: edsync peer add {name} ID")
-}
-
-fn check_address(address: &str) -> Result<(), String> {
-    let port = address
-        .rsplit_once(':')
-        .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
-        .map(|split| split.1);
-    match address.is_empty()
-        || address.contains([' ', '/'])
-        || port.is_some_and(|port| port.parse::<u16>().is_err())
-    {
-        true => Err(format!("`{address}` is not an address such as host, host:7873 or [::1]:7873")),
-        false => Ok(()),
-    }
 }

@@ -1,7 +1,6 @@
 //! `config.toml` as it is written. `config/config.toml` explains each key.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -12,8 +11,8 @@ use super::units::Quantity;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct File {
-    pub listen: Option<SocketAddr>,
-    pub metrics: Option<SocketAddr>,
+    pub listen: Option<Spanned<Quantity>>,
+    pub metrics: Option<Spanned<Quantity>>,
     pub state_cap: Option<Spanned<Quantity>>,
     #[serde(default)]
     pub peer: BTreeMap<Spanned<String>, Peer>,
@@ -56,9 +55,9 @@ pub struct Mirror {
     pub allow_empty: bool,
     pub backup_dir: Option<String>,
     #[serde(default)]
-    pub include: Vec<String>,
+    pub include: Vec<Spanned<String>>,
     #[serde(default)]
-    pub exclude: Vec<String>,
+    pub exclude: Vec<Spanned<String>>,
     pub exclude_from: Option<Spanned<String>>,
     pub bwlimit: Option<Spanned<Quantity>>,
     pub rescan: Option<Spanned<Quantity>>,

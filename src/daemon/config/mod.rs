@@ -1,8 +1,14 @@
 //! The configuration, checked once. Every error gives the file, the line and the cause.
 
+pub mod address;
 mod check;
 mod file;
+mod keys;
+pub mod lint;
+mod mirror;
+pub mod overlap;
 pub mod text;
+pub mod tilde;
 pub mod units;
 
 use std::collections::BTreeMap;
@@ -21,6 +27,13 @@ use crate::net::PeerId;
 use crate::net::quic::Timing;
 use crate::protocol::{Code, Result};
 
+/// The log target of warnings that something typed may not do what was meant. `-q` shows them.
+pub const INPUT_WARNINGS: &str = "edsync::input";
+
+pub fn warn_of_input(warning: impl std::fmt::Display) {
+    tracing::warn!(target: INPUT_WARNINGS, "{warning}");
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub listen: Option<SocketAddr>,
@@ -29,6 +42,8 @@ pub struct Config {
     pub peers: BTreeMap<String, Peer>,
     pub shares: BTreeMap<String, Share>,
     pub mirrors: Vec<Plan>,
+    /// About values that are valid, but may not do what was meant.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -85,13 +100,18 @@ impl Config {
         String::from_utf8(text).map_err(|error| {
             let valid =
                 String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()]);
-            Checker { path, text: &valid }
+            Checker::new(path, &valid)
                 .error(valid.len()..valid.len(), "this is not UTF-8; save the file as UTF-8")
         })
     }
 
     pub fn load(path: &Path) -> Result<Self> {
         Self::parse(path, &Self::read(path)?)
+    }
+
+    /// As [`Self::load`], and logs the warnings.
+    pub fn load_and_warn(path: &Path) -> Result<Self> {
+        Self::load(path).inspect(|config| config.warnings.iter().for_each(warn_of_input))
     }
 
     /// For the daemon, which has nothing to do without one.
@@ -101,11 +121,11 @@ impl Config {
             return Err(Code::Usage
                 .because(format_args!("there is no configuration at {}; {hint}", path.display())));
         }
-        Self::load(path)
+        Self::load_and_warn(path)
     }
 
     pub fn parse(path: &Path, text: &str) -> Result<Self> {
-        Checker { path, text }.config()
+        Checker::new(path, text).config()
     }
 
     pub fn name_of(&self, id: PeerId) -> Option<&str> {

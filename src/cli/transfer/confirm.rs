@@ -1,0 +1,56 @@
+//! The question before a `push` whose one local path may have been meant as the source.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+
+use crate::cli::App;
+use crate::daemon::dial::{Remote, resolved};
+use crate::protocol::report::{How, Item, Report};
+use crate::protocol::{Code, Result};
+
+/// Enough paths to recognise a folder by, and few enough to read before answering.
+const MAX_SHOWN: usize = 5;
+
+/// Asks if `preview`, the report of a dry run, replaces or deletes anything in `dest`.
+pub fn implied_source(app: &App, dest: &Remote, preview: &Report) -> Result<()> {
+    let folder = resolved(&dest.path);
+    let exists =
+        |item: &Item| folder.join(OsStr::from_bytes(item.path.bytes())).symlink_metadata().is_ok();
+    let lost = Vec::from_iter(preview.items.iter().filter_map(|item| match item.how {
+        How::Metadata => None,
+        How::Deleted => Some(("delete", &item.path)),
+        _ if item.path.is_root() => None,
+        How::Renamed | How::Contents(_) => exists(item).then_some(("replace", &item.path)),
+    }));
+    if lost.is_empty() {
+        return Ok(());
+    }
+    let mut question =
+        format!("With one path, the current folder is sent to {dest}. There, this would:\n");
+    question.extend(lost.iter().take(MAX_SHOWN).map(|(verb, path)| format!("  {verb} {path}\n")));
+    if lost.len() > MAX_SHOWN {
+        question += &format!("  and replace or delete {} more\n", lost.len() - MAX_SHOWN);
+    }
+    match ask(app, &(question + "Go on? [y/N] "))? {
+        true => Ok(()),
+        false => Err(Code::Guard.because(format_args!(
+            "nothing was changed; to send {dest}, name a destination after it"
+        ))),
+    }
+}
+
+fn ask(app: &App, question: &str) -> Result<bool> {
+    // Standard error may go to a file.
+    let terminal = File::options().write(true).open("/dev/tty");
+    if terminal.and_then(|mut terminal| terminal.write_all(question.as_bytes())).is_err() {
+        let _ = io::stderr().write_all(question.as_bytes());
+    }
+    // On another thread, so that Ctrl-C need not wait for the line.
+    let reading = app.runtime.spawn_blocking(|| io::stdin().lines().next()?.ok());
+    let answer = app.runtime.block_on(app.stop.run_until_cancelled(reading));
+    let answer = answer.ok_or_else(|| Code::Signal.because("interrupted"))?;
+    let answer = answer.ok().flatten().unwrap_or_default();
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}
