@@ -4,3 +4,4 @@ mod compat;
 mod service;
 mod support;
 mod transfer;
+mod typed;
