@@ -36,7 +36,7 @@ fn a_rule_that_an_editor_may_have_spoilt_gets_a_warning() {
         warned.contains(r#""one " ends in a space"#) && warned.contains("not UTF-8"),
         "{warned}"
     );
-    assert_eq!(lab.run("push -q --exclude-from rules src/ dest").ok().stderr, "");
+    assert_eq!(lab.run("push -q --exclude-from rules src/ dest").ok().stderr, warned);
     lab.assert_mirrored("src", "dest");
 }
 

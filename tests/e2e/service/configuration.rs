@@ -51,7 +51,7 @@ fn mistakes_are_told_with_file_line_and_cause() {
     let mirror = |keys: &str| format!("{peer}[[mirror]]\npath = '/data'\n{keys}");
     for (config, line, cause) in [
         ("\nlisen = '[::]:1'".into(), 2, "unknown field `lisen`"),
-        ("listen = '7873'".into(), 1, "address"),
+        ("listen = 'everywhere'".into(), 1, "address"),
         ("\n\n[peer.p".into(), 3, "]"),
         ("state_cap = 'lots'".into(), 1, "not a size"),
         ("\n[peer.p]\naddress = 'host'".into(), 2, "missing field `id`"),
