@@ -1,6 +1,7 @@
 //! Tests through the real binaries, with real files and sockets on loopback.
 
 mod compat;
+mod faults;
 mod service;
 mod support;
 mod transfer;

@@ -9,5 +9,5 @@ mod names;
 mod sources;
 mod ssh;
 mod sshd;
-mod tools;
+pub mod tools;
 mod trouble;

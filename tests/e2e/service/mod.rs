@@ -8,7 +8,7 @@ mod mirrors;
 mod relay;
 mod restoring;
 mod single_pass;
-mod site;
+pub mod site;
 mod two_way;
 mod two_way_guards;
 mod units;

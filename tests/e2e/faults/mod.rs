@@ -1,0 +1,11 @@
+//! What goes wrong in the field: full and missing disks, busy files, and broken passes.
+
+#[macro_use]
+mod flow;
+
+mod file_systems;
+mod full_disk;
+mod mounts;
+mod permissions;
+mod unseen;
+mod unwritable;
