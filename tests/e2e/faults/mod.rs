@@ -3,9 +3,12 @@
 #[macro_use]
 mod flow;
 
+mod changing_files;
 mod file_systems;
 mod full_disk;
 mod mounts;
 mod permissions;
+mod sqlite;
 mod unseen;
 mod unwritable;
+mod watching;
