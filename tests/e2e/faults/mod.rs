@@ -6,6 +6,8 @@ mod flow;
 mod changing_files;
 mod file_systems;
 mod full_disk;
+mod history;
+mod hub_and_ring;
 mod mounts;
 mod permissions;
 mod sqlite;
