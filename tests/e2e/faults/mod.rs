@@ -9,6 +9,7 @@ mod full_disk;
 mod history;
 mod hub_and_ring;
 mod mounts;
+mod ordinary_use;
 mod permissions;
 mod sqlite;
 mod unseen;
