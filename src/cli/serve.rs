@@ -22,7 +22,8 @@ pub fn serve(app: &App) -> Result<u8> {
     let peer = format!("ssh {}", client.split(' ').next().unwrap_or_default());
     // The client is told of a failure, and tells the user.
     let _ =
-        Server { access: Access::Account, context: app.dirs.context(state_cap), peer }.serve(link);
+        Server { access: Access::Account, context: app.dirs.context(state_cap), peer, key: None }
+            .serve(link);
     app.runtime.block_on(stop.run_until_cancelled(carrier.closed()));
     Ok(0)
 }

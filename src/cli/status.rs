@@ -12,6 +12,8 @@ use crate::daemon::{Dirs, SYSTEM_SOCKETS};
 use crate::protocol::{Code, Result};
 
 const POLL: Duration = Duration::from_millis(50);
+/// With the lines around them, these fit on one screen.
+const MAX_PROBLEMS_SHOWN: usize = 20;
 
 fn request(dirs: &Dirs, request: &Request) -> Result<Vec<Status>> {
     let answer = ask(&dirs.sockets, request).map_err(|error| {
@@ -75,6 +77,15 @@ fn describe(mirror: &Status) {
             humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds));
         let over = if mirror.state == State::InSync { " and over now" } else { "" };
         say(format_args!("  last error, at {time}{over}: {error}"));
+    }
+    let others =
+        mirror.problems.iter().filter(|problem| mirror.last_error.as_ref() != Some(problem));
+    others
+        .clone()
+        .take(MAX_PROBLEMS_SHOWN)
+        .for_each(|problem| say(format_args!("  also: {problem}")));
+    if let more @ 1.. = others.count().saturating_sub(MAX_PROBLEMS_SHOWN) {
+        say(format_args!("  and {more} more, which --json lists"));
     }
     mirror.conflicts.iter().for_each(|path| say(format_args!("  conflict: {path}")));
 }

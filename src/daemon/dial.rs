@@ -21,8 +21,8 @@ use crate::net::quic::{self, Timing};
 use crate::net::ssh::{Session, Ssh};
 use crate::net::{Carrier, Link, PeerId, WireBytes};
 use crate::protocol::{Code, Failure, Hello, Job, Message, Options, Result, VERSION};
-use crate::store;
-use crate::sync::Context;
+use crate::store::{self, MirrorId};
+use crate::sync::{Context, two_way};
 use crate::tree::escape;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +74,16 @@ impl Remote {
                 (format!("{:?} {:?} {}", ssh.command, ssh.user, ssh.host), self.path.clone())
             }
         }
+    }
+
+    /// The two-way route with this `id`.
+    pub fn route(&self, id: MirrorId) -> two_way::Route {
+        let peer = match &self.host {
+            Host::Local => String::new(),
+            Host::Peer { id, .. } => id.to_string(),
+            Host::Ssh(ssh, _) => ssh.host.clone(),
+        };
+        two_way::Route { id, peer }
     }
 
     /// Refuses a lasting mirror that would feed on itself, or delete a folder that it sends.
@@ -164,7 +174,8 @@ impl Dialler {
                 let (own, mut other) = Link::pair();
                 other.stop = stop.child_token();
                 let context = Context { progress: Arc::default(), ..self.context.clone() };
-                let server = Server { access: Access::Account, context, peer: "local".into() };
+                let server =
+                    Server { access: Access::Account, context, peer: "local".into(), key: None };
                 let thread = std::thread::Builder::new().spawn(move || drop(server.serve(other)));
                 let local =
                     Some(thread.map_err(|error| Code::FileIo.of("cannot start a thread", &error))?);

@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::access::Access;
 use super::dial::resolved;
 use super::feed::{Feed, Watching};
-use super::follow::follow;
+use super::follow::Follow;
 use crate::edit::MAX_K;
-use crate::net::{Link, Woken, quic};
+use crate::net::{Link, PeerId, quic};
 use crate::protocol::listing::chunks;
 use crate::protocol::report::{Report, Tally};
 use crate::protocol::{
@@ -19,8 +19,10 @@ use crate::protocol::{
 };
 use crate::sketch::{Seed, two_sided};
 use crate::store::{MirrorId, Scan};
-use crate::sync::two_way::Follower;
-use crate::sync::{Base, Context, Memory, Receiver, Sender, Sources, Standing, unexpected};
+use crate::sync::two_way::{Follower, Route};
+use crate::sync::{
+    Base, Context, Coverage, Memory, Receiver, Sender, Sources, Standing, unexpected,
+};
 use crate::tree::escape;
 
 /// How long a client may pause before it has said what it wants.
@@ -34,6 +36,8 @@ pub struct Server {
     pub context: Context,
     /// The client's name.
     pub peer: String,
+    /// The client's key, if it has a lasting one.
+    pub key: Option<PeerId>,
 }
 
 impl Server {
@@ -143,10 +147,11 @@ impl Server {
             Message::Begin(begin) => Receiver::new(base, path, begin, options, &self.context)?,
             other => return Err(unexpected(&other)),
         };
-        while let Some(first) = link.next_or_end()? {
+        loop {
+            receiver.wait_for_pass(link, pending())?;
+            let Some(first) = link.next_or_end()? else { return Ok(()) };
             self.log("wrote to", &escape(dest), &receiver.pass(link, first, None)?.tally);
         }
-        Ok(())
     }
 
     fn send(
@@ -171,25 +176,30 @@ impl Server {
             let mut standing = Standing::new(options);
             let report =
                 Sender::new(&sources, options, &self.context, memory.as_ref(), &mut standing)
-                    .send_tree(link, &scan)?;
+                    .send_tree(link, &scan)?
+                    .report;
             self.log("read", &base.show(paths[0]), &report.tally);
             return done(link, report);
         };
-        let (origin, begin) = (sources.origin()?, sources.begin.clone());
+        let (origin, begin) = (sources.origin(&self.context)?, sources.begin.clone());
         drop(sources);
         link.send(&Message::Begin(Begin { origin: Some(origin), ..begin }))?;
         let feed = Feed::start(base.clone(), path, options, watching, &self.context)?;
-        follow(
+        let inbox = &feed.subscribe();
+        Follow { inbox, origin, options, context: &self.context, memory }.run(
             link,
-            &feed.subscribe(),
-            origin,
-            options,
-            &self.context,
-            memory,
             pending(),
-            |link, report, whole| {
+            |link, pass| {
                 // The receiver sees how an ordinary pass went, so only the others are reported.
-                if whole || report.tally.troubled > 0 { done(link, report) } else { Ok(()) }
+                let has_vanished =
+                    pass.report.tally.problems.iter().any(|problem| problem.code == Code::Vanished);
+                match pass.coverage == Coverage::WholeTree
+                    || pass.has_other_problems
+                    || has_vanished
+                {
+                    true => done(link, pass.report),
+                    false => Ok(()),
+                }
             },
         )
     }
@@ -207,7 +217,9 @@ impl Server {
         }
         let counterpart = hear_counterpart(link)?;
         let id = self.mirror_id(base, &[path], Some(counterpart), options);
-        let mut follower = Follower::new(base.clone(), path, id, options, &self.context)?;
+        let route = Route { id, peer: self.key.map(|key| key.to_string()).unwrap_or_default() };
+        let mut follower =
+            Follower::new(base.clone(), path, route, counterpart, options, &self.context)?;
         // A running mirror's folder that has gone missing may come back, and needs its place.
         if watching.is_none() || !follower.has_history() {
             follower.make_folder(link)?;
@@ -217,27 +229,11 @@ impl Server {
             .map(|watching| Feed::start(base.clone(), &contents, options, watching, &self.context))
             .transpose()?;
         let inbox = feed.as_ref().map(Feed::subscribe);
-        let news = || async {
-            if let Some(inbox) = &inbox { inbox.news().await } else { pending().await }
-        };
         if let Some(inbox) = &inbox {
             // The first full pass must come after the watches, or a change could slip between.
             inbox.wait_for_first_scan(link)?;
         }
-        loop {
-            match (link.wait(news())?, &inbox) {
-                (Woken::Local(()), Some(inbox)) => {
-                    follower.check_folder()?;
-                    let news = inbox.take();
-                    follower.lost_track |= news.overflowed;
-                    follower.notice(link, news.paths)?;
-                }
-                _ => match link.next_or_end()? {
-                    Some(message) => follower.obey(link, message)?,
-                    None => return Ok(()),
-                },
-            }
-        }
+        follower.run(link, &inbox)
     }
 
     fn sketch(&self, link: &mut Link, path: &[u8], seed: &Seed, k: u32) -> Result<()> {
@@ -255,7 +251,9 @@ impl Server {
             .iter()
             .find(|entry| entry.is_file())
             .ok_or_else(|| std::io::Error::other("not a regular file"));
-        let file = entry.and_then(|entry| sources.open_file(entry)).map_err(unreadable)?;
+        let file = entry
+            .and_then(|entry| sources.open_file(entry, &self.context.index))
+            .map_err(unreadable)?;
         let sketch =
             two_sided::ed_sketch(&file, seed, k).map_err(|error| Code::Usage.because(error))?;
         if !file.held_still(sketch.file_hash()) {

@@ -48,6 +48,9 @@ pub struct Status {
     /// The size of the files that were brought up to date, less the bytes on the wire.
     pub bytes_saved: u64,
     pub conflicts: Vec<String>,
+    /// What keeps the mirror from being in sync now. Each names a path and its cause.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 struct Live {
@@ -70,7 +73,7 @@ pub struct Board {
 
 impl Board {
     pub(super) fn new(path: String, to: String, mode: Mode, inbox: Option<Inbox>) -> Self {
-        let (last_error, last_error_time, wire_bytes, conflicts) = Default::default();
+        let (last_error, last_error_time, wire_bytes, conflicts, problems) = Default::default();
         let status = Status {
             path,
             to,
@@ -82,6 +85,7 @@ impl Board {
             wire_bytes,
             bytes_saved: 0,
             conflicts,
+            problems,
         };
         let live = Live {
             status,
@@ -173,6 +177,13 @@ impl Board {
         let (name, cost) = {
             let live = &mut *self.live.lock();
             live.file_bytes = live.file_bytes.saturating_add(tally.file_bytes);
+            let problems = tally.problems.iter().filter(|problem| problem.code != Code::Vanished);
+            let problems = Vec::from_iter(problems.map(ToString::to_string));
+            // The first is logged as the mirror's last error.
+            for new in problems.iter().skip(1).filter(|new| !live.status.problems.contains(new)) {
+                tracing::warn!("{}: {new}", live.name());
+            }
+            live.status.problems = problems;
             live.claim();
             let wire = live.status.wire_bytes;
             (live.name(), wire - std::mem::replace(&mut live.wire_at_last_pass, wire))

@@ -37,6 +37,11 @@ impl Delta {
         Self { method: Method::Whole, large, copies: Vec::new() }
     }
 
+    /// For an old file of `size` bytes that equals the new one.
+    pub(crate) fn identity(size: u64) -> Self {
+        Self::from_edits(&[], size)
+    }
+
     pub fn from_recovery(recovery: &Recovery, new_size: u64) -> Self {
         match recovery {
             Recovery::Edits(edits) => Self::from_edits(edits, new_size),

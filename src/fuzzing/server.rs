@@ -18,7 +18,7 @@ use crate::daemon::serve::Server;
 use crate::net::Link;
 use crate::protocol::{Hello, Job, Message, Options, Result, Sketching, VERSION};
 use crate::store::{Index, MirrorId};
-use crate::sync::two_way::Leader;
+use crate::sync::two_way::{Leader, Route};
 use crate::sync::{Base, Context, Receiver, Sender, Sources, Standing};
 
 /// Too short to be compressed.
@@ -75,7 +75,8 @@ impl Scene {
         );
         let config = Config::parse(&self.path("config.toml"), &config)?;
         let access = Access::of_peer(&config, "client");
-        Server { access, context: self.context("state"), peer: "client".into() }.serve(link)
+        Server { access, context: self.context("state"), peer: "client".into(), key: None }
+            .serve(link)
     }
 
     /// Serves `said`. Returns how that went, and the answers.
@@ -148,7 +149,8 @@ fn act(scene: &Scene, link: &mut Link, job: Job, options: &Options) -> Result<()
             link.receive()?;
         }
         Job::Sync { .. } => {
-            Leader::new(&own, MirrorId::of(&0), options, &context, false)?.full_pass(link)?;
+            let route = Route { id: MirrorId::of(&0), peer: String::new() };
+            Leader::new(&own, route, options, &context, false)?.full_pass(link)?;
         }
         Job::Sketch { .. } => drop(link.receive()?),
     }

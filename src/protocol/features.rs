@@ -8,15 +8,18 @@
 pub enum Feature {
     /// Two-way changes carry their histories.
     Claims,
-    /// A one-way receiver says when a path that it refused is worth another try.
-    RetryHint,
+    /// A receiver can compare a file that it has no room for, and says when a path that it refused
+    /// is worth another try.
+    Refusals,
+    /// A one-way sender names the owner of a setuid or setgid file unless that is root.
+    SetIdOwners,
 }
 
 impl Feature {
     /// The first revision that has it.
     fn since(self) -> Revision {
         match self {
-            Self::Claims | Self::RetryHint => Revision(2),
+            Self::Claims | Self::Refusals | Self::SetIdOwners => Revision(2),
         }
     }
 }

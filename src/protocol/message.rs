@@ -10,6 +10,7 @@ use super::{Failure, Options};
 use crate::delta::bundle::{Head, Tag};
 use crate::sketch::Seed;
 use crate::sketch::one_sided::Request;
+use crate::tree::two_way::Claim;
 use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, Time, escape};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +89,9 @@ pub enum Need {
     Check,
     /// A file that is presumed equal.
     Confirm,
+    /// As `Check`, but there is no room for other contents, so none are sent. It needs
+    /// [`super::Feature::Refusals`].
+    CheckOnly,
 }
 
 /// The file is not as the listing had it, or goes without its holes.
@@ -187,7 +191,7 @@ pub enum Message {
     /// A sending server has finished a run of passes.
     Done(Tally),
 
-    /// A two-way server has changes.
+    /// A two-way server has changes, or a receiver may now be able to take what it refused.
     Wake,
     /// It may send them.
     Yield,
@@ -197,4 +201,12 @@ pub enum Message {
     SetAside(Vec<(RelPath, RelPath)>),
     /// It is to send what it has at the paths that follow in this turn.
     Fetch,
+
+    // These need `Feature::Claims`.
+    /// Before an offer, one for each entry and then for each removed path. After `Ask`, the answer.
+    Claims(Vec<Claim>),
+    /// It is to send its claims for the paths that follow in this turn.
+    Ask,
+    /// The paths that follow in this turn were left as they are, and are not agreed on.
+    Unsettled,
 }

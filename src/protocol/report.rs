@@ -125,6 +125,11 @@ impl Tally {
         self.problems.iter().find(|problem| problem.code == Code::Guard)
     }
 
+    /// Whether something went wrong that another try may mend. A file that vanished is just gone.
+    pub fn has_failures(&self) -> bool {
+        self.code().is_some_and(|code| code != Code::Vanished)
+    }
+
     /// The gravest code among the problems.
     pub fn code(&self) -> Option<Code> {
         let has = |code: &Code| self.problems.iter().any(|problem| problem.code == *code);

@@ -2,17 +2,20 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::sync::Once;
 
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
+use super::FileSystem;
 use super::root::proc_path;
 use super::scan::Sight;
 use crate::protocol::limits::XATTR_BYTES;
-use crate::tree::{Attrs, Ownership};
+use crate::tree::{Attrs, Id, Ownership};
 
-const SET_ID_BITS: u16 = 0o6000;
+const SET_USER_ID: u16 = 0o4000;
+const SET_GROUP_ID: u16 = 0o2000;
 /// The most that Linux takes for one value, and for the list of names.
 const XATTR_MAX: usize = 64 << 10;
 
@@ -88,8 +91,16 @@ impl Sight {
             Some(self.names.number(id, is_group))
                 .filter(|&number| number != now && number != u32::MAX)
         };
-        let owner = attrs.owner().and_then(|id| wanted(id, false, stat.st_uid)).map(Uid::from_raw);
-        let group = attrs.group().and_then(|id| wanted(id, true, stat.st_gid)).map(Gid::from_raw);
+        let owner = attrs
+            .owner()
+            .filter(|_| self.owner)
+            .and_then(|id| wanted(id, false, stat.st_uid))
+            .map(Uid::from_raw);
+        let group = attrs
+            .group()
+            .filter(|_| self.group)
+            .and_then(|id| wanted(id, true, stat.st_gid))
+            .map(Gid::from_raw);
         let chowned = owner.is_some() || group.is_some();
         if chowned {
             match fs::chownat(handle, "", owner, group, AtFlags::EMPTY_PATH) {
@@ -100,18 +111,41 @@ impl Sight {
         if kind != FileType::Symlink {
             let had_xattrs =
                 (self.xattrs || self.acls) && self.set_xattrs(handle, attrs, stat.st_mode)?;
-            let allowed = rights.privileged || kind == FileType::Directory;
-            let mode = u32::from(if allowed { attrs.mode } else { attrs.mode & !SET_ID_BITS });
+            let mode = match kind {
+                FileType::Directory => attrs.mode.into(),
+                _ => u32::from(attrs.mode & !self.unsafe_bits(handle, attrs, rights)?),
+            };
             // Changing the owner clears the setuid bit, and an ACL changes the group's bits.
             if chowned || had_xattrs || mode != stat.st_mode & 0o7777 {
-                set_mode(handle, mode)?;
+                unless_unsupported(handle, "modes", set_mode(handle, mode))?;
             }
         }
         let mtime = Timespec { tv_sec: attrs.mtime.seconds, tv_nsec: attrs.mtime.nanos.into() };
         if (self.folder_times || kind != FileType::Directory) && mtime != modified(&stat) {
-            set_mtime(handle, mtime)?;
+            unless_unsupported(handle, "times", set_mtime(handle, mtime))?;
         }
         Ok(())
+    }
+
+    /// The setuid and setgid bits that would give away other rights here than at the sender.
+    fn unsafe_bits(&self, handle: BorrowedFd, attrs: &Attrs, rights: Rights) -> io::Result<u16> {
+        if !rights.privileged || attrs.mode & (SET_USER_ID | SET_GROUP_ID) == 0 {
+            return Ok(SET_USER_ID | SET_GROUP_ID);
+        }
+        let stat = fs::fstat(handle)?;
+        let is_unsafe = |bit: u16, id: Option<&Id>, present: u32| match id {
+            Some(id) => self.names.number(id, bit == SET_GROUP_ID) != present,
+            None if self.names_set_id_owners => false,
+            // Nobody has said whose file it is, so root does not lend its own rights.
+            None => rights.is_root() && stat.st_mode & u32::from(bit) == 0,
+        };
+        let bits =
+            [(SET_USER_ID, attrs.owner(), stat.st_uid), (SET_GROUP_ID, attrs.group(), stat.st_gid)];
+        Ok(bits
+            .into_iter()
+            .filter(|&(bit, id, present)| is_unsafe(bit, id, present))
+            .map(|unsafe_bit| unsafe_bit.0)
+            .sum())
     }
 
     /// Returns whether anything was changed.
@@ -133,6 +167,24 @@ impl Sight {
         }
         Ok(true)
     }
+}
+
+/// FAT, CIFS and many FUSE mounts refuse to set attributes. The contents matter more.
+pub fn unless_unsupported(handle: BorrowedFd, what: &str, set: io::Result<()>) -> io::Result<()> {
+    let refusals = [Errno::PERM, Errno::ACCESS, Errno::NOTSUP, Errno::NOSYS];
+    let is_refused = set
+        .as_ref()
+        .err()
+        .and_then(Errno::from_io_error)
+        .is_some_and(|errno| refusals.contains(&errno));
+    if !is_refused || FileSystem::of(handle)?.is_native() {
+        return set;
+    }
+    static SAID: Once = Once::new();
+    SAID.call_once(|| {
+        tracing::warn!("the destination does not let {what} be set; going on without")
+    });
+    Ok(())
 }
 
 pub fn modified(stat: &fs::Stat) -> Timespec {

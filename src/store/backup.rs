@@ -8,7 +8,7 @@ use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
 use super::Root;
-use super::attrs::{modified, set_mode, set_mtime};
+use super::attrs::{modified, set_mode, set_mtime, unless_unsupported};
 use super::draft::{self, KNOWN_SALTS};
 use super::root::{Place, sync_folder};
 use crate::tree::RelPath;
@@ -117,8 +117,8 @@ fn copy(old: &Place, new: &Place) -> io::Result<()> {
             let mut to = File::from(fs::openat(&new.folder, &new.name, flags, Mode::RUSR)?);
             io::copy(&mut from, &mut to)?;
             // The copy is ours, so it must not be setuid.
-            set_mode(to.as_fd(), stat.st_mode & 0o777)?;
-            set_mtime(to.as_fd(), modified(&stat))?;
+            unless_unsupported(to.as_fd(), "modes", set_mode(to.as_fd(), stat.st_mode & 0o777))?;
+            unless_unsupported(to.as_fd(), "times", set_mtime(to.as_fd(), modified(&stat)))?;
             to.sync_all()?;
         }
         FileType::Symlink => {

@@ -40,6 +40,11 @@ impl Staged {
         self.temporary.as_ref()
     }
 
+    /// Leaves it for a later sweep.
+    pub fn leave_behind(mut self) {
+        self.temporary = None;
+    }
+
     pub fn is_locked(&self) -> bool {
         self.locked
     }
@@ -47,6 +52,11 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
+        // A panic leaves the file behind as a kill would, since a two-way mirror takes a temporary
+        // file that has gone for one that was installed.
+        if std::thread::panicking() {
+            return;
+        }
         if let Some(place) = self.temporary.as_ref().and_then(|path| self.root.place(path).ok()) {
             let _ = remove(&place);
         }
@@ -137,6 +147,15 @@ impl Draft {
     /// With `packed_size`, what is written is the packed form of a file of that size.
     pub fn leave_holes(&mut self, packed_size: Option<u64>) {
         (self.sparse, self.unpacker) = (true, packed_size.map(Unpacker::new));
+    }
+
+    pub(super) fn handle(&self) -> &File {
+        &self.file
+    }
+
+    /// What has been written so far, to read from. It stays readable once the draft is gone.
+    pub fn contents(&self) -> io::Result<LiveFile> {
+        LiveFile::new(self.file.try_clone()?, self.unpacker.is_some())
     }
 
     pub fn len(&self) -> u64 {

@@ -32,6 +32,8 @@ pub struct LiveFile {
     fresh: bool,
     /// A private copy, which nobody else can change.
     frozen: bool,
+    /// Not every state that it passes through is a usable one, so two equal readings prove nothing.
+    must_be_untouched: bool,
 }
 
 impl LiveFile {
@@ -52,7 +54,46 @@ impl LiveFile {
         let writing = WRITE_NANOS.saturating_add(file_size.saturating_mul(WRITE_NANOS_PER_BYTE));
         let fresh = stamp.racy || now_nanos().abs_diff(stamp.ctime_nanos) < writing;
         let mtime = sight::mtime(&stat);
-        Ok(Self { file: file.into(), file_size, mtime, stamp, extents, fresh, frozen: false })
+        let (file, frozen, must_be_untouched) = (file.into(), false, false);
+        Ok(Self { file, file_size, mtime, stamp, extents, fresh, frozen, must_be_untouched })
+    }
+
+    pub(super) fn handle(&self) -> &File {
+        &self.file
+    }
+
+    pub(super) fn only_if_untouched(self) -> Self {
+        Self { must_be_untouched: true, ..self }
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen
+    }
+
+    /// With its time and stamp, but no contents.
+    pub fn emptied(self) -> Self {
+        Self { file_size: 0, extents: None, frozen: true, ..self }
+    }
+
+    /// With its time and stamp, and the contents of a private `copy`.
+    pub(super) fn with_contents(&self, copy: File, file_size: u64) -> Self {
+        Self { file: copy.into(), file_size, frozen: true, ..self.clone() }
+    }
+
+    /// An unnamed copy in `scratch`, or else in the temporary folder, and its hash.
+    pub(super) fn copy_to(&self, scratch: &Path) -> io::Result<(File, [u8; 32])> {
+        let copy_in = |folder: &Path| {
+            let (mut copy, mut hasher) = (tempfile::tempfile_in(folder)?, blake3::Hasher::new());
+            edit::for_each_chunk(self, 0..self.size(), |chunk| {
+                hasher.update(chunk);
+                copy.write_all(chunk)
+            })?;
+            Ok((copy, hasher.finalize().into()))
+        };
+        copy_in(scratch).or_else(|error: io::Error| match error.raw_os_error() {
+            Some(_) => copy_in(&std::env::temp_dir()),
+            None => Err(error),
+        })
     }
 
     pub fn packed_len(&self) -> Option<u64> {
@@ -77,7 +118,8 @@ impl LiveFile {
     ///
     /// They were if a second reading agrees with the first: at the instant between the two.
     pub fn held_still(&self, hash: &[u8; 32]) -> bool {
-        self.is_untouched() || self.hash().is_ok_and(|again| again == *hash)
+        self.is_untouched()
+            || (!self.must_be_untouched && self.hash().is_ok_and(|again| again == *hash))
     }
 
     pub fn hash(&self) -> io::Result<[u8; 32]> {
@@ -87,17 +129,18 @@ impl LiveFile {
     /// A consistent copy in an unnamed file in `scratch`, for a file that never holds still for
     /// as long as the rounds take.
     pub fn frozen(&self, scratch: &Path) -> io::Result<Self> {
-        let mut copy = tempfile::tempfile_in(scratch)?;
+        if self.frozen {
+            return Ok(self.clone());
+        }
         for _ in 0..FREEZE_TRIES {
             let now = Self::new(self.file.try_clone()?, false)?;
-            io::Seek::rewind(&mut copy)?;
-            let mut hasher = blake3::Hasher::new();
-            let copied = edit::for_each_chunk(&now, 0..now.size(), |chunk| {
-                hasher.update(chunk);
-                copy.write_all(chunk)
-            });
-            if copied.is_ok() && now.held_still(hasher.finalize().as_bytes()) {
-                return Ok(Self { file: copy.into(), frozen: true, ..now });
+            let now = Self { must_be_untouched: self.must_be_untouched, ..now };
+            match now.copy_to(scratch) {
+                Ok((copy, hash)) if now.held_still(&hash) => {
+                    return Ok(now.with_contents(copy, now.file_size));
+                }
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
+                _ => {}
             }
         }
         Err(io::Error::other("it never holds still"))

@@ -4,14 +4,18 @@
 mod attrs;
 mod backup;
 mod draft;
+mod file_system;
 mod index;
 mod live;
 mod lock;
+pub mod mounts;
 mod names;
+mod range_lock;
 mod room;
 mod root;
 mod scan;
 mod sparse;
+pub mod sqlite;
 mod target;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,14 +23,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub use attrs::Rights;
 pub use backup::Backup;
 pub use draft::{Draft, Staged};
-pub use index::{Change, Durability, Index, MirrorId};
+pub use file_system::{FileSystem, Space};
+#[cfg(test)]
+pub use index::pause;
+pub use index::{Durability, Index, MirrorId, Table, Transaction};
 pub use live::LiveFile;
 pub use lock::Lock;
 pub use room::room_for_lists;
-pub use root::{Follow, Root, resolved};
+pub use root::{Follow, Root, expand_home, resolved};
 pub use scan::sight::is_absence;
 pub use scan::{Scan, Scanner, Sight};
-pub use target::Target;
+pub use target::{Permissions, Target};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 

@@ -10,6 +10,8 @@ use std::sync::Arc;
 use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::file_system::{FileSystem, Space};
+use super::mounts;
 use crate::tree::{PathSet, RelPath, escape};
 
 /// What one system call takes, less its terminating zero.
@@ -51,6 +53,17 @@ pub fn resolved(path: &Path) -> PathBuf {
         .ancestors()
         .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)));
     known.unwrap_or(path).components().collect()
+}
+
+/// Replaces a leading `~`, which no shell has expanded, with the home folder.
+pub fn expand_home(path: &Path) -> io::Result<PathBuf> {
+    let Ok(rest) = path.strip_prefix("~") else { return Ok(path.into()) };
+    let home = std::env::home_dir().ok_or_else(|| {
+        io::Error::other(
+            "there is no home folder for `~`; set HOME, or write a whole path such as /srv/data",
+        )
+    })?;
+    Ok(if rest.as_os_str().is_empty() { home } else { home.join(rest) })
 }
 
 impl Root {
@@ -111,15 +124,26 @@ impl Root {
         }
     }
 
-    /// Stays the same across reboots, and changes when another folder takes this one's place.
+    /// Changes when another folder takes this one's place. It stays the same across reboots,
+    /// unless the folder has a [`Self::lasting_name`].
     pub fn origin(&self) -> io::Result<[u8; 8]> {
-        let stat =
-            fs::statx(&self.folder, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::BTIME)?;
+        let stat = self.birth()?;
         let born = format!("{} {} {}", stat.stx_ino, stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec);
         Ok(xxhash_rust::xxh3::xxh3_64(born.as_bytes()).to_le_bytes())
     }
 
-    fn on_disk<'a>(&'a self, path: &'a RelPath) -> &'a RelPath {
+    fn birth(&self) -> io::Result<fs::Statx> {
+        Ok(fs::statx(&self.folder, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::BTIME)?)
+    }
+
+    /// What stands for the folder from mount to mount, where its inode number does not.
+    pub(super) fn lasting_name(&self) -> Option<impl serde::Serialize> {
+        FileSystem::of(&self.folder).ok().filter(|system| !system.keeps_inodes())?;
+        let size = Space::of(&self.folder).map_or(0, |space| space.total);
+        Some((mounts::lasting_name(&self.path, size)?, self.birth().ok()?.stx_btime.tv_sec))
+    }
+
+    pub(super) fn on_disk<'a>(&'a self, path: &'a RelPath) -> &'a RelPath {
         self.renamed
             .as_ref()
             .filter(|renamed| renamed.0 == *path)

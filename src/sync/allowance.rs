@@ -6,6 +6,7 @@ use crate::protocol::listing::Lists;
 use crate::protocol::report::{Item, Report};
 use crate::protocol::{Failure, Message, Result};
 use crate::store::room_for_lists;
+use crate::tree::two_way::{Claim, MAX_AUTHORS, Version};
 use crate::tree::{Ownership, RelPath};
 
 /// What is left of the memory for a peer's lists.
@@ -39,6 +40,18 @@ pub fn hear_paths(link: &mut Link) -> Result<(Vec<RelPath>, Message)> {
             return Ok((lists.paths, next));
         }
     }
+}
+
+/// The claims from `first` on, and the message that follows them.
+pub fn hear_claims(link: &mut Link, first: Message) -> Result<(Vec<Claim>, Message)> {
+    let (mut claims, mut message, mut allowance) = (Vec::new(), first, Allowance::new());
+    while let Message::Claims(more) = message {
+        let largest = size_of::<Claim>() + MAX_AUTHORS * size_of::<Version>();
+        allowance.spend((1 + more.len()) * largest)?;
+        claims.extend(more);
+        message = link.receive()?;
+    }
+    Ok((claims, message))
 }
 
 /// What a sending server says at the end of its passes, from `first` on.

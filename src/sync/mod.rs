@@ -5,6 +5,8 @@
 //! [`two_way`] lets the two roles take turns on one link.
 
 mod allowance;
+mod backlog;
+mod news;
 mod receive;
 mod send;
 mod sources;
@@ -16,10 +18,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 pub use allowance::hear_report;
+pub use backlog::{Backlog, Coverage};
+pub use news::{News, NewsSource};
 pub use receive::Receiver;
-pub use send::{Changes, Memory, Sender, Standing, Workshop, offer};
+pub use send::{Changes, Memory, Passed, Sender, Standing, Workshop, offer};
 pub use sources::Sources;
 
 use crate::delta::bundle::Tag;
@@ -88,7 +93,10 @@ pub struct Context {
     pub on_contention: OnContention,
 }
 
-/// Called again and again while another writer holds a folder, with it and the tries so far.
+/// How often a folder's lock is tried. A small pass holds it for about this long.
+pub const LOCK_POLL: Duration = Duration::from_millis(20);
+
+/// Waits a little while another writer holds a folder. It gets the folder and the tries so far.
 type OnContention = Arc<dyn Fn(&Path, u32) + Send + Sync>;
 
 impl Context {
@@ -97,6 +105,7 @@ impl Context {
             if tries == 50 {
                 tracing::warn!("waiting for another edsync that writes to the same folder");
             }
+            std::thread::sleep(LOCK_POLL);
         });
         let (private, progress, workshop) = Default::default();
         Self { index, state_cap, private, progress, workshop, on_contention }

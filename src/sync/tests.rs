@@ -32,7 +32,7 @@ fn push(folder: &Path, options: &Options) -> Report {
         let mut sender = Sender::new(&sources, options, &context, memory.as_ref(), &mut standing);
         let report = sender.send_tree(&mut near, &sources.scan(&context));
         drop(near);
-        report.unwrap()
+        report.unwrap().report
     })
 }
 

@@ -90,12 +90,12 @@ pub struct Stamp {
     /// It was seen so soon after a change that another one may leave the same stamp.
     #[serde(skip)]
     pub racy: bool,
-    /// Only a two-way mirror's remembered entries have any.
+    /// Only the ancestors that 0.1.0 stored have any.
     #[serde(skip)]
     pub doubt: Doubt,
 }
 
-/// Whether a file that still looks as it was agreed may have been gone meanwhile.
+/// How 0.1.0 marked an ancestor whose file may have been gone meanwhile, though it looks the same.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

@@ -83,6 +83,11 @@ impl RelPath {
         self.parent().unwrap_or_default().join(format!(".edsync-{hash:016x}.tmp").as_bytes())
     }
 
+    /// Whether it has the name of the folder that `fsck` keeps at the top of a file system.
+    pub fn is_lost_and_found(&self) -> bool {
+        self.name() == b"lost+found"
+    }
+
     pub fn is_temporary(&self) -> bool {
         let hash = self.name().strip_prefix(b".edsync-").and_then(|n| n.strip_suffix(b".tmp"));
         hash.is_some_and(|hash| hash.len() == 16 && hash.iter().all(u8::is_ascii_hexdigit))

@@ -58,7 +58,8 @@ pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
             &remote.host,
             Job::Sync { folder: remote.path.clone().into(), watch: None },
             |run, link| {
-                Leader::new(&folder, id, &run.options, &run.dialler.context, false)?.full_pass(link)
+                Leader::new(&folder, remote.route(id), &run.options, &run.dialler.context, false)?
+                    .full_pass(link)
             },
         )
     })

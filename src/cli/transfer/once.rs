@@ -62,6 +62,7 @@ impl Run<'_> {
             let mut standing = Standing::new(&run.options);
             Sender::new(sources, &run.options, &run.dialler.context, memory, &mut standing)
                 .send_tree(link, scan)
+                .map(|passed| passed.report)
         })
     }
 

@@ -8,12 +8,5 @@ pub fn is_in_home(path: impl AsRef<Path>) -> bool {
 }
 
 pub fn expand(path: PathBuf) -> Result<PathBuf, String> {
-    let Ok(rest) = path.strip_prefix("~") else { return Ok(path) };
-    match std::env::home_dir() {
-        Some(home) if rest.as_os_str().is_empty() => Ok(home),
-        Some(home) => Ok(home.join(rest)),
-        None => Err("there is no home folder for `~`; set HOME, or write a whole path such as \
-                     /srv/data"
-            .into()),
-    }
+    crate::store::expand_home(&path).map_err(|error| error.to_string())
 }

@@ -1,6 +1,6 @@
 //! inotify events, gathered into batches. They are only hints of where to look.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use notify::event::{EventKind, ModifyKind};
@@ -23,6 +23,8 @@ const MOST_TOUCHED: usize = 10_000;
 pub struct Batch {
     /// Each path, and whether all beneath it must be looked at too.
     pub touched: BTreeMap<RelPath, bool>,
+    /// The files that a writer has closed.
+    pub closed: BTreeSet<RelPath>,
     /// Events were lost.
     pub everything: bool,
 }
@@ -73,8 +75,9 @@ impl Events {
 
     pub fn note(&self, paths: Vec<RelPath>, kind: EventKind, everything: bool) {
         let (gathered, now) = (&mut *self.gathered.lock(), Instant::now());
-        let deep =
-            !matches!(kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
+        let deep = !kind.is_access()
+            && !matches!(kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
+        gathered.batch.closed.extend(paths.iter().filter(|_| kind.is_access()).cloned());
         paths.into_iter().for_each(|path| *gathered.batch.touched.entry(path).or_default() |= deep);
         if everything || gathered.batch.touched.len() > MOST_TOUCHED {
             gathered.batch = Batch { everything: true, ..Batch::default() };

@@ -3,6 +3,7 @@
 mod events;
 mod keeper;
 mod seen;
+mod suspects;
 mod watches;
 
 use std::collections::BTreeSet;
@@ -17,7 +18,7 @@ use tokio::sync::Notify;
 use crate::net::Link;
 use crate::protocol::{Code, Options, Result};
 use crate::store::Scan;
-use crate::sync::{Base, Context, Sources};
+use crate::sync::{Base, Context, News, NewsSource, Sources};
 use crate::tree::RelPath;
 
 const DEFAULT_RESCAN: Duration = Duration::from_secs(300);
@@ -100,15 +101,6 @@ impl Feed {
 }
 
 #[derive(Default)]
-pub struct News {
-    pub paths: BTreeSet<RelPath>,
-    /// It is time to check the whole mirror.
-    pub check: bool,
-    /// There were too many paths to keep, so only that check finds them.
-    pub overflowed: bool,
-}
-
-#[derive(Default)]
 struct Mailbox {
     news: Mutex<News>,
     /// When the oldest change happened that is waiting, and the oldest that is being sent.
@@ -121,18 +113,20 @@ impl Shared {
         Sources::open(&self.base, &[&self.path], &self.options)
     }
 
-    fn announce(&self, paths: &[RelPath], check: bool) {
+    fn announce(&self, more: &News) {
         let since = self.events.pending_since().unwrap_or_else(Instant::now);
         self.mailboxes.lock().retain(|mailbox| {
             let Some(mailbox) = mailbox.upgrade() else { return false };
             let mut news = mailbox.news.lock();
-            news.paths.extend(paths.iter().cloned());
-            news.check |= check;
+            news.paths.extend(more.paths.iter().cloned());
+            news.suspects.extend(more.suspects.iter().cloned());
+            news.check |= more.check;
+            news.trouble_changed |= more.trouble_changed;
             // While a mirror is offline, paths that come and go must not pile up.
-            if news.paths.len() > MOST_PATHS {
+            if news.paths.len() + news.suspects.len() > MOST_PATHS {
                 *news = News { check: true, overflowed: true, ..News::default() };
             }
-            if !paths.is_empty() {
+            if !more.paths.is_empty() {
                 mailbox.since.lock()[0].get_or_insert(since);
             }
             mailbox.rung.notify_one();
@@ -151,23 +145,6 @@ pub struct Inbox {
 impl Inbox {
     fn shared(&self) -> &Shared {
         &self.feed.0.0
-    }
-
-    pub fn watching(&self) -> Watching {
-        self.shared().watching
-    }
-
-    /// Resolves when there may be something to take.
-    pub async fn news(&self) {
-        self.mailbox.rung.notified().await;
-    }
-
-    pub fn take(&self) -> News {
-        let mut news = self.mailbox.news.lock();
-        let [waiting, sending] = &mut *self.mailbox.since.lock();
-        *sending = sending.or(waiting.take());
-        *waiting = None;
-        std::mem::take(&mut news)
     }
 
     /// All that was taken is on the mirror.
@@ -211,5 +188,19 @@ impl Inbox {
             unread: seen.unread.iter().cloned().collect(),
             ..Scan::default()
         })
+    }
+}
+
+impl NewsSource for Inbox {
+    async fn ready(&self) {
+        self.mailbox.rung.notified().await;
+    }
+
+    fn take(&self) -> News {
+        let mut news = self.mailbox.news.lock();
+        let [waiting, sending] = &mut *self.mailbox.since.lock();
+        *sending = sending.or(waiting.take());
+        *waiting = None;
+        std::mem::take(&mut news)
     }
 }

@@ -58,7 +58,9 @@ impl Seen {
                 self.listing.insert(entry.path.clone(), entry);
             }
         }
-        self.problems.extend(scan.problems);
+        let new =
+            Vec::from_iter(scan.problems.into_iter().filter(|new| !self.problems.contains(new)));
+        self.problems.extend(new);
         self.unread.extend(scan.unread);
         changed
     }

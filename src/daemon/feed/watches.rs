@@ -9,13 +9,10 @@ use notify::{Config, Event, EventKind, EventKindMask, INotifyWatcher, RecursiveM
 use parking_lot::Mutex;
 
 use super::events::Events;
+use crate::store::FileSystem;
+use crate::store::sqlite::Companion;
 use crate::tree::RelPath;
 use crate::tree::filter::Filter;
-
-/// File systems that other machines write to, by their magic numbers: NFS, SMB, CIFS, SMB2, FUSE,
-/// 9P and Ceph.
-const REMOTE_FILE_SYSTEMS: [u32; 7] =
-    [0x6969, 0x517b, 0xff53_4d42, 0xfe53_4d42, 0x6573_5546, 0x0102_1997, 0x00c3_6400];
 
 pub struct Watches {
     pub root: PathBuf,
@@ -40,15 +37,20 @@ impl Watches {
                 .paths
                 .iter()
                 .filter(|path| !path.starts_with(&ignored) || prefix.starts_with(&ignored));
-            let paths: Vec<RelPath> =
-                paths.filter_map(relative).filter(|path| !hidden(path)).collect();
+            // A database changes when its log does, also if a rule hides the log.
+            let with_database = |path: RelPath| {
+                let named = Companion::named(&path).filter(|named| named.0 == Companion::Log);
+                named.map(|(_, database)| database).into_iter().chain([path])
+            };
+            let paths = paths.filter_map(relative).flat_map(with_database);
+            let paths = Vec::from_iter(paths.filter(|path| !hidden(path)));
             if event.need_rescan() || !paths.is_empty() {
                 events.note(paths, event.kind, event.need_rescan());
             }
         };
-        let watcher =
-            INotifyWatcher::new(handler, Config::default().with_event_kinds(EventKindMask::CORE))
-                .ok();
+        // The close is the only event that a writer through a map gives.
+        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+        let watcher = INotifyWatcher::new(handler, Config::default().with_event_kinds(kinds)).ok();
         let watches = Self { watcher: watcher.into(), gaps: Mutex::default(), root };
         if watches.watcher.lock().is_none() {
             watches.fall_short(
@@ -62,8 +64,7 @@ impl Watches {
     pub fn add(&self, folder: &RelPath) {
         let path = self.root.join(Path::new(std::ffi::OsStr::from_bytes(folder.bytes())));
         let path: PathBuf = path.components().collect();
-        let system = rustix::fs::statfs(&path).map(|found| found.f_type as u32);
-        if system.is_ok_and(|system| REMOTE_FILE_SYSTEMS.contains(&system)) {
+        if FileSystem::at(&path).is_ok_and(FileSystem::is_remote) {
             self.fall_short("inotify does not see what others write to a network or FUSE mount");
         }
         let added = self

@@ -20,7 +20,7 @@ use super::config::Config;
 use super::serve::Server;
 use crate::net::{Carrier, Link, PeerId, quic};
 use crate::protocol::{Code, Failure};
-use crate::sync::Context;
+use crate::sync::{Context, LOCK_POLL};
 
 /// Beyond the first number of connections without a known key, a client must prove its address,
 /// and gets only its share. Beyond the second it is turned away.
@@ -184,12 +184,13 @@ impl Listener {
                     "the connection was silent while another writer waited",
                 );
             }
+            std::thread::sleep(LOCK_POLL);
         });
         let state_cap = self.config.borrow().state_cap;
         let (workshop, progress) = Default::default();
         let context =
             Context { on_contention, state_cap, workshop, progress, ..self.context.clone() };
-        let server = Server { access, context, peer };
+        let server = Server { access, context, peer, key: Some(id) };
         let _ = std::thread::Builder::new().spawn(move || {
             let _listed = listed;
             match server.serve(link) {

@@ -188,7 +188,7 @@ impl Mirror {
         let (job, source) = match (self.plan.mode, &self.board.inbox) {
             (Mode::Send, Some(inbox)) => {
                 let sources = inbox.sources()?;
-                let origin = sources.origin()?;
+                let origin = sources.origin(&self.context)?;
                 if known.as_ref().is_some_and(|known| *known != origin) {
                     return Err(replaced());
                 }

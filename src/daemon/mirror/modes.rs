@@ -3,14 +3,14 @@
 use super::Mirror;
 use crate::daemon::dial::resolved;
 use crate::daemon::feed::Inbox;
-use crate::daemon::follow::{Retry, follow, replaced};
+use crate::daemon::follow::{Follow, replaced};
 use crate::daemon::status::State;
 use crate::edit::shorten;
 use crate::net::{Cost, Link, Woken};
 use crate::protocol::report::Report;
 use crate::protocol::{Begin, Code, Message, Options, Result};
 use crate::sync::two_way::Leader;
-use crate::sync::{Base, Memory, Receiver, hear_report, unexpected};
+use crate::sync::{Base, Coverage, Memory, NewsSource, Receiver, hear_report, unexpected};
 use crate::tree::PathSet;
 
 impl Mirror {
@@ -41,22 +41,14 @@ impl Mirror {
     ) -> Result<()> {
         let (memory, confirmed) =
             (Memory::new(&self.context, self.id), self.board.confirmation.notified());
-        follow(
-            link,
-            inbox,
-            origin,
-            options,
-            &self.context,
-            &memory,
-            confirmed,
-            |link, report, whole| {
-                if whole {
-                    self.adopt(origin, &report);
-                }
-                self.passed(link, &report);
-                Ok(())
-            },
-        )
+        let follow = Follow { inbox, origin, options, context: &self.context, memory: &memory };
+        follow.run(link, confirmed, |link, pass| {
+            if pass.coverage == Coverage::WholeTree {
+                self.adopt(origin, &pass.report);
+            }
+            self.passed(link, &pass.report);
+            Ok(())
+        })
     }
 
     pub(super) fn receive(
@@ -80,10 +72,10 @@ impl Mirror {
         }
         let mut receiver =
             Receiver::new(Base::Account, &self.plan.local, begin, options, &self.context)?;
-        // The sender reports on passes over the whole tree, and on any with trouble. Ours count
+        // The sender reports on passes over the whole tree, and when its problems change. Ours count
         // for themselves only while its last report was clean.
         let mut clean = false;
-        while link.wait(self.board.confirmation.notified())? == Woken::Peer {
+        while receiver.wait_for_pass(link, self.board.confirmation.notified())? == Woken::Peer {
             match link.receive()? {
                 first @ (Message::Items(_) | Message::Done(_)) => {
                     let mut report = hear_report(link, first)?;
@@ -113,41 +105,23 @@ impl Mirror {
 
     pub(super) fn sync(&self, link: &mut Link, inbox: &Inbox, options: &Options) -> Result<()> {
         inbox.wait_for_first_scan(link)?;
-        let (mut leader, mut retry) = (
-            Leader::new(&self.plan.local, self.id, options, &self.context, true)?,
-            Retry::default(),
-        );
+        let mut leader = Leader::new(
+            &self.plan.local,
+            self.remote.route(self.id),
+            options,
+            &self.context,
+            true,
+        )?;
         inbox.take();
-        let mut report = leader.full_pass(link)?;
-        loop {
-            retry.note(&report, self.plan.watching.rescan);
+        let mut passed = Some(leader.full_pass(link)?);
+        while let Some(report) = passed {
             self.board.set_conflicts(leader.conflicts.iter().map(ToString::to_string).collect());
             self.passed(link, &report);
-            if leader.settled {
+            if leader.is_in_step() {
                 inbox.delivered();
             }
-            let woken = link.wait(async {
-                tokio::select! {
-                    () = inbox.news() => Some(false),
-                    () = retry.due() => Some(true),
-                    () = self.board.confirmation.notified() => None,
-                }
-            })?;
-            report = match woken {
-                Woken::Local(None) => return Ok(()),
-                Woken::Local(Some(retrying)) => match inbox.take() {
-                    news if retrying || news.check || !leader.settled => leader.full_pass(link)?,
-                    news => leader.send_changes(link, news.paths)?,
-                },
-                Woken::Peer => match link.next_or_end()? {
-                    Some(Message::Wake) => {
-                        self.board.begin(State::Syncing);
-                        leader.receive_changes(link)?
-                    }
-                    Some(other) => return Err(unexpected(&other)),
-                    None => return Err(unexpected(&link.receive()?)),
-                },
-            };
+            passed = leader.next_pass(link, inbox, self.board.confirmation.notified())?;
         }
+        Ok(())
     }
 }

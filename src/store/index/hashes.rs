@@ -6,6 +6,7 @@ use rusqlite::{OptionalExtension, params};
 
 use super::{Index, encode};
 use crate::store::LiveFile;
+use crate::tree::Stamp;
 
 /// The oldest rows beyond this are dropped.
 const MOST_ROWS: i64 = 2_000_000;
@@ -39,7 +40,7 @@ impl Index {
             return Ok(hash);
         }
         let hash = file.hash()?;
-        if file.is_untouched() {
+        if file.is_untouched() && !file.stamp.racy {
             let mut unsaved = self.0.unsaved_hashes.lock();
             unsaved.push(Row { key, version, hash });
             if unsaved.len() >= ROWS_AT_ONCE {
@@ -48,6 +49,18 @@ impl Index {
             }
         }
         Ok(hash)
+    }
+
+    /// For a file that may have been written to without a change to its times.
+    pub fn forget_hash(&self, stamp: &Stamp) {
+        let key = (stamp.device, stamp.inode as i64);
+        self.0.unsaved_hashes.lock().retain(|row| row.key != key);
+        let rows = "FROM hash WHERE device = ? AND inode = ?";
+        if self.read(|index| index.prepare_cached(&format!("SELECT 1 {rows}"))?.exists(key))
+            == Some(true)
+        {
+            self.write(|index| index.execute(&format!("DELETE {rows}"), key).map(drop));
+        }
     }
 
     pub fn save_hashes(&self) {

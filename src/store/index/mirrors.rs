@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Row, ToSql, params};
 
-use super::{Durability, FILE_NAME, Index, encode};
+use super::{Durability, Index, encode};
 use crate::edit::shorten;
 use crate::sketch::one_sided::Sketch;
-use crate::tree::{Attrs, Doubt, Entry, Kind, RelPath, Stamp};
+use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
+
+/// The longest name that Linux takes.
+const NAME_MAX: usize = 255;
 
 /// Stands for a source, a destination and the options that shape their listing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct MirrorId(pub(super) i64);
 
 impl MirrorId {
@@ -24,31 +27,42 @@ fn sketch_key(hash: &[u8; 32]) -> i64 {
 }
 
 /// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
-pub(super) fn encode_entry(entry: &Entry) -> Vec<u8> {
+fn encode_entry(entry: &Entry) -> Vec<u8> {
     // Negated, it equals no later stamp, and still says when the file was last touched.
     let ctime_nanos = entry.stamp.ctime_nanos.saturating_mul(if entry.stamp.racy { -1 } else { 1 });
     let mut bytes = encode(&(&entry.kind, &entry.attrs, Stamp { ctime_nanos, ..entry.stamp }));
-    if entry.stamp.doubt != Doubt::None {
-        bytes.extend(encode(&entry.stamp.doubt));
-    }
     bytes.extend(checksum(entry.path.bytes(), &bytes));
     bytes
 }
 
-fn checksum(path: &[u8], bytes: &[u8]) -> [u8; 4] {
+pub(super) fn checksum(path: &[u8], bytes: &[u8]) -> [u8; 4] {
     use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
     (xxh3_64_with_seed(bytes, xxh3_64(path)) as u32).to_le_bytes()
 }
 
-fn decode_entry(row: &Row) -> Option<Entry> {
+/// The path and the value of a row, if its checksum is right.
+pub(super) fn checked<'a>(row: &'a Row) -> Option<(RelPath, &'a [u8])> {
     let (path, bytes) =
         (row.get_ref(0).ok()?.as_blob().ok()?, row.get_ref(1).ok()?.as_blob().ok()?);
     let (bytes, _) =
         bytes.split_last_chunk().filter(|(bytes, sum)| **sum == checksum(path, bytes))?;
+    Some((RelPath::new(path).ok()?, bytes))
+}
+
+/// Every path beneath `folder`, and no other, sorts between these two.
+pub(super) fn range_beneath(folder: &RelPath) -> [Vec<u8>; 2] {
+    match folder.is_root() {
+        true => [Vec::new(), vec![0xff; NAME_MAX + 1]],
+        false => [b'/', b'/' + 1].map(|end| [folder.bytes(), &[end]].concat()),
+    }
+}
+
+fn decode_entry(row: &Row) -> Option<Entry> {
+    let (path, bytes) = checked(row)?;
     let ((kind, attrs, mut stamp), rest): ((Kind, Attrs, Stamp), _) =
         postcard::take_from_bytes(bytes).ok()?;
     stamp.doubt = postcard::from_bytes(rest).unwrap_or_default();
-    Some(Entry { path: RelPath::new(path).ok()?, kind, attrs, stamp })
+    Some(Entry { path, kind, attrs, stamp })
 }
 
 impl Index {
@@ -62,12 +76,9 @@ impl Index {
         self.write(|index| set_origin(index, mirror, origin));
     }
 
-    /// Forgets the mirror's listing, which was about other folders than those of `origin`.
-    /// Returns whether it could.
-    pub fn start_afresh(&self, mirror: MirrorId, origin: &[u8]) -> bool {
-        self.write_with(Durability::Synced, |index| {
-            forget(index, mirror).and_then(|()| set_origin(index, mirror, origin))
-        })
+    pub fn has_entries(&self, mirror: MirrorId) -> bool {
+        let query = "SELECT 1 FROM entry WHERE mirror = ?";
+        self.read(|index| index.prepare_cached(query)?.exists([mirror.0])) == Some(true)
     }
 
     /// The remembered listing.
@@ -77,7 +88,7 @@ impl Index {
 
     /// The part of it that lies within `folder`, which is not the root.
     pub fn entries_beneath(&self, mirror: MirrorId, folder: &RelPath) -> Vec<Entry> {
-        let [first, after] = [b'/', b'/' + 1].map(|end| [folder.bytes(), &[end]].concat());
+        let [first, after] = range_beneath(folder);
         let query = "SELECT path, entry FROM entry WHERE mirror = ? AND path > ? AND path < ?";
         self.select(query, params![mirror.0, first, after])
     }
@@ -166,37 +177,9 @@ impl Index {
             Ok(())
         });
     }
-
-    /// Drops the oldest sketches, and then the hashes, until the index takes at most `cap` bytes.
-    pub fn shrink_to(&self, cap: u64) {
-        let used = |index: &Connection| {
-            let query = "SELECT (page_count - freelist_count) * page_size
-                FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
-            index.query_row(query, [], |row| row.get::<_, i64>(0)).map(|bytes| bytes as u64)
-        };
-        if self.read(|index| used(index)).is_some_and(|used| used > cap) {
-            self.write(|index| {
-                let oldest = "DELETE FROM sketch WHERE rowid = (SELECT min(rowid) FROM sketch)";
-                while used(index)? > cap && index.execute(oldest, [])? > 0 {}
-                if used(index)? > cap {
-                    index.execute("DELETE FROM hash", [])?;
-                }
-                Ok(())
-            });
-        }
-        // Left alone, the log grows to 4 MB.
-        let size = |ending| self.folder().join(format!("{FILE_NAME}{ending}")).metadata();
-        if ["", "-wal"].into_iter().flat_map(size).map(|file| file.len()).sum::<u64>() > cap {
-            self.read(|index| index.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(())));
-        }
-    }
 }
 
-pub(super) fn entry(
-    index: &Connection,
-    mirror: MirrorId,
-    path: &RelPath,
-) -> rusqlite::Result<Option<Entry>> {
+fn entry(index: &Connection, mirror: MirrorId, path: &RelPath) -> rusqlite::Result<Option<Entry>> {
     let mut query =
         index.prepare_cached("SELECT path, entry FROM entry WHERE mirror = ? AND path = ?")?;
     let found = query.query_row(params![mirror.0, path.bytes()], |row| Ok(decode_entry(row)));
@@ -213,7 +196,7 @@ pub(super) fn set_origin(
         .map(drop)
 }
 
-fn forget(index: &Connection, mirror: MirrorId) -> rusqlite::Result<()> {
+pub(super) fn forget(index: &Connection, mirror: MirrorId) -> rusqlite::Result<()> {
     index.execute("DELETE FROM entry WHERE mirror = ?", [mirror.0])?;
     let unused = "DELETE FROM sketch WHERE NOT EXISTS (SELECT 1 FROM entry WHERE sketch = key)";
     index.execute(unused, []).map(drop)

@@ -4,9 +4,13 @@
 //! that fails leaves the old rows, so those that two-way mirrors rely on say whether they worked.
 
 mod aliases;
-mod doubts;
+mod cap;
 mod hashes;
 mod mirrors;
+#[cfg(test)]
+pub mod pause;
+mod records;
+mod upgrade;
 
 use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -15,9 +19,9 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 pub use aliases::Alias;
-pub use doubts::Change;
 pub use mirrors::MirrorId;
 use parking_lot::Mutex;
+pub use records::{Table, Transaction};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
@@ -34,8 +38,13 @@ const SCHEMA: &str = "
         PRIMARY KEY(mirror, path)) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS entry_sketch ON entry(sketch) WHERE sketch IS NOT NULL;
     CREATE TABLE IF NOT EXISTS sketch(key INTEGER UNIQUE, bytes BLOB);
-    PRAGMA user_version = 1;
+    CREATE TABLE IF NOT EXISTS record(scope INTEGER, path BLOB, value BLOB,
+        PRIMARY KEY(scope, path)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS recent(mirror INTEGER UNIQUE);
+    PRAGMA user_version = 2;
     COMMIT;";
+/// What `SCHEMA` sets. Version 1 lacks the last two tables, which are added when it is opened.
+const SCHEMA_VERSION: i64 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Durability {
@@ -53,6 +62,7 @@ struct Shared {
     connection: Mutex<Option<(Connection, u64)>>,
     unsaved_hashes: Mutex<Vec<hashes::Row>>,
     warned: Once,
+    run: [u8; 4],
 }
 
 impl Index {
@@ -63,11 +73,17 @@ impl Index {
             connection: Mutex::default(),
             unsaved_hashes: Mutex::default(),
             warned: Once::new(),
+            run: getrandom::u32().unwrap_or_else(|_| std::process::id()).to_le_bytes(),
         }))
     }
 
     pub fn folder(&self) -> &Path {
         &self.0.folder
+    }
+
+    /// Tells this process from every other that has used or will use the index.
+    pub fn run(&self) -> [u8; 4] {
+        self.0.run
     }
 
     /// A folder for unnamed copies of files, which may be too large for `/tmp`.
@@ -90,6 +106,8 @@ impl Index {
         mut change: impl FnMut(&Connection) -> rusqlite::Result<()>,
     ) -> bool {
         self.let_go_if_removed();
+        #[cfg(test)]
+        pause::at_write();
         let written = self.with(|connection| {
             // With a write-ahead log, only FULL syncs at a commit.
             let level = if durability == Durability::Synced { "FULL" } else { "NORMAL" };
@@ -99,6 +117,8 @@ impl Index {
             change(&transaction)?;
             transaction.commit()
         });
+        #[cfg(test)]
+        pause::at_write();
         written.is_some()
     }
 
@@ -156,7 +176,9 @@ impl Index {
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(10))?;
         connection.execute_batch("PRAGMA journal_size_limit = 1048576;")?;
-        if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? == 0 {
+        if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))?
+            < SCHEMA_VERSION
+        {
             connection.execute_batch("PRAGMA synchronous = NORMAL;")?;
             connection.execute_batch(SCHEMA)?;
         }

@@ -7,7 +7,8 @@ use std::io;
 use std::os::fd::AsFd;
 
 use rayon::prelude::*;
-use rustix::fs::{Dir, OFlags};
+use rustix::fs::{self, Access, AtFlags, Dir, OFlags};
+use rustix::io::Errno;
 pub use sight::Sight;
 
 use super::{Root, check_interrupt};
@@ -47,6 +48,12 @@ impl Scan {
         self.problems
             .push(Code::Partial.of(format_args!("cannot read {}", root.show(path)), error));
         self.unread.push(path.clone());
+    }
+
+    /// Whether what it lacks is known to be gone. A disk that is missing hides only itself, and is
+    /// among the unread paths.
+    pub fn is_sound(&self) -> bool {
+        self.problems.iter().all(|problem| problem.code == Code::NoSource)
     }
 
     pub fn sort(&mut self) {
@@ -124,7 +131,14 @@ impl Scanner<'_> {
             previous = top.clone();
             let hidden =
                 |entry: &Entry| top.is_temporary() || self.filter.hides(top, entry.is_folder());
-            if let Some(entry) = found.filter(|entry| !hidden(entry)) {
+            let is_closed = |entry: &Entry| {
+                let place = || self.root.place(top);
+                top.is_lost_and_found()
+                    && place().is_ok_and(|place| is_closed_lost_and_found(&place.folder, entry))
+            };
+            if found.as_ref().is_some_and(is_closed) {
+                scan.unread.push(top.clone());
+            } else if let Some(entry) = found.filter(|entry| !hidden(entry)) {
                 pending.extend(entry.is_folder().then(|| (top.clone(), entry.stamp.device)));
                 scan.entries.push(entry);
             }
@@ -198,6 +212,9 @@ impl Scanner<'_> {
                 };
                 match found {
                     Ok(entry) if self.filter.excludes(child, entry.is_folder()) => {}
+                    Ok(entry) if is_closed_lost_and_found(&folder, &entry) => {
+                        scan.unread.push(entry.path)
+                    }
                     Ok(entry) => scan.entries.push(entry),
                     Err(error) if sight::is_absence(&error) => {}
                     // Its type is unknown, so a rule for either type will do, as in rsync.
@@ -223,6 +240,12 @@ impl Scanner<'_> {
             false => Ok(()),
         }
     }
+}
+
+/// Most disks have one that only root may read. It is left out without a word.
+fn is_closed_lost_and_found(parent: impl AsFd, entry: &Entry) -> bool {
+    let access = || fs::accessat(parent, entry.path.name(), Access::READ_OK, AtFlags::EACCESS);
+    entry.path.is_lost_and_found() && entry.is_folder() && access() == Err(Errno::ACCESS)
 }
 
 impl Root {

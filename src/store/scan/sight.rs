@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{self, AtFlags, FileType, OFlags, Stat};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat};
 
 use super::super::names::Names;
 use super::super::{Rights, Root};
@@ -20,8 +20,12 @@ const COARSE_TICK_NANOS: i64 = 2_000_000_000;
 /// Which attributes a transfer looks at.
 #[derive(Clone)]
 pub struct Sight {
-    owner: bool,
-    group: bool,
+    pub(in crate::store) owner: bool,
+    pub(in crate::store) group: bool,
+    /// The sender names the owner of each setuid or setgid file that is not root's, even if owners
+    /// are not kept. The receiver can then tell whether the bit would give away other rights.
+    pub names_set_id_owners: bool,
+    is_sender: bool,
     by_name: bool,
     pub(in crate::store) xattrs: bool,
     pub(in crate::store) all_xattrs: bool,
@@ -38,6 +42,8 @@ impl Sight {
         Self {
             owner: options.owner && ownership == Ownership::Both,
             group: options.group && ownership >= Ownership::Group,
+            names_set_id_owners: !options.two_way,
+            is_sender: rights.is_none(),
             by_name: !options.numeric_ids,
             xattrs: options.xattrs,
             all_xattrs: rights.unwrap_or(Rights { privileged: true }).is_root(),
@@ -72,7 +78,7 @@ impl Sight {
         }
         if is_link || self.xattrs || self.acls {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            return self.look_at(fs::openat(folder, name, flags, fs::Mode::empty())?.as_fd(), path);
+            return self.look_at(fs::openat(folder, name, flags, Mode::empty())?.as_fd(), path);
         }
         Ok(self.entry(&stat, path, None))
     }
@@ -103,7 +109,15 @@ impl Sight {
             (format, _) => Kind::Special { format: format.as_raw_mode(), device: stat.st_rdev },
         };
         let timed = self.folder_times || kind != Kind::Folder;
-        let (owner, group) = (self.owner.then_some(stat.st_uid), self.group.then_some(stat.st_gid));
+        let lends = |bit: Mode, id: u32| {
+            self.is_sender
+                && self.names_set_id_owners
+                && kind.file_size().is_some()
+                && id != 0
+                && Mode::from_raw_mode(stat.st_mode).contains(bit)
+        };
+        let owner = (self.owner || lends(Mode::SUID, stat.st_uid)).then_some(stat.st_uid);
+        let group = (self.group || lends(Mode::SGID, stat.st_gid)).then_some(stat.st_gid);
         let attrs = Attrs {
             mode: (stat.st_mode & 0o7777) as u16,
             mtime: if timed { mtime(stat) } else { Time::default() },

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use rustix::fs::{self, OFlags, Timespec};
 
-use super::super::Root;
 use super::super::attrs::{modified, set_mode, set_mtime};
 use super::super::root::{Place, sync_folder};
+use super::super::{FileSystem, Root};
 use crate::tree::RelPath;
 
 /// Up to this many files or folders are synced one by one. For more, their file systems are.
@@ -110,11 +110,14 @@ impl Folders {
             .iter_mut()
             .filter_map(|(path, before)| std::mem::take(&mut before.unsynced).then_some(path));
         let unsynced: Vec<&RelPath> = unsynced.collect();
-        if unsynced.len() > SYNCED_APART {
+        let is_remote = |folder| FileSystem::of(folder).is_ok_and(FileSystem::is_remote);
+        if unsynced.len() > SYNCED_APART && !self.file_systems.values().any(is_remote) {
             return self.sync_file_systems();
         }
-        let folders =
-            unsynced.par_iter().filter_map(|path| self.root.open_at(path, OFlags::PATH).ok());
+        let folders = unsynced.par_iter().filter_map(|path| {
+            // A user may have put a file in its place.
+            self.root.open_at(path, OFlags::PATH | OFlags::DIRECTORY).ok()
+        });
         folders.try_for_each(|folder| sync_folder(folder.as_fd()))
     }
 

@@ -2,12 +2,14 @@
 //! across a power cut: write under a temporary name, sync, rename, sync the folder.
 
 mod folders;
+mod preflight;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use folders::{Folders, SYNCED_APART};
+pub use preflight::Permissions;
 use rayon::prelude::*;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
@@ -15,7 +17,7 @@ use rustix::io::Errno;
 use super::draft::{self, KNOWN_SALTS};
 use super::index::Alias;
 use super::root::Place;
-use super::{Backup, Draft, LiveFile, Rights, Root, Sight, Staged};
+use super::{Backup, Draft, FileSystem, LiveFile, Rights, Root, Sight, Staged};
 use crate::tree::{Entry, Kind, PathSet, RelPath};
 
 /// A tree during one pass.
@@ -31,6 +33,8 @@ pub struct Target<'a> {
     pub aliases: Vec<Alias>,
     /// Whether the root's own time is the transfer's to keep.
     keeps_root_time: bool,
+    /// Whether the file system takes names of each unusual kind that was tried.
+    names_taken: HashMap<preflight::NameKind, bool>,
 }
 
 impl<'a> Target<'a> {
@@ -51,6 +55,7 @@ impl<'a> Target<'a> {
             unsynced: 0,
             aliases: Vec::new(),
             keeps_root_time,
+            names_taken: HashMap::new(),
         }
     }
 
@@ -62,6 +67,11 @@ impl<'a> Target<'a> {
     pub fn stage(&mut self, draft: Draft, entry: &Entry) -> io::Result<Staged> {
         let mut staged = draft.finish(entry.size())?;
         if let Some(file) = &staged.file {
+            if FileSystem::of(file)?.is_remote() {
+                // Closing any descriptor of the file reports the writes that have failed.
+                file.sync_all()?;
+                nix::unistd::close(file.try_clone()?)?;
+            }
             self.set_attrs_of(file.as_fd(), entry)?;
         }
         self.unsynced += 1;
@@ -100,7 +110,8 @@ impl<'a> Target<'a> {
             _ => fs::mkdirat(folder, name, Mode::RWXU)?,
         }
         let staged = Staged::new(self.root, temporary);
-        if twin.is_none() && !entry.is_folder() {
+        // A folder whose time is kept gets its attributes once all in it has been written.
+        if twin.is_none() && !(entry.is_folder() && self.sight.folder_times) {
             self.set_attrs_of(place.handle()?.as_fd(), entry)?;
         }
         Ok(staged)
@@ -125,6 +136,13 @@ impl<'a> Target<'a> {
         }
     }
 
+    /// Whether the folder that `staged` was built in is still at its path.
+    pub fn is_in_place(&self, staged: &Staged) -> bool {
+        staged
+            .temporary()
+            .is_some_and(|path| self.root.place(path).and_then(|place| place.handle()).is_ok())
+    }
+
     /// Makes the renames so far durable. It must come before anything is deleted.
     pub fn sync_names(&mut self) -> io::Result<()> {
         self.backup.as_mut().map_or(Ok(()), Backup::sync)?;
@@ -134,7 +152,7 @@ impl<'a> Target<'a> {
     /// Puts `staged` in the place of `old`. A folder that is replaced must be empty.
     pub fn install(
         &mut self,
-        mut staged: Staged,
+        staged: &mut Staged,
         new: &Entry,
         old: Option<&Entry>,
     ) -> io::Result<()> {
@@ -238,7 +256,7 @@ impl<'a> Target<'a> {
             let is_file = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
             let held = is_file.then(|| draft::claim(&place, OFlags::empty()));
             if !matches!(held, Some(Err(Errno::WOULDBLOCK))) {
-                let _ = self.folders.place(&path).map(|place| draft::remove(&place));
+                let _ = self.folders.place(&path).map(|place| preflight::remove_probe(&place));
             }
         }
     }

@@ -1,6 +1,8 @@
 //! Where a pass is written: rsync's rules for the destination, and the lock on it.
 
+use std::ffi::OsStr;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,14 +10,14 @@ use std::time::Duration;
 use super::Receiver;
 use crate::net::Link;
 use crate::protocol::{Code, Result};
-use crate::store::{Backup, Lock, Root};
-use crate::sync::Base;
-use crate::tree::RelPath;
-
-const LOCK_POLL: Duration = Duration::from_millis(20);
+use crate::store::{Backup, Lock, Root, expand_home};
+use crate::sync::{Base, LOCK_POLL};
+use crate::tree::{RelPath, escape};
 
 pub struct Destination {
     pub root: Root,
+    /// The path that `root` was opened at.
+    pub folder: Vec<u8>,
     /// It does not exist, which a dry run leaves so. `root` is then some folder above it.
     pub absent: bool,
     /// It did not exist before this pass.
@@ -93,7 +95,6 @@ impl Destination {
             .transpose()
             .map_err(|error| Code::FileIo.of("cannot use the backup folder", &error))?;
         let backup_inside = backup.as_ref().and_then(|(above, rest)| {
-            use std::os::unix::ffi::OsStrExt;
             let path = above.path_of(rest);
             RelPath::new(
                 path.strip_prefix(root.path_of(&RelPath::default())).ok()?.as_os_str().as_bytes(),
@@ -104,7 +105,8 @@ impl Destination {
             return Err(Code::Usage.because("the backup folder is the destination itself"));
         }
         root.renamed = renamed;
-        Ok(Self { root, absent, created: !missing.is_root(), backup, backup_inside, _lock: lock })
+        let (folder, created) = (folder.to_vec(), !missing.is_root());
+        Ok(Self { root, folder, absent, created, backup, backup_inside, _lock: lock })
     }
 
     pub fn backup(&self) -> Option<Backup> {
@@ -122,24 +124,29 @@ fn lock(receiver: &Receiver, link: &Link, root: &Root, folder: &[u8]) -> Result<
         share => (share.open(b"")?.unwrap_or_else(|_| root.clone()), share.confined(folder)?),
     };
     let locked = top.path_of(&path);
-    for tries in 0.. {
+    let waits =
+        |seconds: u32| Duration::from_secs(seconds.into()).div_duration_f64(LOCK_POLL) as u32;
+    for tries in 0..receiver.options.timeout.map_or(u32::MAX, waits).max(1) {
         if let Some(lock) = Lock::try_take(&top, &path) {
             return Ok((lock, link.carrier.writers.enlist(&locked)));
         }
         link.check_open()?;
         (receiver.context.on_contention)(&locked, tries);
-        std::thread::sleep(LOCK_POLL);
     }
-    Err(Code::Timeout.because("another writer never let go of the destination"))
+    Err(Code::Timeout.because("another edsync is still writing to the destination"))
 }
 
 /// A relative backup folder starts from the destination, as in rsync.
 fn locate_backup(base: &Base, folder: &[u8], backup: &[u8]) -> Result<io::Result<(Root, RelPath)>> {
-    if backup.starts_with(b"/") && !matches!(base, Base::Account) {
+    let given = Path::new(OsStr::from_bytes(backup));
+    if (given.is_absolute() || given.starts_with("~")) && !matches!(base, Base::Account) {
         return Err(
-            Code::Refused.because("the backup folder must be a relative path within the share")
+            Code::Refused.because(format_args!("the backup folder must be a relative path within the share, such as .backups, and {} is not", escape(backup)))
         );
     }
+    let expanded =
+        expand_home(given).map_err(|error| Code::Usage.of("the backup folder", &error))?;
+    let backup = expanded.as_os_str().as_bytes();
     let (mut folder, mut backup) = (if backup.starts_with(b"/") { b"" } else { folder }, backup);
     // Only a share needs this, where `..` cannot be handed to the kernel.
     while let (Base::Share { .. }, Some(rest), (above, Some(_))) =

@@ -2,22 +2,25 @@
 
 mod apply;
 mod destination;
-mod expected;
 mod hear;
 mod intake;
+mod obstacles;
+mod preconditions;
 mod present;
 mod spelling;
 mod take;
 mod vet;
 
 use destination::Destination;
-pub use expected::Wariness;
 pub use hear::{expect_commit, hear};
+use obstacles::Obstacles;
+use parking_lot::Mutex;
+pub use preconditions::{PendingChange, Preconditions};
 
-use super::{Base, Context, Sources};
+use super::{Base, Context};
 use crate::net::Link;
 use crate::protocol::report::Tally;
-use crate::protocol::{Begin, Code, Failure, Guard, Message, Options, Result};
+use crate::protocol::{Begin, Code, Failure, Feature, Guard, Message, Options, Result};
 use crate::store::{Rights, Sight, Target};
 use crate::tree::filter::Filter;
 use crate::tree::{Entry, RelPath};
@@ -33,6 +36,7 @@ pub struct Receiver<'a> {
     rights: Rights,
     /// The guard of the next pass.
     guard: Guard,
+    obstacles: Mutex<Obstacles>,
 }
 
 /// How a pass went.
@@ -43,6 +47,10 @@ pub struct Received {
     /// Two-way only: the offered entries that now stand here, with our stamps and their hashes.
     pub taken: Vec<Entry>,
     pub deleted: Vec<RelPath>,
+    /// Two-way only: the offered entries that do not.
+    pub failed: Vec<Entry>,
+    /// Two-way only: every path that the pass was about.
+    pub concerned: Vec<RelPath>,
 }
 
 impl<'a> Receiver<'a> {
@@ -61,7 +69,8 @@ impl<'a> Receiver<'a> {
         let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
         let filter = filter.toward(&begin.scope);
         let sight = Sight::new(options, Some(rights));
-        Ok(Self { base, dest: dest.into(), begin, options, context, filter, sight, rights, guard })
+        let (dest, obstacles) = (dest.into(), Mutex::default());
+        Ok(Self { base, dest, begin, options, context, filter, sight, rights, guard, obstacles })
     }
 
     pub fn make_destination(&self, link: &Link) -> Result<()> {
@@ -73,27 +82,17 @@ impl<'a> Receiver<'a> {
         self.guard = Guard::Normal;
     }
 
-    /// Lists the entries of a two-way folder with the attributes that they were given.
-    pub fn apply_aliases(&self, sources: &Sources, entries: &mut [Entry]) {
-        sources
-            .roots()
-            .for_each(|root| self.context.index.apply_aliases(root, self.rights, entries));
-    }
-
-    /// Whether the rules leave this entry out.
-    pub fn hides(&self, entry: &Entry) -> bool {
-        self.filter.hides(&entry.path, entry.is_folder())
-    }
-
     /// Takes the pass that begins with `first`.
     pub fn pass(
         &mut self,
         link: &mut Link,
         first: Message,
-        wariness: Option<Wariness>,
+        preconditions: Option<&dyn Preconditions>,
     ) -> Result<Received> {
+        self.sight.names_set_id_owners &= link.revision.has(Feature::SetIdOwners);
         let (seed, scope) = (link.next_seed(), &self.begin.scope);
         let dest = Destination::open(self, link)?;
+        preconditions.map(Preconditions::begin).transpose()?;
         let mut target = Target::new(&dest.root, &self.sight, self.rights, dest.backup(), scope);
         let surveyed = match first {
             Message::Survey { count, .. } => {
@@ -111,7 +110,7 @@ impl<'a> Receiver<'a> {
             self.guard = Guard::Normal;
             return Ok(Received { in_step: true, ..Received::default() });
         };
-        let received = self.take(link, &dest, target, stated, surveyed, seed, wariness)?;
+        let received = self.take(link, &dest, target, stated, surveyed, seed, preconditions)?;
         if received.tally.halt().is_none() && !self.options.two_way {
             self.guard = Guard::Normal;
         }

@@ -4,7 +4,7 @@ use super::apply::{Applied, Apply};
 use super::destination::Destination;
 use super::hear::Stated;
 use super::intake::Intake;
-use super::{Received, Receiver, Wariness};
+use super::{Preconditions, Received, Receiver};
 use crate::net::Link;
 use crate::protocol::listing::chunks;
 use crate::protocol::{Code, Extent, Failure, Message, Outcome, Result};
@@ -24,7 +24,7 @@ impl Receiver<'_> {
         Stated { entries: new, mut removed, offer, moved }: Stated,
         surveyed: Option<Scan>,
         seed: Seed,
-        wariness: Option<Wariness>,
+        preconditions: Option<&dyn Preconditions>,
     ) -> Result<Received> {
         self.vet(&new, &removed, &offer.extent)?;
         // A folder on the way to the scope may leave the listing, but is never deleted.
@@ -59,6 +59,7 @@ impl Receiver<'_> {
         doomed.retain(|_| !undecided);
 
         let mut apply = Apply::new(self, target, &new, old, &plan.steps, dest.created);
+        apply.preconditions = preconditions;
         apply.is_checked = matches!(offer.extent, Extent::Partial { check: Some(_) });
         scan.problems.iter().for_each(|problem| apply.tally.trouble(problem.clone()));
         let all_was_read = offer.sound && scan.problems.is_empty();
@@ -74,36 +75,45 @@ impl Receiver<'_> {
             doomed.clear();
         }
         let colliding = PathSet::from(colliding);
-        let is_unexpected = |path: &RelPath, found| {
-            wariness.is_some_and(|wary| !self.is_still(dest, (wary.expected)(path), found))
-        };
-        apply.refuse(|new, old| {
+        let refused = preconditions.map(|check| check.refused(&new, &removed, old));
+        let refused = refused.transpose()?.unwrap_or_default();
+        if preconditions.is_some() {
+            apply.refuse_open_databases();
+        }
+        apply.refuse(|new| {
             halt.is_some()
                 || colliding.covers(&new.path)
                 || dest.is_backup(&new.path)
-                || is_unexpected(&new.path, old)
+                || refused.contains(&new.path)
         });
-        let spared =
-            doomed.extract_if(.., |&mut at| is_unexpected(&old[at].path, Some(&old[at]))).count();
+        let spared = doomed.extract_if(.., |&mut at| refused.contains(&old[at].path)).count();
 
-        if let Some(wary) = wariness {
-            let open = (0..plan.steps.len()).filter(|&step| apply.is_open(step));
-            let written = open.map(|step| apply.entries(step).0).map(|new| (&new.path, Some(new)));
-            let deleted = doomed.iter().map(|&at| (&old[at].path, None));
-            (wary.announce)(&Vec::from_iter(written.chain(deleted)))?;
-        }
         apply.begin(doomed)?;
         let fetched = Intake::new(self, &mut apply, seed).run(link);
         // What has arrived whole is kept, whatever became of the rest.
         let committed = apply.commit();
-        fetched.and(committed)?;
+        if let Err(failure) = fetched.and(committed) {
+            apply.save_aliases();
+            return Err(failure);
+        }
         let mut applied = apply.finish(if halt.is_none() { &scan.litter } else { &[] }, &moved)?;
+        self.obstacles.lock().note(dest, std::mem::take(&mut applied.refusals));
 
+        let (mut failed, mut concerned) = Default::default();
+        if self.options.two_way {
+            failed = applied.failed.iter().map(|&file| new[file as usize].clone()).collect();
+            concerned = new
+                .iter()
+                .chain(old)
+                .map(|entry| entry.path.clone())
+                .chain(removed.clone())
+                .collect();
+        }
         if self.options.two_way && halt.is_none() && scan.problems.is_empty() {
             // What both sides deleted is to be forgotten too.
-            applied
-                .deleted
-                .extend(removed.into_iter().filter(|path| tree::find(old, path).is_none()));
+            let is_absent =
+                |path: &RelPath| tree::find(old, path).is_none() && !refused.contains(path);
+            applied.deleted.extend(removed.into_iter().filter(is_absent));
         }
 
         let in_step = match &offer.extent {
@@ -120,7 +130,7 @@ impl Receiver<'_> {
                     && applied.tally.troubled == 0
             }
         };
-        self.report(link, applied, in_step)
+        Ok(Received { failed, concerned, ..self.report(link, applied, in_step)? })
     }
 
     fn report(&self, link: &mut Link, applied: Applied, in_step: bool) -> Result<Received> {
@@ -144,6 +154,7 @@ impl Receiver<'_> {
             in_step,
             taken: applied.taken,
             deleted: applied.deleted,
+            ..Received::default()
         })
     }
 

@@ -8,11 +8,11 @@ use rayon::prelude::*;
 
 use super::sent::Sent;
 use crate::edit::ReadAt;
-use crate::protocol::{Code, Result};
+use crate::protocol::{Code, Failure, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};
-use crate::store::{Change, Durability, Index, MirrorId};
+use crate::store::{Durability, Index, MirrorId};
 use crate::sync::{Context, Sources};
-use crate::tree::{self, Doubt, Entry, Kind, PathSet, RelPath};
+use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
 /// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
 const LEAST_CAP: u64 = 4 << 20;
@@ -36,6 +36,17 @@ pub struct Changes {
 }
 
 impl Changes {
+    pub fn between(remembered: &[Entry], listing: &[Entry]) -> Self {
+        let mut changes = Self { remembered: !remembered.is_empty(), ..Self::default() };
+        for (now, before) in tree::pair(listing, remembered) {
+            let (now, before) = (now.map(|at| &listing[at]), before.map(|at| &remembered[at]));
+            now.or(before)
+                .into_iter()
+                .for_each(|entry| changes.note(&entry.path, now, before.cloned()));
+        }
+        changes
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty() && self.removed.is_empty()
     }
@@ -88,7 +99,6 @@ impl Changes {
         match (now, before) {
             (Some(now), Some(before))
                 if now.is_as(&before)
-                    && before.stamp.doubt == Doubt::None
                     && now.kind.hash().is_none_or(|_| now.kind == before.kind) => {}
             (Some(now), before) => self.push(now.clone(), before),
             (None, Some(_)) => self.removed.push(path.clone()),
@@ -119,6 +129,13 @@ impl Allowance {
     }
 }
 
+pub fn unwritable(index: &Index) -> Failure {
+    Code::FileIo.because(format_args!(
+        "cannot write to the index in {}, which a two-way pass must; is its disk full?",
+        index.folder().display()
+    ))
+}
+
 pub struct Memory {
     index: Index,
     pub id: MirrorId,
@@ -139,23 +156,11 @@ impl Memory {
         Self { durability: Durability::Synced, ..Self::new(context, id) }
     }
 
-    pub fn check_stored(&self, stored: bool) -> Result<()> {
+    fn check_stored(&self, stored: bool) -> Result<()> {
         match stored || self.durability == Durability::Eventual {
             true => Ok(()),
-            false => Err(Code::FileIo.because(format_args!(
-                "cannot write to the index in {}, which a two-way pass must; is its disk full?",
-                self.index.folder().display()
-            ))),
+            false => Err(unwritable(&self.index)),
         }
-    }
-
-    /// Must come before `changes` are sent or made, in the folder with this origin.
-    pub fn cast_doubt(&self, folder: [u8; 8], changes: &[Change], doubt: Doubt) -> Result<()> {
-        self.check_stored(self.index.cast_doubt(folder, changes, doubt))
-    }
-
-    pub fn forget(&self, paths: &[RelPath]) -> Result<()> {
-        self.check_stored(self.index.remember(self.id, &[], paths, self.durability))
     }
 
     /// Shares the room for sketches among the files of a whole tree.
@@ -184,15 +189,34 @@ impl Memory {
 
     /// How a whole tree differs from what is remembered.
     pub fn changes(&self, listing: &[Entry]) -> Changes {
-        let remembered = self.listing();
-        let mut changes = Changes { remembered: !remembered.is_empty(), ..Changes::default() };
-        for (now, before) in tree::pair(listing, &remembered) {
-            let (now, before) = (now.map(|at| &listing[at]), before.map(|at| &remembered[at]));
-            now.or(before)
-                .into_iter()
-                .for_each(|entry| changes.note(&entry.path, now, before.cloned()));
+        Changes::between(&self.listing(), listing)
+    }
+
+    /// Takes out the files whose stamps alone have changed, as after a remount or a new hard link,
+    /// and returns them. A local hash tells them from those that were written to.
+    pub fn take_unchanged(&self, changes: &mut Changes, sources: &Sources) -> Vec<Entry> {
+        let known_hash = |(entry, before): (&Entry, &Option<Box<Entry>>)| {
+            let before = before
+                .as_ref()
+                .filter(|old| (old.size(), &old.attrs) == (entry.size(), &entry.attrs))?;
+            let known = before.kind.hash().filter(|_| entry.is_file())?;
+            let file = sources.open_file(entry, &self.index).ok()?;
+            (self.index.hash(&file).ok()? == *known).then(|| before.kind.clone())
+        };
+        let kinds =
+            Vec::from_par_iter(changes.entries.par_iter().zip(&changes.before).map(known_hash));
+        let all = std::mem::take(&mut changes.entries)
+            .into_iter()
+            .zip(std::mem::take(&mut changes.before));
+        let mut restamped = Vec::new();
+        for ((entry, before), kind) in all.zip(kinds) {
+            match kind {
+                Some(_) if before.as_ref().is_some_and(|before| entry.is_as(before)) => {}
+                Some(kind) => restamped.push(Entry { kind, ..entry }),
+                None => changes.push(entry, before.map(|before| *before)),
+            }
         }
-        changes
+        restamped
     }
 
     pub fn listing(&self) -> Vec<Entry> {
@@ -207,7 +231,7 @@ impl Memory {
         self.index.entries_beneath(self.id, folder)
     }
 
-    /// Stores entries that both sides of a two-way mirror have.
+    /// Stores entries that both sides are known to have.
     pub fn agree(
         &self,
         sources: &Sources,
@@ -260,7 +284,10 @@ impl Memory {
             }
         }
         self.index.save_hashes();
-        self.cap.into_iter().for_each(|cap| self.index.shrink_to(cap));
+        if let Some(cap) = self.cap {
+            self.index.mark_used(self.id);
+            self.index.shrink_to(cap, self.id);
+        }
         Ok(())
     }
 
@@ -279,7 +306,7 @@ impl Memory {
             confirmed.sent.map_or((row.size(), row.attrs.mtime), |sent| (sent.size, sent.mtime));
         let room = allowance.of(size);
         let file = (room > 0)
-            .then(|| sources.open_file(&row).ok())
+            .then(|| sources.open_file(&row, &self.index).ok())
             .flatten()
             .map(|file| file.cut_to(size));
         let known = confirmed.sent.and_then(|sent| sent.hash).or(row.kind.hash().copied());

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 
 use contents::Contents;
 use memory::Confirmed;
-pub use memory::{Changes, Memory};
+pub use memory::{Changes, Memory, unwritable};
 use sent::Ledger;
 pub use workshop::Workshop;
 
@@ -22,16 +22,25 @@ use crate::protocol::report::Report;
 use crate::protocol::survey::{Description, Next, SMALL_LISTING, Surveyor};
 use crate::protocol::{Extent, Guard, Message, Offer, Options, Result, Sketching};
 use crate::sketch::Seed;
-use crate::store::Scan;
-use crate::tree::{Digest, Entry, Ownership, PathSet};
+use crate::store::{LiveFile, Scan};
+use crate::tree::{self, Digest, Entry, Kind, Ownership, PathSet, RelPath};
 
 /// More unread paths than this are not named, and nothing is deleted instead.
 const MOST_UNREAD: usize = 10_000;
+
+/// Asking first takes a round trip. On a fast link this much goes in that time, and on a costly one
+/// the bytes of one refusal are a small loss.
+const MAX_UNASKED: u64 = 64 << 10;
+/// About what asking costs.
+const MAX_UNASKED_AFTER_REFUSAL: u64 = 256;
+/// A bound on memory. More refusals than this come from one cause, and are refused as new files.
+const MAX_REFUSED: usize = 10_000;
 
 pub struct Sender<'a> {
     sources: &'a Sources,
     options: &'a Options,
     context: &'a Context,
+    /// A dry run reads it, and stores nothing.
     memory: Option<&'a Memory>,
     standing: &'a mut Standing,
 }
@@ -42,11 +51,28 @@ pub struct Standing {
     ownership: Ownership,
     /// The guard of the next pass.
     guard: Guard,
+    /// Paths that the receiver did not take when they were last offered.
+    refused: BTreeSet<RelPath>,
 }
 
 impl Standing {
     pub fn new(options: &Options) -> Self {
-        Self { ownership: Ownership::Both, guard: options.guard }
+        Self { ownership: Ownership::Both, guard: options.guard, refused: BTreeSet::new() }
+    }
+
+    fn note_refusals(&mut self, passed: &Passed, listing: &[Entry], removed: &[RelPath]) {
+        self.refused.retain(|path| {
+            tree::find(listing, path).is_none() && removed.binary_search(path).is_err()
+        });
+        let room = MAX_REFUSED.saturating_sub(self.refused.len());
+        let failed = passed.failed.iter().filter(|_| passed.report.tally.has_failures()).take(room);
+        self.refused.extend(failed.map(|&file| listing[file as usize].path.clone()));
+    }
+
+    /// How many new bytes of a file may go before the receiver has said that it can take them.
+    fn max_unasked(&self, path: &RelPath, is_new: bool) -> u64 {
+        let is_doubtful = self.refused.contains(path) || (is_new && !self.refused.is_empty());
+        if is_doubtful { MAX_UNASKED_AFTER_REFUSAL } else { MAX_UNASKED }
     }
 }
 
@@ -55,6 +81,8 @@ impl Standing {
 pub struct Passed {
     pub report: Report,
     pub in_step: bool,
+    /// The entries that did not arrive, in order.
+    pub failed_entries: Vec<Entry>,
     failed: BTreeSet<u32>,
     sent: Ledger,
 }
@@ -67,35 +95,57 @@ impl<'a> Sender<'a> {
         memory: Option<&'a Memory>,
         standing: &'a mut Standing,
     ) -> Self {
-        let memory = memory.filter(|_| !options.dry_run);
         Self { sources, options, context, memory, standing }
     }
 
+    fn open_file(&self, entry: &Entry) -> std::io::Result<LiveFile> {
+        self.sources.open_file(entry, &self.context.index)
+    }
+
+    /// Drops from `changes` the files that hold what the receiver has, whatever their stamps say.
+    pub fn drop_unchanged(&self, changes: &mut Changes) -> Result<()> {
+        let Some(memory) = self.memory else { return Ok(()) };
+        let restamped = memory.take_unchanged(changes, self.sources);
+        match restamped.is_empty() || self.options.dry_run {
+            true => Ok(()),
+            false => memory.agree(self.sources, self.context, &restamped, &[]),
+        }
+    }
+
     /// Brings the receiver in step with the whole of `scan`.
-    pub fn send_tree(&mut self, link: &mut Link, scan: &Scan) -> Result<Report> {
+    pub fn send_tree(&mut self, link: &mut Link, scan: &Scan) -> Result<Passed> {
         let mut report = Report::default();
         scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
         let hollow = self.sources.hollow(&scan.entries);
         self.memory.iter().for_each(|memory| memory.apportion(&scan.entries, false));
         let mut changes = self.memory.map(|memory| memory.changes(&scan.entries));
+        changes.iter_mut().try_for_each(|changes| self.drop_unchanged(changes))?;
 
+        // What fails in a first pass of changes is not offered again in the whole one.
+        let (mut failed, mut rest) = (Vec::new(), None);
         let usual = self.standing.guard == Guard::Normal && hollow.is_empty();
         if let Some(known) = changes.as_mut().filter(|changes| usual && changes.remembered) {
             // A limit on deletions must see all of them at once, and only a survey does.
             let limited = self.options.max_delete.is_some() && !known.removed.is_empty();
-            let (first, check) = match known.is_cheap() && !limited {
+            // A dry run leaves the receiver as it is, so a check would find every change again.
+            let (first, check) = match known.is_cheap() && !limited && !self.options.dry_run {
                 true => (std::mem::take(known), Some(&scan.entries[..])),
                 false => (known.take_hidden(), None),
             };
             if !first.is_empty() {
                 let passed =
                     self.send_changes(link, &first, offer(scan, PathSet::default()), check)?;
+                if passed.report.tally.has_failures() && passed.report.tally.halt().is_none() {
+                    failed = passed.failed_entries;
+                    rest = Some(self.without(scan, failed.iter().map(|entry| &entry.path)));
+                }
                 report.add(passed.report);
                 if passed.in_step && check.is_some() {
-                    return Ok(report);
+                    return Ok(Passed { report, failed_entries: failed, ..Passed::default() });
                 }
             }
         }
+        let scan = rest.as_ref().unwrap_or(scan);
 
         let (seed, start) = (link.next_seed(), link.round_trips);
         let mut description = survey(link, &scan.entries, &seed, &mut self.standing.ownership)?;
@@ -106,7 +156,9 @@ impl<'a> Sender<'a> {
                 extent: described.extent(),
                 ..offer(scan, hollow.clone())
             }))?;
-            match Contents::new(self, link, &scan.entries, seed, start).run(Vec::new())? {
+            match Contents::new(self, link, &scan.entries, seed, start)
+                .run(Vec::new(), Vec::new())?
+            {
                 Some((passed, ownership)) => {
                     self.standing.ownership = ownership;
                     break passed;
@@ -120,6 +172,7 @@ impl<'a> Sender<'a> {
         if passed.report.tally.halt().is_none() {
             self.standing.guard = Guard::Normal;
         }
+        self.standing.note_refusals(&passed, &scan.entries, &[]);
         if let Some(changes) = changes {
             let files = changes
                 .entries
@@ -128,7 +181,32 @@ impl<'a> Sender<'a> {
             self.remember(&changes, files.map(|file| file.unwrap_or_default() as u32), &passed)?;
         }
         report.add(passed.report);
-        Ok(report)
+        failed.extend(passed.failed_entries);
+        Ok(Passed { report, failed_entries: failed, ..Passed::default() })
+    }
+
+    /// `scan` as the receiver should have it while the paths that are `held` back wait. Folders
+    /// stay in it, since what is in them needs them.
+    pub fn without<'p>(&self, scan: &Scan, held: impl Iterator<Item = &'p RelPath>) -> Scan {
+        let (held, mut scan) = (BTreeSet::from_iter(held), scan.clone());
+        scan.entries.retain_mut(|entry| {
+            if entry.is_folder() || !held.contains(&entry.path) {
+                return true;
+            }
+            let Some(mut remembered) =
+                self.memory.and_then(|memory| memory.entry(&entry.path)).filter(Entry::is_file)
+            else {
+                // The receiver may have an older version that is not remembered.
+                scan.unread.extend(self.options.delete.then(|| entry.path.clone()));
+                return false;
+            };
+            if !self.options.checksum {
+                remembered.kind = Kind::File { size: remembered.size(), hash: None };
+            }
+            *entry = remembered;
+            true
+        });
+        scan
     }
 
     /// Offers only what changed since it was remembered, with the patches that memory allows.
@@ -148,10 +226,16 @@ impl<'a> Sender<'a> {
         link.send_all(Description::Complete.messages(&changes.entries, self.standing.ownership))?;
         link.send_all(path_messages(changes.removed_tops().tops()))?;
         link.send(&Message::Offer(offer))?;
-        let passed = Contents::new(self, link, &changes.entries, seed, start)
-            .run(prepared.unwrap_or_default())?;
+        let (unasked, reserved) = prepared.into_iter().flatten().partition(|(file, prepared)| {
+            let (entry, before) =
+                (&changes.entries[*file as usize], &changes.before[*file as usize]);
+            prepared.new_bytes() <= self.standing.max_unasked(&entry.path, before.is_none())
+        });
+        let passed =
+            Contents::new(self, link, &changes.entries, seed, start).run(unasked, reserved)?;
         let (passed, ownership) = passed.ok_or_else(|| unexpected(&Message::Unclear))?;
         self.standing.ownership = ownership;
+        self.standing.note_refusals(&passed, &changes.entries, &changes.removed);
         // Two-way, a deletion that was not taken must not be forgotten.
         let kept = Changes { entries: changes.entries.clone(), ..Changes::default() };
         self.remember(
@@ -169,7 +253,9 @@ impl<'a> Sender<'a> {
         files: impl Iterator<Item = u32>,
         passed: &Passed,
     ) -> Result<()> {
-        let Some(memory) = self.memory.filter(|_| passed.report.tally.halt().is_none()) else {
+        let Some(memory) =
+            self.memory.filter(|_| passed.report.tally.halt().is_none() && !self.options.dry_run)
+        else {
             return Ok(());
         };
         let confirmed =
@@ -184,7 +270,7 @@ impl<'a> Sender<'a> {
 pub fn offer(scan: &Scan, hollow: PathSet) -> Offer {
     let named = scan.unread.len() <= MOST_UNREAD;
     let unread = if named { scan.unread.iter().cloned().collect() } else { PathSet::default() };
-    Offer { extent: Extent::Complete, sound: scan.problems.is_empty() && named, unread, hollow }
+    Offer { extent: Extent::Complete, sound: scan.is_sound() && named, unread, hollow }
 }
 
 /// Finds the cheapest way to state `listing` to the peer. `None` if it has the same already.

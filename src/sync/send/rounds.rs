@@ -11,7 +11,10 @@ use crate::sketch::{Seed, two_sided};
 
 pub enum Stage {
     /// The receiver has a file of the same size, with this short hash if it gave one.
-    Suspect(Option<[u8; 3]>),
+    Suspect {
+        check: Option<[u8; 3]>,
+        may_send: bool,
+    },
     /// Its first sketch must be asked for.
     Unopened,
     /// Its first sketch is on the way.

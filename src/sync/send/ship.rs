@@ -61,7 +61,7 @@ impl<'a> Shipper<'a> {
         cargo: Cargo,
         arrived: Option<(u64, [u8; 8])>,
     ) -> Result<io::Result<Sent>> {
-        let open = || self.sender.sources.open_file(entry);
+        let open = || self.sender.open_file(entry);
         let (delta, known_hash, opened) = match &cargo {
             Cargo::Fresh(delta, frozen) => {
                 (delta, None, frozen.as_deref().cloned().map_or_else(open, Ok))

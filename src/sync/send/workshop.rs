@@ -37,6 +37,23 @@ pub struct Prepared {
 }
 
 impl Prepared {
+    /// The bytes that the delta does not copy from the old version.
+    pub fn new_bytes(&self) -> u64 {
+        let copied: u64 = self.delta.copies.iter().map(|copy| copy.len).sum();
+        if self.delta.is_identity() { 0 } else { self.file_size.saturating_sub(copied) }
+    }
+
+    /// Whether the receiver has this version already, with the size and time of `entry`.
+    pub fn is_same_as(&self, entry: &Entry) -> bool {
+        self.delta.is_identity()
+            && (self.file_size, self.mtime) == (entry.size(), entry.attrs.mtime)
+    }
+
+    /// Whether `file` is still the version that the delta leads to.
+    pub fn fits(&self, file: &LiveFile) -> bool {
+        (file.file_size, file.mtime) == (self.file_size, self.mtime)
+    }
+
     /// `file` as that version. If it has changed other than by growing, the hash will show it.
     pub fn view(&self, file: LiveFile) -> io::Result<LiveFile> {
         let mut file = file.cut_to(self.file_size);
@@ -134,7 +151,7 @@ fn prepare(
     entry: &Entry,
     old_hash: Option<[u8; 32]>,
 ) -> io::Result<Option<Prepared>> {
-    let new = sender.sources.open_file(entry)?;
+    let new = sender.open_file(entry)?;
     let sketch = old_hash.and_then(|hash| sender.context.index.sketch(&hash));
     let (hash, delta) = rayon::join(
         || new.hash().map(|hash| new.held_still(&hash).then_some(hash)),
@@ -142,9 +159,7 @@ fn prepare(
     );
     let Some(hash) = hash? else { return Ok(None) };
     let mut delta = match delta?.flatten() {
-        _ if old_hash == Some(hash) => {
-            Delta { method: Method::Edits { distance: 0 }, ..Delta::whole(false) }
-        }
+        _ if old_hash == Some(hash) => Delta::identity(new.size()),
         Some(delta) => delta,
         None if old_hash.is_none() || new.size() <= WHOLE_CHANGED => Delta::whole(false),
         None => return Ok(None),

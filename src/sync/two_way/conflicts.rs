@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::End;
+use super::end::End;
 use crate::net::Link;
 use crate::protocol::report::Report;
 use crate::protocol::{Message, Result};
 use crate::sync::hear_report;
-use crate::tree::two_way::{Decision, Side, conflict_name};
+use crate::tree::two_way::{Claims, Decision, Side, conflict_name};
 use crate::tree::{self, Entry, RelPath};
 
 const RENAMES_AT_ONCE: usize = 16;
@@ -18,7 +18,8 @@ impl End<'_> {
         &self,
         link: &mut Link,
         decisions: &BTreeMap<RelPath, Decision>,
-        [local, remote, agreed]: [&[Entry]; 3],
+        claims: &Claims,
+        [local, remote]: [&[Entry]; 2],
         report: &mut Report,
     ) -> Result<bool> {
         let mut names = BTreeSet::new();
@@ -32,7 +33,7 @@ impl End<'_> {
                                 || tree::find(local, name).or(tree::find(remote, name)).is_some()
                         };
                         let name = conflict_name(entry, is_taken);
-                        let why = match tree::find(agreed, &entry.path) {
+                        let why = match claims[&entry.path][0].ancestor {
                             Some(_) => "was changed on both sides",
                             None => "differs on the two sides, which have no agreed version",
                         };
@@ -47,9 +48,7 @@ impl End<'_> {
             return Ok(false);
         }
         if !here.is_empty() {
-            report.tally.add(
-                self.receiver.set_aside(link, &here, &|path| tree::find(local, path).cloned())?,
-            );
+            report.tally.add(self.receiver.set_aside(link, &here, local)?);
         }
         for renames in there.chunks(RENAMES_AT_ONCE) {
             link.send(&Message::SetAside(renames.to_vec()))?;

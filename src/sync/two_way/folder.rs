@@ -1,96 +1,274 @@
 //! One end's own folder: which it is, what of it is mirrored, and what that holds now.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::{End, Listed, replaced};
-use crate::protocol::{Code, Result};
-use crate::store::{Lock, Scan, Sight, Target, resolved};
-use crate::sync::{Base, Sources};
-use crate::tree::{PathSet, RelPath};
+use rayon::prelude::*;
 
-impl End<'_> {
-    /// Fails if the folder is missing, or is no longer the one that was listed.
-    pub(super) fn sources(&self) -> Result<Sources> {
-        let sources = Sources::open(&self.base, &[&self.folder], self.options)?;
-        match self.origin {
-            Some(listed) if listed != sources.origin()? => Err(replaced()),
-            _ => Ok(sources),
+use super::history::{Baseline, History, Records};
+use super::replaced;
+use crate::protocol::{Options, Result};
+use crate::store::{Lock, Root, Scan, Sight, Target, resolved};
+use crate::sync::{Base, Context, Sources};
+use crate::tree::filter::Filter;
+use crate::tree::two_way::{Lineage, Record};
+use crate::tree::{self, PathSet, RelPath};
+
+/// A path that other mirrors change this often while it is looked at is left to a later pass.
+const MAX_LOOKS: usize = 4;
+
+/// Some paths of the folder as they are now.
+#[derive(Default)]
+pub struct View {
+    /// With hashes, and without the root and what could not be read.
+    pub scan: Scan,
+    pub records: Records,
+}
+
+impl View {
+    /// The versions that the state of `path` supersedes.
+    pub fn lineage(&self, path: &RelPath) -> Lineage {
+        let own = self.records.get(path).map(|record| record.lineage.clone()).unwrap_or_default();
+        if tree::find(&self.scan.entries, path).is_some() {
+            return own;
+        }
+        let is_no_folder = |record: &&Record| !record.summary.is_some_and(|found| found.is_folder);
+        let above = path.ancestors().filter_map(|above| self.records.get(&above));
+        above.filter(is_no_folder).fold(own, |own, above| above.lineage.beneath().after(&own))
+    }
+
+    /// Takes in a later look at the paths of `later`.
+    fn add(&mut self, later: Self) {
+        self.scan.append(later.scan);
+        self.scan.sort();
+        self.records.extend(later.records);
+    }
+}
+
+pub struct Folder<'a> {
+    base: Base,
+    /// Ends in a slash.
+    path: Vec<u8>,
+    options: &'a Options,
+    context: &'a Context,
+    filter: Filter,
+    pub origin: [u8; 8],
+    pub history: History,
+    /// The backup folder, if it lies within this one. Each side keeps its own to itself.
+    backups: PathSet,
+    /// This machine's own key, configuration and state, where they lie or will lie within.
+    private: PathSet,
+}
+
+impl<'a> Folder<'a> {
+    pub fn open(
+        base: Base,
+        path: &[u8],
+        options: &'a Options,
+        context: &'a Context,
+    ) -> Result<Self> {
+        let sources = Sources::open(&base, &[path], options)?;
+        let (origin, root) = (sources.origin(context)?, sources.first_root()?);
+        Ok(Self {
+            history: History::open(&context.index, root, origin, options),
+            filter: sources.filter().clone(),
+            backups: backups_within(root, options),
+            private: private_within(root, context),
+            path: path.into(),
+            base,
+            options,
+            context,
+            origin,
+        })
+    }
+
+    /// Fails if the folder is missing, or another has taken its place.
+    pub fn sources(&self) -> Result<Sources> {
+        let sources = Sources::open(&self.base, &[&self.path], self.options)?;
+        if sources.origin(self.context)? == self.origin { Ok(sources) } else { Err(replaced()) }
+    }
+
+    /// Whether the rules leave this path out.
+    pub fn hides(&self, path: &RelPath, is_folder: bool) -> bool {
+        self.filter.hides(path, is_folder)
+    }
+
+    fn is_mirrored(&self, path: &RelPath) -> bool {
+        !path.is_root() && !self.backups.covers(path) && !self.private.covers(path)
+    }
+
+    /// The whole folder. Where `was_unseen` holds, a path that is missing was not seen to go, so
+    /// it is forgotten instead of counted as deleted. Those paths are returned too, in order.
+    pub fn list(
+        &self,
+        sources: &Sources,
+        was_unseen: impl Fn(&RelPath) -> bool,
+    ) -> Result<(View, Vec<RelPath>)> {
+        let mut baseline =
+            self.history.baseline(sources.first_root()?, self.history.all_records()?);
+        let enter = |path: &RelPath| path.is_root() || self.is_mirrored(path);
+        let mut scan = sources.scan_within(&PathSet::everything(), &enter);
+        scan.entries.retain(|entry| self.is_mirrored(&entry.path));
+        scan.unread.extend(self.private.tops().cloned());
+        self.complete(sources, &mut scan);
+
+        let listed = scan.entries.iter().map(|entry| &entry.path);
+        let known = baseline.records.keys().chain(baseline.intended_paths());
+        let mut paths = self.visible(BTreeSet::from_iter(listed.chain(known)), &scan, &baseline);
+        let has_vanished = |path: &mut RelPath| {
+            let was_there = baseline.records.get(path).is_some_and(|known| known.summary.is_some());
+            was_unseen(path) && was_there && tree::find(&scan.entries, path).is_none()
+        };
+        let vanished = Vec::from_iter(paths.extract_if(.., has_vanished));
+        self.history.forget(&vanished)?;
+        vanished.iter().for_each(|path| _ = baseline.records.remove(path));
+        Ok((self.observe(sources, baseline, paths, scan, MAX_LOOKS)?, vanished))
+    }
+
+    /// These paths, and all that the history has beneath them. No event names what went with a
+    /// folder, or what left a new one before it was watched.
+    pub fn examine(&self, sources: &Sources, mut paths: BTreeSet<RelPath>) -> Result<View> {
+        paths.retain(|path| !path.is_root());
+        let tops = PathSet::from_iter(paths.iter().cloned());
+        let beneath = tops.tops().flat_map(|top| self.history.records_beneath(top));
+        paths.extend(beneath.map(|(path, _)| path));
+        self.look(sources, paths, MAX_LOOKS)
+    }
+
+    fn look(&self, sources: &Sources, paths: BTreeSet<RelPath>, looks_left: usize) -> Result<View> {
+        // A folder that has gone says something about the paths beneath it.
+        let above = BTreeSet::from_iter(paths.iter().flat_map(RelPath::ancestors));
+        let paths =
+            BTreeSet::from_iter(paths.into_iter().chain(above).filter(|path| !path.is_root()));
+        let baseline =
+            self.history.baseline(sources.first_root()?, self.history.records_at(&paths));
+        let (own, foreign): (Vec<_>, Vec<_>) =
+            paths.iter().partition(|path| self.is_mirrored(path));
+        let mut scan = Scan { unread: foreign.into_iter().cloned().collect(), ..Scan::default() };
+        let look = |path: &&RelPath| {
+            let mut part = sources.scan_within(&PathSet::from_iter([(*path).clone()]), &|_| false);
+            part.entries.retain(|entry| entry.path == **path);
+            part
+        };
+        Vec::from_par_iter(own.par_iter().map(look)).into_iter().for_each(|part| scan.append(part));
+        scan.sort();
+        self.complete(sources, &mut scan);
+        let paths = self.visible(&paths, &scan, &baseline);
+        self.observe(sources, baseline, paths, scan, looks_left)
+    }
+
+    fn complete(&self, sources: &Sources, scan: &mut Scan) {
+        sources.complete(scan, self.context);
+        let unread = PathSet::from(scan.unread.clone());
+        scan.entries.retain(|entry| !unread.covers(&entry.path));
+        for root in sources.roots() {
+            self.context.index.apply_aliases(root, self.base.rights(), &mut scan.entries);
         }
     }
 
-    /// The backup folder, if it lies within this one. Each side keeps its own to itself.
-    pub(super) fn backups(&self, sources: &Sources) -> PathSet {
-        let inside = self.options.backup_dir.as_ref().zip(sources.roots().next());
-        let inside = inside.and_then(|(backup, root)| {
-            let backup = Path::new(OsStr::from_bytes(backup));
-            let backup = backup.strip_prefix(root.path_of(&RelPath::default())).unwrap_or(backup);
-            backup.is_relative().then(|| RelPath::normalised(backup.as_os_str().as_bytes()).ok())?
-        });
-        inside.into_iter().filter(|path| !path.is_root()).collect()
-    }
-
-    /// This machine's own key, configuration and state, where they lie or will lie within the folder.
-    pub(super) fn private(&self, sources: &Sources) -> PathSet {
-        let root = sources.roots().next().map(|root| root.path_of(&RelPath::default()));
-        let inside = self.context.private.iter().filter_map(|path| {
-            let path = resolved(path);
-            RelPath::new(path.strip_prefix(root.as_ref()?).ok()?.as_os_str().as_bytes()).ok()
-        });
-        inside.filter(|path| !path.is_root()).collect()
-    }
-
-    pub(super) fn list(&mut self) -> Result<Listed> {
-        let sources = match self.sources() {
-            // A dry run has not created it.
-            Err(failure) if failure.code == Code::NoSource && self.options.dry_run => {
-                let hollow = PathSet::everything();
-                return Ok(Listed { scan: Scan::default(), hollow, origin: [0; 8] });
-            }
-            opened => opened?,
+    /// Those of `paths` whose state `scan` shows, even if only by their absence.
+    fn visible<'p>(
+        &self,
+        paths: impl IntoIterator<Item = &'p RelPath>,
+        scan: &Scan,
+        baseline: &Baseline,
+    ) -> Vec<RelPath> {
+        let unread = PathSet::from(scan.unread.clone());
+        let is_hidden = |path: &RelPath| {
+            let known = baseline.records.get(path).and_then(|record| record.summary);
+            known.is_some_and(|known| self.hides(path, known.is_folder))
+                && tree::find(&scan.entries, path).is_none()
         };
-        let origin = sources.origin()?;
-        let (backups, private) = (self.backups(&sources), self.private(&sources));
-        let counts = |path: &RelPath| !backups.covers(path) && !private.covers(path);
-        let mut scan = sources.scan_within(&PathSet::everything(), &counts);
-        scan.entries.retain(|entry| counts(&entry.path));
-        scan.unread.extend(Vec::from(private));
-        sources.complete(&mut scan, self.context);
-        let (hollow, unread) = (sources.hollow(&scan.entries), PathSet::from(scan.unread.clone()));
-        scan.entries.retain(|entry| !entry.path.is_root() && !unread.covers(&entry.path));
-        self.receiver.apply_aliases(&sources, &mut scan.entries);
-        self.litter = std::mem::take(&mut scan.litter);
-        self.memory.apportion(&scan.entries, true);
-        self.origin = Some(origin);
-        self.doubt_changes(&scan.entries, &unread)?;
-        Ok(Listed { scan, hollow, origin })
+        let is_visible =
+            |path: &&RelPath| self.is_mirrored(path) && !unread.covers(path) && !is_hidden(path);
+        paths.into_iter().filter(is_visible).cloned().collect()
     }
 
-    /// Removes what a transfer that was killed has left, unless another writer is at work. It
-    /// comes last in a full pass, which may have gone on from such a file.
-    pub(super) fn sweep(&mut self) -> Result<()> {
-        let litter = std::mem::take(&mut self.litter);
+    fn observe(
+        &self,
+        sources: &Sources,
+        mut baseline: Baseline,
+        paths: Vec<RelPath>,
+        mut scan: Scan,
+        looks_left: usize,
+    ) -> Result<View> {
+        let root = sources.first_root()?;
+        let outdated = self.history.observe(root, &mut baseline, &paths, &scan.entries)?;
+        if outdated.is_empty() {
+            return Ok(View { scan, records: baseline.records });
+        }
+        let later = match looks_left {
+            0 => View {
+                scan: Scan { unread: outdated.clone(), ..Scan::default() },
+                ..View::default()
+            },
+            _ => self.look(sources, outdated.iter().cloned().collect(), looks_left - 1)?,
+        };
+        // The later look includes the folders above those paths.
+        let above = outdated.iter().flat_map(RelPath::ancestors).filter(|_| looks_left > 0);
+        let renewed = BTreeSet::from_iter(outdated.iter().cloned().chain(above));
+        scan.entries.retain(|entry| !renewed.contains(&entry.path));
+        let mut view = View { scan, records: baseline.records };
+        view.add(later);
+        Ok(view)
+    }
+
+    /// Finds out what became of the intents of passes that were killed. The caller must hold the
+    /// folder's lock, so that no intent belongs to a pass that is still running.
+    pub fn settle_intents(&self, sources: &Sources) -> Result<()> {
+        let baseline = self.history.baseline(sources.first_root()?, Records::new());
+        let paths = Vec::from_iter(baseline.intended_paths().cloned());
+        if !paths.is_empty() {
+            self.examine(sources, paths.iter().cloned().collect())?;
+        }
+        self.history.withdraw(&paths)
+    }
+
+    /// Removes the temporary files that a killed transfer has left, unless another writer is at
+    /// work. It comes last in a full pass, which may have resumed such a file.
+    pub fn sweep(&self, litter: &[RelPath]) -> Result<()> {
         if litter.is_empty() || self.options.dry_run {
             return Ok(());
         }
-        let Ok(root) = self.base.open(&self.folder)? else { return Ok(()) };
+        let sources = self.sources()?;
+        let root = sources.first_root()?;
         let lock = match &self.base {
-            Base::Account => Lock::try_take(&root, &RelPath::default()),
+            Base::Account => Lock::try_take(root, &RelPath::default()),
             share => {
-                let path = share.confined(&self.folder)?;
+                let path = share.confined(&self.path)?;
                 share.open(b"")?.ok().and_then(|top| Lock::try_take(&top, &path))
             }
         };
         if lock.is_some() {
+            self.settle_intents(&sources)?;
             let (rights, scope) = (self.base.rights(), PathSet::everything());
             let sight = Sight::new(self.options, Some(rights));
-            Target::new(&root, &sight, rights, None, &scope).sweep(
-                &litter,
+            Target::new(root, &sight, rights, None, &scope).sweep(
+                litter,
                 &scope,
                 &Default::default(),
             );
         }
         Ok(())
     }
+}
+
+fn backups_within(root: &Root, options: &Options) -> PathSet {
+    let inside = options.backup_dir.as_ref().and_then(|backup| {
+        let backup = crate::store::expand_home(Path::new(OsStr::from_bytes(backup))).ok()?;
+        let backup = if backup.is_absolute() { resolved(&backup) } else { backup };
+        let backup = backup.strip_prefix(root.path_of(&RelPath::default())).unwrap_or(&backup);
+        backup.is_relative().then(|| RelPath::normalised(backup.as_os_str().as_bytes()).ok())?
+    });
+    inside.into_iter().filter(|path| !path.is_root()).collect()
+}
+
+fn private_within(root: &Root, context: &Context) -> PathSet {
+    let root = root.path_of(&RelPath::default());
+    let inside = context.private.iter().filter_map(|path| {
+        RelPath::new(resolved(path).strip_prefix(&root).ok()?.as_os_str().as_bytes()).ok()
+    });
+    inside.filter(|path| !path.is_root()).collect()
 }

@@ -2,48 +2,70 @@
 
 use std::collections::BTreeSet;
 
-use super::outdated::{brought_back, is_unlike_agreed};
-use super::{End, Listed};
-use crate::net::Link;
+use super::admission::Decided;
+use super::end::{End, Listed, Outgoing, Route};
+use crate::net::{Link, Woken};
 use crate::protocol::listing::{chunks, path_messages};
-use crate::protocol::report::Tally;
+use crate::protocol::report::{Report, Tally};
 use crate::protocol::survey::Description;
-use crate::protocol::{Begin, Message, Offer, Options, Result};
-use crate::store::MirrorId;
+use crate::protocol::{Begin, Failure, Feature, Message, Offer, Options, Result};
 use crate::sync::allowance::{Allowance, hear_paths};
 use crate::sync::send::survey;
-use crate::sync::{Base, Context, offer, unexpected};
+use crate::sync::{Backlog, Base, Context, Coverage, NewsSource, offer, unexpected};
+use crate::tree::two_way::Change;
 use crate::tree::{self, Ownership, PathSet, RelPath};
+
+/// One round of a full pass, as the follower sees it.
+struct Round {
+    /// What the leader was told.
+    listed: Listed,
+    /// The paths whose claims it asked for.
+    asked: BTreeSet<RelPath>,
+    /// The paths that were sent or received since.
+    passed: BTreeSet<RelPath>,
+    /// The paths that it left as they are.
+    unsettled: PathSet,
+    /// For all those paths.
+    allowance: Allowance,
+}
 
 pub struct Follower<'a> {
     end: End<'a>,
-    /// For the paths that are fetched in one round.
-    allowance: Allowance,
-    /// During a full pass, what the leader was told and the paths that were passed since.
-    told: Option<(Listed, BTreeSet<RelPath>)>,
+    /// The origin of the leader's folder.
+    counterpart: [u8; 8],
+    round: Option<Round>,
     /// Paths that may have changed here.
     touched: BTreeSet<RelPath>,
-    /// Others may have too, which only a full pass finds.
-    pub lost_track: bool,
+    /// What the leader could not take. It waits until the leader fetches it.
+    backlog: Backlog,
+    /// Only a full pass can do what there is to do.
+    wants_full_pass: bool,
     asked_for_turn: bool,
+    /// The last listing had no errors, so deletions may go.
+    sound: bool,
+    /// What the leader was told could not be read.
+    problems: Vec<Failure>,
 }
 
 impl<'a> Follower<'a> {
     pub fn new(
         base: Base,
         folder: &[u8],
-        id: MirrorId,
+        route: Route,
+        counterpart: [u8; 8],
         options: &'a Options,
         context: &'a Context,
     ) -> Result<Self> {
-        let end = End::new(base, folder, id, options, context)?;
         Ok(Self {
-            end,
-            allowance: Allowance::new(),
-            told: None,
+            end: End::new(base, folder, route, options, context)?,
+            counterpart,
+            round: None,
             touched: BTreeSet::new(),
-            lost_track: false,
+            backlog: Backlog::default(),
+            wants_full_pass: false,
             asked_for_turn: false,
+            sound: true,
+            problems: Vec::new(),
         })
     }
 
@@ -52,130 +74,217 @@ impl<'a> Follower<'a> {
         self.end.receiver.make_destination(link)
     }
 
-    /// Whether the leader's folder and this one have ever agreed on anything.
+    /// Whether the leader's folder has ever been mirrored with one at this path.
     pub fn has_history(&self) -> bool {
-        !self.end.memory.listing().is_empty()
+        let (index, route) = (&self.end.context.index, self.end.route.id);
+        index.origin(route).is_some() || index.has_entries(route)
     }
 
-    /// Fails if the folder is missing or was replaced.
-    pub fn check_folder(&self) -> Result<()> {
-        self.end.sources().map(drop)
-    }
-
-    fn has_news(&self) -> bool {
-        self.lost_track || !self.touched.is_empty()
-    }
-
-    /// Asks for a turn if any of these paths differs from what was agreed.
-    pub fn notice(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<()> {
-        self.touched.extend(paths);
-        if self.told.is_none() && !self.asked_for_turn && self.has_news() {
-            let changes = self.end.changes(std::mem::take(&mut self.touched))?;
-            self.touched
-                .extend(changes.entries.into_iter().map(|entry| entry.path).chain(changes.removed));
-            if self.has_news() {
-                self.asked_for_turn = true;
-                link.send(&Message::Wake)?;
+    /// Serves the leader until it hangs up, and asks for a turn when `news` has changes.
+    pub fn run(&mut self, link: &mut Link, news: &impl NewsSource) -> Result<()> {
+        let origin = self.end.open()?;
+        self.end.pair_with(self.counterpart, true)?;
+        if !self.end.options.dry_run && !self.has_history() {
+            self.end.context.index.set_origin(self.end.route.id, &origin);
+        }
+        loop {
+            let woken = link.wait(async {
+                tokio::select! {
+                    () = news.ready() => false,
+                    () = self.end.receiver.obstacle_gone() => true,
+                }
+            })?;
+            match woken {
+                Woken::Local(obstacle_gone) => {
+                    // This fails if the folder is missing or was replaced.
+                    self.end.folder()?.sources()?;
+                    let news = news.take();
+                    self.wants_full_pass |=
+                        news.overflowed || news.trouble_changed || obstacle_gone;
+                    self.touched.extend(news.into_all_paths());
+                }
+                Woken::Peer => match link.next_or_end()? {
+                    Some(message) => self.obey(link, message)?,
+                    None => return Ok(()),
+                },
             }
+            self.ask_for_turn(link)?;
+        }
+    }
+
+    /// Asks for a turn if any touched path differs from its ancestor.
+    fn ask_for_turn(&mut self, link: &mut Link) -> Result<()> {
+        if self.round.is_some() || self.asked_for_turn {
+            return Ok(());
+        }
+        if !self.touched.is_empty() {
+            let changes = self.take_changes()?.changes;
+            let entries = changes.entries.into_iter().map(|entry| entry.path);
+            self.touched.extend(entries.chain(changes.removed));
+        }
+        if self.wants_full_pass || !self.touched.is_empty() {
+            self.asked_for_turn = true;
+            link.send(&Message::Wake)?;
         }
         Ok(())
     }
 
+    fn take_changes(&mut self) -> Result<Outgoing> {
+        let touched = std::mem::take(&mut self.touched);
+        let (state, mut changed) = self.end.changed(touched.clone())?;
+        let view = &state.view;
+        for path in touched.iter().chain(view.records.keys()) {
+            self.backlog.review(path, tree::find(&view.scan.entries, path));
+        }
+        // The leader keeps the list of problems, so it must hear of a change to one.
+        self.wants_full_pass |= self.backlog.has_released()
+            || view.scan.problems.iter().any(|new| !self.problems.contains(new));
+        changed.retain(|path| !self.backlog.holds(path));
+        Ok(self.end.outgoing(&state, &changed))
+    }
+
     /// Does what the leader's next message asks for.
-    pub fn obey(&mut self, link: &mut Link, message: Message) -> Result<()> {
-        match (message, &mut self.told) {
+    fn obey(&mut self, link: &mut Link, message: Message) -> Result<()> {
+        match (message, &mut self.round) {
             (Message::List, _) => self.tell(link)?,
-            (Message::Unclear, Some((told, _))) => describe(link, told, &Description::Complete)?,
-            (Message::SetAside(renames), Some((told, _))) => {
-                let expected = |path: &RelPath| tree::find(&told.scan.entries, path).cloned();
-                let tally = self.end.receiver.set_aside(link, &renames, &expected)?;
+            (Message::Unclear, Some(round)) => {
+                describe(link, &round.listed, &Description::Complete)?
+            }
+            (Message::Ask, Some(round)) => {
+                let paths = hear_request(link, &mut round.allowance)?;
+                let claims = chunks(
+                    paths.iter().map(|path| round.listed.state.claim(path).claim),
+                    Message::Claims,
+                );
+                link.send_all(claims.chain([Message::Over]))?;
+                round.asked.extend(paths);
+            }
+            (Message::SetAside(renames), Some(round)) => {
+                let listed = &round.listed.state.view.scan.entries;
+                let tally = self.end.receiver.set_aside(link, &renames, listed)?;
                 link.send(&Message::Done(tally))?;
             }
-            (Message::Fetch, Some((told, passed))) => {
-                let paths = BTreeSet::from_iter(hear_request(link)?);
-                self.allowance.spend_on(paths.iter())?;
-                let changes = self.end.changes_at(&paths, &told.scan.entries);
-                let report = self.end.send(link, &changes, told.scan.problems.is_empty())?.report;
-                passed.extend(paths);
-                link.send_all(
-                    chunks(report.items, Message::Items).chain([Message::Done(report.tally)]),
-                )?;
+            (Message::Fetch, Some(round)) => {
+                let paths = hear_request(link, &mut round.allowance)?;
+                let outgoing = self.end.outgoing(&round.listed.state, &paths);
+                self.backlog.forget(&paths);
+                round.passed.extend(paths);
+                let Report { items, tally } = self.send(link, &outgoing)?;
+                link.send_all(chunks(items, Message::Items).chain([Message::Done(tally)]))?;
             }
-            (Message::Over, Some((told, passed))) => {
-                self.end.agree(&told.scan.entries, |path| passed.contains(path))?;
-                self.told = None;
-                self.end.sweep()?;
+            (Message::Unsettled, Some(round)) => {
+                round.unsettled = hear_request(link, &mut round.allowance)?.into_iter().collect();
+            }
+            (Message::Over, Some(Round { listed, passed, unsettled, .. })) => {
+                self.end.agree(&listed.state, |path| {
+                    passed.contains(path) || unsettled.covers(path) || self.backlog.holds(path)
+                })?;
+                self.end.sweep(listed)?;
+                self.round = None;
                 self.end.receiver.end_first_pass();
                 link.send(&Message::Over)?;
             }
             // The turn that we asked for is declined, since a full pass follows.
             (Message::Over, None) => {
-                (self.asked_for_turn, self.lost_track, self.touched) = Default::default()
+                (self.asked_for_turn, self.wants_full_pass, self.touched) = Default::default()
             }
-            (Message::Yield, None) => {
-                self.asked_for_turn = false;
-                match self.end.changes(std::mem::take(&mut self.touched))? {
-                    _ if std::mem::take(&mut self.lost_track) => link.send(&Message::Unclear)?,
-                    changes if changes.is_empty() => link.send(&Message::Equal)?,
-                    changes if !self.end.is_simple(&changes) => link.send(&Message::Unclear)?,
-                    changes => drop(self.end.send(link, &changes, true)?),
-                }
-            }
-            (first @ (Message::Entries(_) | Message::Paths(_) | Message::Offer(_)), told) => {
-                let received = self.end.receive(
-                    link,
-                    first,
-                    told.as_ref().map(|told| &told.0.scan.entries[..]),
-                )?;
-                let paths =
-                    received.taken.into_iter().map(|entry| entry.path).chain(received.deleted);
-                if let Some((_, passed)) = told {
-                    passed.extend(paths);
+            (Message::Yield, None) => self.take_turn(link)?,
+            (
+                first @ (Message::Claims(_)
+                | Message::Entries(_)
+                | Message::Paths(_)
+                | Message::Offer(_)),
+                round,
+            ) => {
+                let has_claims = link.revision.has(Feature::Claims);
+                let decided = round.as_ref().map(|round| Decided {
+                    listed: &round.listed.state,
+                    paths: has_claims.then_some(&round.asked),
+                });
+                let received = self.end.receive(link, first, decided)?;
+                if let Some(round) = round {
+                    round.passed.extend(received.concerned);
                 }
             }
             (other, _) => return Err(unexpected(&other)),
         }
-        self.notice(link, BTreeSet::new())
+        Ok(())
+    }
+
+    fn take_turn(&mut self, link: &mut Link) -> Result<()> {
+        self.asked_for_turn = false;
+        let outgoing = self.take_changes()?;
+        let changes = &outgoing.changes;
+        let may_go = self.end.is_simple(changes) && (self.sound || changes.removed.is_empty());
+        if std::mem::take(&mut self.wants_full_pass) || !may_go {
+            // The leader then tries all that has failed.
+            self.backlog = Backlog::default();
+            link.send(&Message::Unclear)
+        } else if changes.is_empty() {
+            link.send(&Message::Equal)
+        } else {
+            self.send(link, &outgoing).map(drop)
+        }
+    }
+
+    fn send(&mut self, link: &mut Link, outgoing: &Outgoing) -> Result<Report> {
+        let passed =
+            self.end.send(link, outgoing, self.sound || outgoing.changes.removed.is_empty())?;
+        let failed = passed.failed_entries;
+        if !failed.is_empty() && passed.report.tally.halt().is_none() {
+            self.backlog.note(failed, &passed.report.tally, Coverage::Changes { deletions: false });
+        }
+        Ok(passed.report)
     }
 
     fn tell(&mut self, link: &mut Link) -> Result<()> {
-        let mut suspects = hear_request(link)?;
+        let mut allowance = Allowance::new();
+        let unconfirmed = hear_request(link, &mut allowance)?;
         let (listed, seed, mut tally) = (self.end.list()?, link.next_seed(), Tally::default());
-        listed.scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
+        let scan = &listed.state.view.scan;
+        (self.sound, self.problems) = (scan.is_sound(), scan.problems.clone());
+        scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
         link.send(&Message::Done(tally))?;
-        let (entries, agreed) = (&listed.scan.entries, self.end.memory.listing());
-        suspects.retain(|path| is_unlike_agreed(path, entries, &agreed));
-        suspects.extend(brought_back(entries, &agreed));
-        drop(agreed);
-        link.send_all(path_messages(&suspects))?;
-        link.send(&Message::Begin(Begin {
-            scope: PathSet::everything(),
-            lone: false,
-            origin: Some(listed.origin),
-        }))?;
-        if let Some(description) =
-            survey(link, &listed.scan.entries, &seed, &mut Ownership::Neither)?
-        {
+        if !link.revision.has(Feature::Claims) {
+            link.send_all(path_messages(&self.suspects(&listed, &unconfirmed)))?;
+        }
+        let origin = Some(self.end.open()?);
+        link.send(&Message::Begin(Begin { scope: PathSet::everything(), lone: false, origin }))?;
+        if let Some(description) = survey(link, &scan.entries, &seed, &mut Ownership::Neither)? {
             describe(link, &listed, &description)?;
         }
-        (self.told, self.allowance) = (Some((listed, BTreeSet::new())), Allowance::new());
+        let (asked, passed, unsettled) = Default::default();
+        self.round = Some(Round { listed, asked, passed, unsettled, allowance });
         Ok(())
+    }
+
+    /// For a leader without claims: the paths at which an old version may have been put back.
+    /// `unconfirmed` are those whose last change it may have sent.
+    fn suspects(&self, listed: &Listed, unconfirmed: &BTreeSet<RelPath>) -> Vec<RelPath> {
+        let entries = listed.state.view.scan.entries.iter().filter(|entry| !entry.is_folder());
+        let suspects = entries.filter(|entry| {
+            let own = listed.state.claim(&entry.path);
+            let looks_agreed = own.ancestor.is_some_and(|known| known.kind == entry.kind);
+            own.claim.change == Change::Contents
+                && (looks_agreed || unconfirmed.contains(&entry.path))
+        });
+        suspects.map(|entry| entry.path.clone()).collect()
     }
 }
 
 /// The paths that the rest of the leader's turn names.
-fn hear_request(link: &mut Link) -> Result<Vec<RelPath>> {
+fn hear_request(link: &mut Link, allowance: &mut Allowance) -> Result<BTreeSet<RelPath>> {
     match hear_paths(link)? {
-        (paths, Message::Over) => Ok(paths),
+        (paths, Message::Over) => {
+            allowance.spend_on(paths.iter()).map(|()| paths.into_iter().collect())
+        }
         (_, other) => Err(unexpected(&other)),
     }
 }
 
 fn describe(link: &mut Link, listed: &Listed, description: &Description) -> Result<()> {
-    link.send_all(description.messages(&listed.scan.entries, Ownership::Neither))?;
-    link.send(&Message::Offer(Offer {
-        extent: description.extent(),
-        ..offer(&listed.scan, listed.hollow.clone())
-    }))?;
-    link.send(&Message::Commit)
+    let scan = &listed.state.view.scan;
+    link.send_all(description.messages(&scan.entries, Ownership::Neither))?;
+    let offer = Offer { extent: description.extent(), ..offer(scan, listed.hollow.clone()) };
+    link.send_all([Message::Offer(offer), Message::Commit])
 }

@@ -2,28 +2,39 @@
 
 use std::collections::BTreeSet;
 
-use super::End;
-use super::listing::hear_listing;
-use super::outdated::unconfirmed;
-use crate::net::Link;
+use super::end::{End, Route};
+use super::round::Rounds;
+use crate::net::{Link, Woken};
 use crate::protocol::listing::path_messages;
-use crate::protocol::report::Report;
-use crate::protocol::{Begin, Code, Guard, Message, Options, Result};
-use crate::store::MirrorId;
-use crate::sync::{Base, Context, hear_report, unexpected};
-use crate::tree::two_way::{Decision, Side, decide, is_conflict};
-use crate::tree::{self, PathSet, RelPath};
+use crate::protocol::report::{Report, Tally};
+use crate::protocol::{Begin, Code, Feature, Guard, Message, Options, Result};
+use crate::sync::{Backlog, Base, Context, Coverage, NewsSource, unexpected};
+use crate::tree::two_way::is_conflict;
+use crate::tree::{self, Entry, PathSet, RelPath};
 
-/// A conflict takes two rounds, and users who keep working may take more.
-const ROUNDS: usize = 4;
+/// A wrong guess takes one more round, a conflict another, and a folder that has to stay two.
+/// Users who keep working may take any number.
+const MAX_ROUNDS: usize = 6;
+
+/// What ends a wait, apart from the follower.
+enum Cue {
+    News,
+    RetryDue,
+    ObstacleGone,
+    Leave,
+}
 
 pub struct Leader<'a> {
     pub(super) end: End<'a>,
-    /// The last full pass left nothing undone, so both ends agree on what was agreed.
-    pub settled: bool,
+    pub(super) backlog: Backlog,
+    /// Changes may go without a full pass.
+    settled: bool,
+    has_begun: bool,
     pub(super) confirmed: bool,
     /// Halt, rather than merge, when either folder was replaced by another.
     pub(super) wary: bool,
+    /// The last full pass could read all of both folders, so deletions may go.
+    sound: bool,
     /// The files with conflict names.
     pub conflicts: BTreeSet<RelPath>,
 }
@@ -31,213 +42,198 @@ pub struct Leader<'a> {
 impl<'a> Leader<'a> {
     pub fn new(
         folder: &[u8],
-        id: MirrorId,
+        route: Route,
         options: &'a Options,
         context: &'a Context,
         wary: bool,
     ) -> Result<Self> {
-        let end = End::new(Base::Account, folder, id, options, context)?;
         Ok(Self {
-            end,
+            end: End::new(Base::Account, folder, route, options, context)?,
+            backlog: Backlog::default(),
             settled: false,
+            has_begun: false,
             confirmed: options.guard == Guard::Confirmed,
             wary,
+            sound: true,
             conflicts: BTreeSet::new(),
         })
     }
 
+    /// Whether the two folders were equal after the last pass.
+    pub fn is_in_step(&self) -> bool {
+        self.settled && self.backlog.is_empty()
+    }
+
+    /// Waits for a change on either side, and carries it across. The report has every problem that
+    /// still stands. `None` if `leave` resolves first.
+    pub fn next_pass(
+        &mut self,
+        link: &mut Link,
+        news: &impl NewsSource,
+        leave: impl Future<Output = ()>,
+    ) -> Result<Option<Report>> {
+        let woken = link.wait(async {
+            tokio::select! {
+                () = news.ready() => Cue::News,
+                () = self.backlog.due() => Cue::RetryDue,
+                () = self.end.receiver.obstacle_gone() => Cue::ObstacleGone,
+                () = leave => Cue::Leave,
+            }
+        })?;
+        let mut report = match woken {
+            Woken::Local(Cue::Leave) => return Ok(None),
+            Woken::Local(cue) => {
+                match cue {
+                    Cue::ObstacleGone => self.backlog.release_all(),
+                    _ => self.backlog.release_due(),
+                }
+                let news = news.take();
+                if news.trouble_changed {
+                    self.backlog.release_all();
+                }
+                match news {
+                    news if news.trouble_changed || news.check || !self.settled => {
+                        self.full_pass(link)?
+                    }
+                    news => self.send_changes(link, news.into_all_paths())?,
+                }
+            }
+            Woken::Peer => match link.next_or_end()? {
+                Some(Message::Wake) => self.receive_changes(link)?,
+                Some(other) => return Err(unexpected(&other)),
+                None => return Err(unexpected(&link.receive()?)),
+            },
+        };
+        self.backlog.add_problems_to(&mut report.tally);
+        Ok(Some(report))
+    }
+
     /// Sends what has changed at these paths.
-    pub fn send_changes(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<Report> {
-        let changes = self.end.changes(paths)?;
-        self.conflicts
-            .extend(changes.entries.iter().map(|entry| entry.path.clone()).filter(is_conflict));
-        changes.removed.iter().for_each(|path| _ = self.conflicts.remove(path));
+    fn send_changes(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<Report> {
+        let (state, mut changed) = self.end.changed(paths.clone())?;
+        let view = &state.view;
+        for path in paths.iter().chain(view.records.keys()) {
+            self.backlog.review(path, tree::find(&view.scan.entries, path));
+        }
+        changed.retain(|path| !self.backlog.holds(path));
+        let outgoing = self.end.outgoing(&state, &changed);
+        let changes = &outgoing.changes;
+        self.note_conflicts(&changes.entries, &changes.removed);
+        let may_go = self.end.is_simple(changes) && (self.sound || changes.removed.is_empty());
+        let is_unreadable =
+            view.scan.problems.iter().any(|new| !self.backlog.problems().any(|old| old == new));
+        if self.backlog.has_released() || !may_go || is_unreadable {
+            return self.full_pass(link);
+        }
         if changes.is_empty() {
             return Ok(Report::default());
         }
-        let mut report = Report::default();
-        if self.settled && self.end.is_simple(&changes) {
-            let passed = self.end.send(link, &changes, true)?;
-            if passed.in_step {
-                return Ok(passed.report);
-            }
-            report.items = passed.report.items;
-        }
-        report.add(self.full_pass(link)?);
-        Ok(report)
+        let passed = self.end.send(link, &outgoing, true)?;
+        self.conclude(link, passed.report, passed.failed_entries, passed.in_step)
     }
 
     /// Gives the follower the turn that it asked for.
-    pub fn receive_changes(&mut self, link: &mut Link) -> Result<Report> {
+    fn receive_changes(&mut self, link: &mut Link) -> Result<Report> {
         if !self.settled {
             link.send(&Message::Over)?;
             return self.full_pass(link);
         }
         link.send(&Message::Yield)?;
         match link.receive()? {
-            Message::Equal => return Ok(Report::default()),
-            Message::Unclear => {}
+            Message::Equal => Ok(Report::default()),
+            Message::Unclear => {
+                self.backlog.release_all();
+                self.full_pass(link)
+            }
             first => {
                 let received = self.end.receive(link, first, None)?;
-                self.conflicts
-                    .extend(received.taken.into_iter().map(|entry| entry.path).filter(is_conflict));
-                received.deleted.iter().for_each(|path| _ = self.conflicts.remove(path));
-                if received.in_step {
-                    return Ok(Report { tally: received.tally, items: Vec::new() });
-                }
+                self.note_conflicts(&received.taken, &received.deleted);
+                let taken = received.taken.iter().map(|entry| &entry.path);
+                self.backlog.forget(taken.chain(&received.deleted));
+                let report = Report { tally: received.tally, items: Vec::new() };
+                self.conclude(link, report, received.failed, received.in_step)
             }
         }
-        self.full_pass(link)
+    }
+
+    /// Follows up a pass of changes: what failed waits, and what was turned down needs deciding.
+    fn conclude(
+        &mut self,
+        link: &mut Link,
+        mut report: Report,
+        failed: Vec<Entry>,
+        in_step: bool,
+    ) -> Result<Report> {
+        if in_step {
+            return Ok(report);
+        }
+        if report.tally.has_failures()
+            && report.tally.halt().is_none()
+            && link.revision.has(Feature::Claims)
+        {
+            self.backlog.forget(failed.iter().map(|entry| &entry.path));
+            self.backlog.note(failed, &report.tally, Coverage::Changes { deletions: true });
+            return Ok(report);
+        }
+        // The full pass reports whatever is still wrong.
+        report.tally = Tally { troubled: 0, problems: Vec::new(), ..report.tally };
+        report.add(self.full_pass(link)?);
+        Ok(report)
+    }
+
+    fn note_conflicts(&mut self, written: &[Entry], removed: &[RelPath]) {
+        self.conflicts.extend(written.iter().map(|entry| entry.path.clone()).filter(is_conflict));
+        removed.iter().for_each(|path| _ = self.conflicts.remove(path));
     }
 
     pub fn full_pass(&mut self, link: &mut Link) -> Result<Report> {
-        let mut report = Report::default();
-        self.settled = false;
-        if self.end.origin.is_none() {
-            // The follower keeps a memory for each folder that it is mirrored with.
-            let origin = Some(self.end.sources()?.origin()?);
+        if !std::mem::replace(&mut self.has_begun, true) {
+            // The follower has ancestors for each folder that it is mirrored with.
+            let origin = Some(self.end.open()?);
             link.send(&Message::Begin(Begin {
                 scope: PathSet::everything(),
                 lone: false,
                 origin,
             }))?;
         }
-        for round in 0..ROUNDS {
-            let troubled = report.tally.troubled;
-            if self.round(link, round, &mut report)? {
-                self.settled = report.tally.troubled == 0;
+        let (mut rounds, mut is_done) = (Rounds::default(), false);
+        while !is_done && rounds.count < MAX_ROUNDS {
+            is_done = self.round(link, &mut rounds)?;
+            let tally = &rounds.report.tally;
+            // What is left after a failure and a second round waits for a retry.
+            let is_hopeless = rounds.count > 0 && tally.has_failures();
+            if self.end.options.dry_run || tally.halt().is_some() || is_hopeless {
                 break;
             }
-            if self.end.options.dry_run
-                || report.tally.halt().is_some()
-                || (round > 0 && report.tally.troubled > troubled)
-            {
-                break;
-            }
+            rounds.count += 1;
         }
-        if !self.settled && report.tally.troubled == 0 && !self.end.options.dry_run {
-            report.tally.trouble(
-                Code::Partial
-                    .because("some paths kept changing on both sides, and are not in step yet"),
-            );
+        let Rounds { mut report, failed, unsettled, listed, sound, .. } = rounds;
+        let has_claims = link.revision.has(Feature::Claims);
+        // Without claims, changes are safe only while both ends remember the same ancestors.
+        self.settled = match report.tally.has_failures() {
+            true => has_claims && report.tally.halt().is_none(),
+            false => is_done,
+        };
+        self.sound = sound;
+        if !is_done && report.tally.troubled == 0 && !self.end.options.dry_run {
+            let why = "some paths kept changing on both sides, and are not in step yet";
+            report.tally.trouble(Code::Partial.because(why));
         }
         if report.tally.halt().is_none() {
             self.confirmed = false;
             self.end.receiver.end_first_pass();
         }
-        self.end.sweep()?;
+        report.tally.problems.iter().for_each(|problem| tracing::debug!("{problem}"));
+        self.backlog.note(failed, &report.tally, Coverage::WholeTree);
+        self.end.sweep(&listed)?;
+        if has_claims && !unsettled.is_empty() {
+            let paths = path_messages(&unsettled);
+            link.send_all([Message::Unsettled].into_iter().chain(paths).chain([Message::Over]))?;
+        }
         link.send(&Message::Over)?;
         match link.receive()? {
             Message::Over => Ok(report),
             other => Err(unexpected(&other)),
         }
-    }
-
-    /// Returns whether nothing is left to do.
-    fn round(&mut self, link: &mut Link, round: usize, report: &mut Report) -> Result<bool> {
-        let mut agreed = self.end.memory.listing();
-        agreed.retain(|entry| !self.end.receiver.hides(entry));
-        link.send(&Message::List)?;
-        link.send_all(path_messages(unconfirmed(&agreed)).chain([Message::Over]))?;
-        link.flush()?;
-        let mut local = self.end.list()?;
-        local.scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
-        let (mut remote, suspects) = hear_listing(
-            link,
-            if agreed.is_empty() { &local.scan.entries } else { &agreed },
-            report,
-        )?;
-        if let Some(halt) = self.recall(&local, &remote, &mut agreed, suspects)? {
-            report.tally.trouble(halt);
-            return Ok(false);
-        }
-        let unread: PathSet =
-            local.scan.unread.iter().chain(&remote.scan.unread).cloned().collect();
-        // A change that the other side's listing is silent about is neither taken nor agreed on.
-        let mut listed = local.scan.entries.iter().chain(&remote.scan.entries);
-        let blocked = listed.find(|entry| {
-            unread.covers(&entry.path)
-                && !tree::find(&agreed, &entry.path).is_some_and(|known| known.looks_like(entry))
-        });
-        let blocked = blocked.map(|entry| entry.path.clone());
-        for listing in [&mut local.scan.entries, &mut remote.scan.entries, &mut agreed] {
-            listing.retain(|entry| !unread.covers(&entry.path));
-        }
-        let sound = local.scan.problems.is_empty() && remote.scan.problems.is_empty();
-        let (local, remote) = (&local.scan.entries, &remote.scan.entries);
-        // What is not remembered cannot have been deleted. A folder that is still there by the
-        // third round holds something that is excluded, and has to stay.
-        agreed.retain(|entry| {
-            let both = tree::find(local, &entry.path).zip(tree::find(remote, &entry.path));
-            match entry.is_folder() && round >= 2 {
-                true => both.is_some_and(|(here, there)| here.is_folder() && there.is_folder()),
-                false => both.is_some() || self.end.options.delete,
-            }
-        });
-
-        let mut decisions = decide(&agreed, local, remote);
-        self.end.agree(local, |path| decisions.contains_key(path) || unread.covers(path))?;
-        let survives = |(path, decision): &(&RelPath, &Decision)| {
-            tree::find(if **decision == Decision::Take(Side::Local) { local } else { remote }, path)
-                .is_some()
-        };
-        let deletions = [Side::Remote, Side::Local].map(|side| {
-            let taken = decisions.iter().filter(|taken| *taken.1 == Decision::Take(side));
-            taken.filter(|taken| sound && !survives(taken)).count()
-        });
-        if let Some(halt) = self.limit_deletions(deletions) {
-            report.tally.trouble(halt);
-            return Ok(false);
-        }
-        if self.end.set_aside(link, &decisions, [local, remote, &agreed], report)? {
-            return Ok(false);
-        }
-        let kept =
-            local.iter().map(|entry| &entry.path).filter(|path| !decisions.contains_key(path));
-        self.conflicts = kept
-            .chain(decisions.iter().filter(survives).map(|kept| kept.0))
-            .filter(|path| is_conflict(path))
-            .cloned()
-            .collect();
-        if !sound {
-            decisions.retain(|path, decision| survives(&(path, decision)));
-        }
-        let taken_from = |side| {
-            decisions
-                .iter()
-                .filter(move |taken| *taken.1 == Decision::Take(side))
-                .map(|taken| taken.0)
-        };
-
-        let mut in_step = true;
-        let outgoing = self.end.changes_at(taken_from(Side::Local), local);
-        if !outgoing.is_empty() {
-            let mut passed = self.end.send(link, &outgoing, sound)?;
-            passed.report.items.iter_mut().for_each(|item| item.outgoing = true);
-            in_step &= passed.in_step;
-            report.add(passed.report);
-        }
-        if taken_from(Side::Remote).next().is_some() && report.tally.halt().is_none() {
-            link.send_all(
-                [Message::Fetch]
-                    .into_iter()
-                    .chain(path_messages(taken_from(Side::Remote)))
-                    .chain([Message::Over]),
-            )?;
-            let first = link.receive()?;
-            in_step &= self.end.receive(link, first, Some(local))?.in_step;
-            let first = link.receive()?;
-            report.add(hear_report(link, first)?);
-        }
-        if let Some(path) = blocked.filter(|_| sound) {
-            in_step = false;
-            if round > 0 {
-                report.tally.trouble(Code::Partial.because(format_args!(
-                    "{path} is not in step: on one side it is a special file, never holds still, \
-                     or is where edsync keeps its own key, configuration or index"
-                )));
-            }
-        }
-        Ok(in_step)
     }
 }

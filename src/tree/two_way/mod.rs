@@ -1,13 +1,19 @@
-//! Two-way decisions: a pure function of the state last agreed on and the two sides.
+//! Two-way decisions: a pure function of the two sides' listings and of what each claims about
+//! their past.
 //!
 //! Files carry their hashes here, and no decision asks which time is the later.
 
-#[cfg(test)]
-mod simulation;
+mod claim;
+mod lineage;
+mod record;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+
+pub use claim::{Change, Claim, fingerprint};
+pub use lineage::{Author, Lineage, MAX_AUTHORS, Version};
+pub use record::{Record, Summary};
 
 use super::{Entry, RelPath, find};
 
@@ -31,16 +37,29 @@ pub enum Decision {
     SetAside(Side),
 }
 
-/// A decision for each path at which the sides differ.
-pub fn decide(agreed: &[Entry], local: &[Entry], remote: &[Entry]) -> BTreeMap<RelPath, Decision> {
-    let at = |side, path: &RelPath| find(if side == Side::Local { local } else { remote }, path);
-    let mut decisions = BTreeMap::new();
-    for (in_local, in_remote) in super::pair(local, remote) {
-        let (local, remote) = (in_local.map(|at| &local[at]), in_remote.map(|at| &remote[at]));
-        if let Some(Entry { path, .. }) = local.or(remote).filter(|_| !alike(local, remote)) {
-            decisions.insert(path.clone(), decide_path(find(agreed, path), local, remote));
+/// The claims of the local and of the remote side, for each path at which they differ.
+pub type Claims = BTreeMap<RelPath, [Claim; 2]>;
+
+/// The paths at which two listings differ.
+pub fn differences<'a>(
+    local: &'a [Entry],
+    remote: &'a [Entry],
+) -> impl Iterator<Item = &'a RelPath> {
+    super::pair(local, remote).filter_map(|(in_local, in_remote)| {
+        match (in_local.map(|at| &local[at]), in_remote.map(|at| &remote[at])) {
+            (Some(local), Some(remote)) if local.looks_like(remote) => None,
+            (local, remote) => local.or(remote).map(|entry| &entry.path),
         }
-    }
+    })
+}
+
+/// A decision for each path of `claims`.
+pub fn decide(claims: &Claims, local: &[Entry], remote: &[Entry]) -> BTreeMap<RelPath, Decision> {
+    let at = |side, path: &RelPath| find(if side == Side::Local { local } else { remote }, path);
+    let decided = claims.iter().map(|(path, claims)| {
+        (path.clone(), decide_path(claims, [find(local, path), find(remote, path)]))
+    });
+    let mut decisions = BTreeMap::from_iter(decided);
 
     // Whatever stays needs its folders, also one that the other side deleted or replaced.
     let stays = |(path, decision): (&RelPath, &Decision)| match *decision {
@@ -63,25 +82,41 @@ pub fn decide(agreed: &[Entry], local: &[Entry], remote: &[Entry]) -> BTreeMap<R
     decisions
 }
 
-fn alike(a: Option<&Entry>, b: Option<&Entry>) -> bool {
-    a.zip(b).map_or(a.is_none() && b.is_none(), |(a, b)| a.looks_like(b))
+/// The side whose state supersedes the other's. `None` if each changed without knowing of the other.
+pub fn newer([ours, theirs]: &[Claim; 2], [local, remote]: [Option<&Entry>; 2]) -> Option<Side> {
+    match (
+        ours.supersedes(local.is_some(), theirs, remote),
+        theirs.supersedes(remote.is_some(), ours, local),
+    ) {
+        (true, false) => Some(Side::Local),
+        (false, true) => Some(Side::Remote),
+        _ => None,
+    }
 }
 
-fn decide_path(agreed: Option<&Entry>, local: Option<&Entry>, remote: Option<&Entry>) -> Decision {
-    let kept_contents = |entry: &Entry| agreed.is_some_and(|agreed| agreed.kind == entry.kind);
-    match (local, remote) {
-        _ if alike(agreed, local) => Decision::Take(Side::Remote),
-        _ if alike(agreed, remote) => Decision::Take(Side::Local),
+fn decide_path(claims: &[Claim; 2], entries: [Option<&Entry>; 2]) -> Decision {
+    let [ours, theirs] = claims;
+    let (local, remote) = match (newer(claims, entries), entries) {
+        (Some(side), _) => return Decision::Take(side),
         // An edit beats a deletion.
-        (None, _) => Decision::Take(Side::Remote),
-        (_, None) => Decision::Take(Side::Local),
-        // New contents beat a new time or mode. Between two of those, any fixed choice will do.
-        (Some(local), Some(remote)) if local.kind == remote.kind || kept_contents(local) => {
-            Decision::Take(Side::Remote)
-        }
-        (_, Some(remote)) if kept_contents(remote) => Decision::Take(Side::Local),
-        (Some(local), _) if local.is_folder() => Decision::SetAside(Side::Remote),
-        _ => Decision::SetAside(Side::Local),
+        (None, [None, _]) => return Decision::Take(Side::Remote),
+        (None, [_, None]) => return Decision::Take(Side::Local),
+        (None, [Some(local), Some(remote)]) => (local, remote),
+    };
+    let kept_contents = |own: &Claim, entry, other: &Claim| {
+        own.change != Change::Contents
+            && other.change == Change::Contents
+            && other.ancestor == Some(fingerprint(entry))
+    };
+    let are_inexact_copies =
+        ours.is_same_version(theirs) && ours.lineage.current().is_some_and(Version::is_inexact);
+    // New contents beat a new time or mode. Between two of those, any fixed choice will do.
+    if local.kind == remote.kind || are_inexact_copies || kept_contents(ours, local, theirs) {
+        Decision::Take(Side::Remote)
+    } else if kept_contents(theirs, remote, ours) {
+        Decision::Take(Side::Local)
+    } else {
+        Decision::SetAside(if local.is_folder() { Side::Remote } else { Side::Local })
     }
 }
 

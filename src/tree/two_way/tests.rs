@@ -40,7 +40,12 @@ fn the_table_of_rules() {
         ("edit in a folder that is a file", "d/ d/a=1", "d=5",      "d/ d/a=2", &[("d", SetAside(Local)), ("d/a", Take(Remote))]),
     ];
     for (name, agreed, local, remote, expected) in cases {
-        let decisions = decide(&listing(agreed), &listing(local), &listing(remote));
+        let [agreed, local, remote] = [agreed, local, remote].map(|words| listing(words));
+        let claims = differences(&local, &remote).map(|path| {
+            let claim = |side| Claim::guess(find(&agreed, path), find(side, path));
+            (path.clone(), [claim(&local), claim(&remote)])
+        });
+        let decisions = decide(&claims.collect(), &local, &remote);
         let found: Vec<_> =
             decisions.iter().map(|(path, what)| (path.to_string(), *what)).collect();
         let expected: Vec<_> =

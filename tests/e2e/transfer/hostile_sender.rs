@@ -58,11 +58,8 @@ fn nothing_is_read_or_written_through_a_link() {
     let offered = entries(&[file("link/secret", 5001), entry("link/sub", Kind::Folder)]);
     let removed = path_messages([&path("link/secret")]).next().unwrap();
     let mut link = scene.push([begin(""), offered, removed, offer(PARTIAL), Message::Commit]);
-    // There is no basis, so no sketch of the secret.
-    assert_eq!(
-        link.receive().unwrap(),
-        Message::Needs { needs: vec![(0, Need::Whole)], checks: vec![] }
-    );
+    // Both are refused at once, so there is no sketch of the secret.
+    assert_eq!(link.receive().unwrap(), Message::Failed(vec![0, 1]));
     link.carrier.close(None);
     scene.assert_unharmed();
 }

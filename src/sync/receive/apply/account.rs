@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::{Apply, State};
 use crate::protocol::report::{Differences, Item, Tally};
+use crate::sync::receive::obstacles::Refusal;
 use crate::tree::plan::Action;
 use crate::tree::{Entry, RelPath};
 
@@ -13,6 +14,7 @@ pub struct Applied {
     pub tally: Tally,
     pub failed: Vec<u32>,
     pub all_deleted: bool,
+    pub refusals: Vec<Refusal>,
     /// For the user's list: how each file differed, and whether it came from another name.
     pub changed: Vec<(u32, Differences, bool)>,
     pub deletions: Vec<Item>,
@@ -44,7 +46,7 @@ impl Apply<'_> {
         if options.two_way && !options.dry_run {
             applied.taken = self.taken(&applied.failed);
         }
-        Applied { tally: self.tally, ..applied }
+        Applied { tally: self.tally, refusals: self.refusals, ..applied }
     }
 
     /// The offered entries that now stand here. One that a user has touched already gets no

@@ -1,19 +1,23 @@
 //! Carrying out a plan, in an order that is safe to stop at any point: folders, then contents,
-//! then hard links; deletions once all that is durable; folders' attributes last.
+//! then hard links; deletions once all that is durable, unless their room is needed; folders'
+//! attributes last.
 
 mod account;
+mod delete;
 mod finish;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::time::{Duration, Instant};
 
 pub use account::Applied;
 
-use super::Receiver;
+use super::obstacles::Refusal;
+use super::{PendingChange, Preconditions, Receiver};
 use crate::protocol::report::{Tally, type_letter};
 use crate::protocol::{Code, Failure, Result};
-use crate::store::{Staged, Target};
+use crate::store::sqlite::Database;
+use crate::store::{Draft, Staged, Target};
 use crate::tree::plan::{Action, Step};
 use crate::tree::{self, Entry, Kind, RelPath};
 
@@ -45,6 +49,15 @@ pub struct Apply<'a> {
     pub is_checked: bool,
     /// Indices into `old` of what is to be deleted.
     doomed: Vec<usize>,
+    /// Those of them that have gone already, to make room.
+    gone: HashSet<usize>,
+    pub preconditions: Option<&'a dyn Preconditions>,
+    /// On a full disk: how many bytes of old files may wait for their replacements to be renamed.
+    pub spare_room: Option<u64>,
+    batch_replaces: u64,
+    refusals: Vec<Refusal>,
+    /// What has arrived of files that kept changing. The next pass starts from it.
+    pub unfinished: Vec<Draft>,
     batch: Vec<(usize, Staged)>,
     batch_locks: usize,
     batch_start: Instant,
@@ -76,6 +89,12 @@ impl<'a> Apply<'a> {
             root_is_new,
             is_checked: false,
             doomed,
+            gone: HashSet::new(),
+            preconditions: None,
+            spare_room: None,
+            batch_replaces: 0,
+            refusals: Vec::new(),
+            unfinished: Vec::new(),
             batch,
             batch_locks: 0,
             batch_start,
@@ -93,12 +112,28 @@ impl<'a> Apply<'a> {
         self.states[step] == State::Open
     }
 
-    /// Drops the steps for which `refused` holds, given the new entry and the old.
-    pub fn refuse(&mut self, refused: impl Fn(&Entry, Option<&'a Entry>) -> bool) {
+    /// Drops the steps for whose new entries `refused` holds.
+    pub fn refuse(&mut self, refused: impl Fn(&Entry) -> bool) {
         for step in 0..self.steps.len() {
-            let (new, old) = self.entries(step);
-            if refused(new, old) {
+            if refused(self.entries(step).0) {
                 self.give_up(step);
+            }
+        }
+    }
+
+    /// Fails the steps that would replace a database whose log holds transactions.
+    pub fn refuse_open_databases(&mut self) {
+        for step in 0..self.steps.len() {
+            if self
+                .entries(step)
+                .1
+                .is_some_and(|old| Database::with_log(self.target.root, old).is_some())
+            {
+                self.settle(
+                    step,
+                    false,
+                    Err(io::Error::other("it is a database that is in use there")),
+                );
             }
         }
     }
@@ -114,18 +149,23 @@ impl<'a> Apply<'a> {
         }
     }
 
-    /// Notes how a step went. A full disk ends the pass, since all else would fail the same way.
-    pub fn settle(&mut self, step: usize, renamed: bool, result: io::Result<()>) -> Result<()> {
+    /// Notes how a step went. A step that fails holds up no other.
+    pub fn settle(&mut self, step: usize, renamed: bool, result: io::Result<()>) {
         use io::ErrorKind::*;
         let Err(error) = result else {
             self.states[step] = State::Done { renamed };
-            return Ok(());
+            return;
         };
         self.give_up(step);
-        let subject = format!("cannot write {}", self.target.root.show(&self.entries(step).0.path));
+        let new = self.entries(step).0;
+        self.refusals.push((new.path.clone(), new.size(), error.kind()));
+        let subject = format!("cannot write {}", self.target.root.show(&new.path));
+        let is_disks_fault =
+            matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
+                || rustix::io::Errno::from_io_error(&error) == Some(rustix::io::Errno::IO);
         match error.kind() {
-            StorageFull | QuotaExceeded | ReadOnlyFilesystem => {
-                return Err(Code::FileIo.of(subject, &error));
+            _ if is_disks_fault => {
+                self.tally.trouble(Code::FileIo.of(subject, &error));
             }
             // The other side changed it meanwhile, which the next full pass deals with.
             AlreadyExists | NotFound | NotADirectory | DirectoryNotEmpty
@@ -137,7 +177,6 @@ impl<'a> Apply<'a> {
             ))),
             _ => self.tally.trouble(Code::Partial.of(subject, &error)),
         }
-        Ok(())
     }
 
     /// Takes the steps that need nothing from the sender.
@@ -165,33 +204,105 @@ impl<'a> Apply<'a> {
                         false => "a folder with files in it is in the way; --delete removes it",
                     },
                 )),
-                (Action::Fetch(_), _) => continue,
+                (Action::Fetch(_), _) if self.receiver.options.dry_run => continue,
                 _ if self.receiver.options.dry_run => Ok(()),
-                (_, Kind::HardLink { .. }) => continue,
-                (Action::SetAttrs, Kind::Folder) => Ok(()),
-                (Action::SetAttrs, _) => self.target.set_attrs(new),
-                (Action::Make, Kind::Folder) if old.is_none() => self.target.make_folder(new),
+                _ if old.is_none()
+                    && let Err(error) = self.target.check_name(&new.path) =>
+                {
+                    Err(error)
+                }
+                (Action::Fetch(_), _) | (_, Kind::HardLink { .. }) => continue,
+                // One-way, a folder's attributes wait until all in it has been written.
+                (Action::SetAttrs, Kind::Folder) if self.preconditions.is_none() => Ok(()),
+                (Action::SetAttrs, _) => self.set_attrs(step)?,
+                (Action::Make, Kind::Folder) if old.is_none() && self.preconditions.is_none() => {
+                    self.with_room(|target| target.make_folder(new))?
+                }
                 (Action::Make, _) => {
                     self.make(step, None)?;
                     continue;
                 }
             };
-            self.settle(step, false, result)?;
+            self.settle(step, false, result);
         }
         Ok(())
     }
 
+    /// Does `action` again after the deletions, if the disk is too full for it.
+    fn with_room<T>(
+        &mut self,
+        action: impl Fn(&mut Target) -> io::Result<T>,
+    ) -> Result<io::Result<T>> {
+        match action(&mut self.target) {
+            Err(error) if is_out_of_room(&error) => {
+                let bases = self.steps.iter().filter_map(|step| match step.action {
+                    Action::Fetch(basis) => basis.map(|basis| basis.old),
+                    _ => None,
+                });
+                let bases = HashSet::<usize>::from_iter(bases);
+                self.delete_early(|at| !bases.contains(&at))?;
+                Ok(action(&mut self.target))
+            }
+            result => Ok(result),
+        }
+    }
+
     fn make(&mut self, step: usize, twin: Option<&RelPath>) -> Result<()> {
-        match self.target.stage_node(self.entries(step).0, twin) {
-            Ok(staged) => self.install(step, staged, false),
+        let new = self.entries(step).0;
+        match self.with_room(|target| target.stage_node(new, twin))? {
+            Ok(staged) => {
+                self.states[step] = State::Staged { renamed: false };
+                self.install(vec![(step, staged)])?;
+            }
             Err(error) => self.settle(step, false, Err(error)),
+        }
+        Ok(())
+    }
+
+    /// Gives what stands at the step's path its new attributes. The inner error is the path's own.
+    pub fn set_attrs(&mut self, step: usize) -> Result<io::Result<()>> {
+        self.intend([(step, None)])?;
+        Ok(self.check_unchanged(step).and_then(|()| self.target.set_attrs(self.entries(step).0)))
+    }
+
+    /// Announces these steps, each with the temporary name that it will rename.
+    fn intend<'s>(
+        &'s self,
+        steps: impl IntoIterator<Item = (usize, Option<&'s RelPath>)>,
+    ) -> Result<()> {
+        let Some(preconditions) = self.preconditions else { return Ok(()) };
+        let changes = steps.into_iter().map(|(step, temporary)| {
+            let entry = self.built.get(&step).unwrap_or(self.entries(step).0);
+            PendingChange { path: &entry.path, entry: Some(entry), temporary }
+        });
+        preconditions.intend(&Vec::from_iter(changes))
+    }
+
+    /// Two-way, a path is changed only while it is as the plan saw it.
+    fn check_unchanged(&self, step: usize) -> io::Result<()> {
+        match self
+            .entries(step)
+            .1
+            .filter(|old| self.preconditions.is_some() && !self.is_as_seen(old))
+        {
+            Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
+            None => Ok(()),
         }
     }
 
     /// Whether the old file at `at` may be given a second name, because its first is about to go.
     pub fn can_link(&self, at: usize) -> bool {
         let options = self.receiver.options;
-        !options.two_way && options.backup_dir.is_none() && self.doomed.binary_search(&at).is_ok()
+        !options.two_way && options.backup_dir.is_none() && self.is_doomed(at)
+    }
+
+    /// Whether the old entry at `at` is still there, and is to be deleted.
+    pub fn is_doomed(&self, at: usize) -> bool {
+        self.doomed.binary_search(&at).is_ok() && !self.is_gone(at)
+    }
+
+    pub fn is_gone(&self, at: usize) -> bool {
+        self.gone.contains(&at)
     }
 
     /// Notes a file's contents as they arrived, which a restated file's entry does not tell.
@@ -209,7 +320,9 @@ impl<'a> Apply<'a> {
         self.states[step] = State::Staged { renamed };
         self.batch_locks += usize::from(staged.is_locked());
         self.batch.push((step, staged));
+        self.batch_replaces += self.entries(step).1.map_or(0, Entry::size);
         let due = self.batch.len() >= BATCH_FILES
+            || self.spare_room.is_some_and(|spare| self.batch_replaces > spare)
             || self.batch_locks >= BATCH_LOCKS
             || self.batch_start.elapsed() > BATCH_TIME;
         if due { self.commit() } else { Ok(()) }
@@ -218,13 +331,11 @@ impl<'a> Apply<'a> {
     /// Makes the staged files durable, and then renames them into place.
     pub fn commit(&mut self) -> Result<()> {
         let batch = std::mem::take(&mut self.batch);
-        self.batch_locks = 0;
+        (self.batch_locks, self.batch_replaces) = (0, 0);
         self.target
             .sync_contents(batch.iter().map(|staged| &staged.1))
             .map_err(|error| self.unsynced(&error))?;
-        batch.into_iter().try_for_each(|(step, staged)| {
-            self.install(step, staged, self.states[step] == State::Staged { renamed: true })
-        })
+        self.install(batch)
     }
 
     fn unsynced(&self, error: &io::Error) -> Failure {
@@ -234,19 +345,32 @@ impl<'a> Apply<'a> {
         )
     }
 
-    fn install(&mut self, step: usize, staged: Staged, renamed: bool) -> Result<()> {
-        let (new, old) = self.entries(step);
-        if old.is_some_and(Entry::is_folder) && !self.doomed.is_empty() {
-            self.states[step] = State::Staged { renamed };
-            self.deferred.push((step, staged));
-            return Ok(());
-        }
-        let installed =
-            match old.filter(|old| self.receiver.options.two_way && !self.is_as_seen(old)) {
-                Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
-                None => self.target.install(staged, new, old),
+    fn install(&mut self, mut batch: Vec<(usize, Staged)>) -> Result<()> {
+        let must_wait = |(step, _): &mut (usize, Staged)| {
+            self.entries(*step).1.is_some_and(Entry::is_folder) && !self.doomed.is_empty()
+        };
+        let waiting = Vec::from_iter(batch.extract_if(.., must_wait));
+        self.deferred.extend(waiting);
+        self.intend(batch.iter().map(|(step, staged)| (*step, staged.temporary())))?;
+        let mut batch = batch.into_iter();
+        while let Some((step, mut staged)) = batch.next() {
+            let (new, old) = self.entries(step);
+            // If a user has moved the folder away, the file would seem to have been deleted.
+            let installed = match self.preconditions.is_none() || self.target.is_in_place(&staged) {
+                true => self
+                    .check_unchanged(step)
+                    .and_then(|()| self.target.install(&mut staged, new, old)),
+                false => Err(io::ErrorKind::NotFound.into()),
             };
-        self.settle(step, renamed, installed)
+            if let Some(preconditions) = self.preconditions.filter(|_| installed.is_err())
+                && let Err(failure) = preconditions.withdraw(&new.path)
+            {
+                batch.map(|(_, staged)| staged).chain([staged]).for_each(Staged::leave_behind);
+                return Err(failure);
+            }
+            self.settle(step, self.states[step] == State::Staged { renamed: true }, installed);
+        }
+        Ok(())
     }
 
     /// The check just before a change.
@@ -257,4 +381,8 @@ impl<'a> Apply<'a> {
             false => now.stamp.is_as(&old.stamp) && now.size() == old.size(),
         })
     }
+}
+
+fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

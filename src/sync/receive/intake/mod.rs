@@ -1,10 +1,11 @@
 //! The receiver's side of a pass after the offer: saying what it has, and answering requests.
 
+mod admit;
 mod needs;
 mod reuse;
 mod unpack;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::time::Duration;
 
@@ -38,11 +39,25 @@ pub struct Intake<'a, 'p> {
     attempt: u8,
     /// The step of each file whose contents have yet to come.
     wanted: BTreeMap<u32, u32>,
+    /// The same for those that wait for room, and are not asked for in this attempt.
+    waiting: BTreeMap<u32, u32>,
+    /// Those that cannot be written, and are only compared with their bases.
+    check_only: HashSet<u32>,
+    spares: HashMap<u32, Spare>,
     /// The hashes of the bases of some of them.
     hashes: HashMap<u32, [u8; 32]>,
     resumed: HashMap<u32, Draft>,
     restated: HashMap<u32, Restate>,
     building: Option<Building>,
+}
+
+/// What has arrived of a file that changed on the way. It is the basis of the next attempt.
+struct Spare {
+    contents: LiveFile,
+    /// Keeps it on the disk for a later pass, until another attempt begins.
+    draft: Option<Draft>,
+    /// The sender saw the change. Otherwise the fault may lie with the sketches.
+    was_withdrawn: bool,
 }
 
 /// What the cores share while they read bases.
@@ -64,7 +79,7 @@ impl Reader<'_> {
     }
 
     /// A first sketch, or the answer to a request. Empty if there is none to give.
-    fn buckets(&self, file: u32, basis: Option<&Entry>, request: Option<&Request>) -> Vec<u8> {
+    fn buckets(&self, file: u32, old: Option<LiveFile>, request: Option<&Request>) -> Vec<u8> {
         let seed = sketch_seed(&self.seed, file, self.attempt);
         let sketch = |old: LiveFile| match (request, self.receiver.options.sketching) {
             (Some(request), _) => rounds::answer(&old, &seed, request).ok(),
@@ -77,7 +92,7 @@ impl Reader<'_> {
             }
             (None, Sketching::Off) => None,
         };
-        basis.and_then(|basis| sketch(self.open(basis).ok()?)).unwrap_or_default()
+        old.and_then(sketch).unwrap_or_default()
     }
 }
 
@@ -89,8 +104,21 @@ impl<'a, 'p> Intake<'a, 'p> {
             .enumerate()
             .filter(|(at, step)| matches!(step.action, Action::Fetch(_)) && apply.is_open(*at));
         let wanted = fetches.map(|(at, step)| (step.new as u32, at as u32)).collect();
-        let (hashes, resumed, restated, building) = Default::default();
-        Self { receiver, apply, seed, attempt: 0, wanted, hashes, resumed, restated, building }
+        let (waiting, check_only, spares, hashes, resumed, restated, building) = Default::default();
+        Self {
+            receiver,
+            apply,
+            seed,
+            attempt: 0,
+            wanted,
+            waiting,
+            check_only,
+            spares,
+            hashes,
+            resumed,
+            restated,
+            building,
+        }
     }
 
     pub fn run(mut self, link: &mut Link) -> Result<()> {
@@ -113,30 +141,39 @@ impl<'a, 'p> Intake<'a, 'p> {
         }) {
             let building = self.building.take().and_then(Building::into_draft);
             self.resumed.drain().map(|resumed| resumed.1).chain(building).for_each(Draft::abandon);
+            self.spares.drain().filter_map(|(_, spare)| spare.draft).for_each(Draft::abandon);
         }
+        self.apply.unfinished.extend(self.spares.into_values().filter_map(|spare| spare.draft));
         result
     }
 
     fn attempts(&mut self, link: &mut Link) -> Result<()> {
         // Attempt 0 is what the sender has prepared without asking.
         self.listen(link)?;
-        while !self.wanted.is_empty() && self.attempt < ATTEMPTS {
+        while self.attempt < ATTEMPTS {
             self.attempt += 1;
+            self.admit()?;
+            if self.wanted.is_empty() {
+                break;
+            }
             self.state_needs(link)?;
             self.listen(link)?;
             if self.receiver.options.dry_run {
-                let mut steps = std::mem::take(&mut self.wanted).into_values();
-                steps.try_for_each(|step| self.apply.settle(step as usize, false, Ok(())))?;
+                let steps = std::mem::take(&mut self.wanted).into_values();
+                steps.for_each(|step| self.apply.settle(step as usize, false, Ok(())));
             }
         }
-        let mut steps = std::mem::take(&mut self.wanted).into_values();
-        steps.try_for_each(|step| {
+        for step in std::mem::take(&mut self.wanted).into_values() {
             self.apply.settle(
                 step as usize,
                 false,
                 Err(io::Error::other("its source keeps changing")),
-            )
-        })
+            );
+        }
+        for step in std::mem::take(&mut self.waiting).into_values() {
+            self.apply.settle(step as usize, false, Err(rustix::io::Errno::NOSPC.into()));
+        }
+        Ok(())
     }
 
     fn reader(&self) -> Reader<'a> {
@@ -150,14 +187,15 @@ impl<'a, 'p> Intake<'a, 'p> {
 
     /// The old file that a wanted one is built from.
     fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
-        let step = self.apply.steps[*self.wanted.get(&file)? as usize];
+        let step = self.apply.steps[*self.wanted.get(&file).or(self.waiting.get(&file))? as usize];
         let basis = match step.action {
             // A sender that has not asked can only mean the file at the same path.
             _ if self.attempt == 0 => Basis { old: step.old?, likeness: Likeness::Possible },
             Action::Fetch(basis) => basis?,
             _ => return None,
         };
-        Some((basis, &self.apply.old[basis.old]))
+        let is_usable = !self.apply.is_gone(basis.old) && !self.spares.contains_key(&file);
+        is_usable.then(|| (basis, &self.apply.old[basis.old]))
     }
 
     fn hash_bases(&mut self, files: &[u32]) {
@@ -182,12 +220,16 @@ impl<'a, 'p> Intake<'a, 'p> {
                 requests.next_if(|_| batch.len() < BATCH.0 && bytes < BATCH.1)
             {
                 let basis = self.basis(file).map(|basis| basis.1);
-                bytes += basis.map_or(0, Entry::size);
-                batch.push((file, basis, request));
+                let spare = self.spares.get(&file).map(|spare| &spare.contents);
+                bytes += basis.map_or(0, Entry::size) + spare.map_or(0, |spare| spare.file_size);
+                batch.push((file, basis, spare, request));
             }
             let answers: Vec<_> = batch
                 .par_iter()
-                .map(|(file, basis, request)| reader.buckets(*file, *basis, request.as_ref()))
+                .map(|(file, basis, spare, request)| {
+                    let old = spare.cloned().or_else(|| reader.open((*basis)?).ok());
+                    reader.buckets(*file, old, request.as_ref())
+                })
                 .collect();
             let lens = answers.iter().map(|bytes| bytes.len() as u32);
             link.send(&Message::Buckets(gaps.by_ref().take(answers.len()).zip(lens).collect()))?;

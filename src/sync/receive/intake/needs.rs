@@ -1,9 +1,9 @@
 //! Telling the sender what each file needs, and what has arrived of it before.
 
-use super::{Intake, RESUMABLE};
+use super::{Intake, RESUMABLE, Spare};
 use crate::net::Link;
 use crate::protocol::limits::ATTEMPTS;
-use crate::protocol::{Message, Need, Result, Sketching};
+use crate::protocol::{Feature, Message, Need, Result, Sketching};
 use crate::store::Draft;
 use crate::sync::{check, to_gaps};
 use crate::tree::plan::Likeness;
@@ -21,6 +21,9 @@ const MOST_RESUMED: usize = 64;
 impl Intake<'_, '_> {
     pub(super) fn state_needs(&mut self, link: &mut Link) -> Result<()> {
         let sketching = self.receiver.options.sketching;
+        self.find_resumable();
+        // The last attempt sends whole files, in case the sketches are to blame.
+        self.spares.retain(|_, spare| spare.was_withdrawn || self.attempt < ATTEMPTS);
         let bases = || self.wanted.keys().filter_map(|&file| self.basis(file));
         let few_suspects =
             bases().filter(|basis| basis.0.likeness == Likeness::Possible).count() <= FEW_SUSPECTS;
@@ -36,8 +39,16 @@ impl Intake<'_, '_> {
                 _ => true,
             };
             let need = match basis.map(|basis| basis.0.likeness) {
+                Some(_) if self.check_only.contains(&file) => {
+                    if link.revision.has(Feature::Refusals) {
+                        Need::CheckOnly
+                    } else {
+                        Need::Confirm
+                    }
+                }
                 Some(Likeness::Presumed) if self.attempt == 1 => Need::Confirm,
                 _ if sketching == Sketching::Off => Need::Whole,
+                _ if self.spares.contains_key(&file) => Need::Sketch,
                 Some(Likeness::Possible)
                     if few_suspects && worth_a_sketch && sketching == Sketching::Rounds =>
                 {
@@ -51,13 +62,16 @@ impl Intake<'_, '_> {
             needs.push((file, need));
         }
         self.hashes.clear();
+        let is_checked = |need: Need| matches!(need, Need::Check | Need::CheckOnly);
         self.hash_bases(&Vec::from_iter(
-            needs.iter().filter(|need| need.1 == Need::Check).map(|need| need.0),
+            needs.iter().filter(|need| is_checked(need.1)).map(|need| need.0),
         ));
-        needs
-            .iter_mut()
-            .filter(|need| need.1 == Need::Check && !self.hashes.contains_key(&need.0))
-            .for_each(|need| need.1 = Need::Whole);
+        for (file, need) in needs.iter_mut().filter(|need| is_checked(need.1)) {
+            if !self.hashes.contains_key(file) {
+                // A confirmation of a basis that cannot be read fails, and brings no contents.
+                *need = if *need == Need::Check { Need::Whole } else { Need::Confirm };
+            }
+        }
 
         let gaps = Vec::from_iter(to_gaps(needs.iter().map(|need| need.0)));
         for (needs, gaps) in needs.chunks(1 << 16).zip(gaps.chunks(1 << 16)) {
@@ -79,24 +93,39 @@ impl Intake<'_, '_> {
         )
     }
 
-    fn offer_to_resume(&mut self, link: &mut Link) -> Result<()> {
-        let large = self
-            .wanted
-            .keys()
-            .map(|&file| (file, &self.apply.new[file as usize]))
-            .filter(|large| large.1.size() >= RESUMABLE);
-        for (file, entry) in large.filter(|_| self.attempt == 1 && !self.receiver.options.dry_run) {
-            if let Some(draft) = Draft::resume(self.apply.target.root, &entry.path, entry.size())
-                .filter(|_| self.resumed.len() < MOST_RESUMED)
+    /// Takes up what earlier runs have left of the wanted files.
+    fn find_resumable(&mut self) {
+        if self.receiver.options.dry_run {
+            return;
+        }
+        for &file in self.wanted.keys() {
+            let entry = &self.apply.new[file as usize];
+            let is_new = !self.resumed.contains_key(&file) && !self.spares.contains_key(&file);
+            if entry.size() >= RESUMABLE
+                && is_new
+                && self.resumed.len() < MOST_RESUMED
+                && !self.check_only.contains(&file)
+                && let Some(draft) =
+                    Draft::resume(self.apply.target.root, &entry.path, entry.size())
             {
-                let (len, hash) = draft.progress();
-                link.send(&Message::Arrived {
-                    file,
-                    len,
-                    hash: check(&self.seed, self.attempt, &hash),
-                })?;
+                // If the file has changed since, most of what arrived is still of use.
+                if let (None, Ok(contents)) = (self.basis(file), draft.contents()) {
+                    self.spares.insert(file, Spare { contents, draft: None, was_withdrawn: false });
+                }
                 self.resumed.insert(file, draft);
             }
+        }
+    }
+
+    fn offer_to_resume(&self, link: &mut Link) -> Result<()> {
+        for (&file, draft) in self.resumed.iter().filter(|(file, _)| self.wanted.contains_key(file))
+        {
+            let (len, hash) = draft.progress();
+            link.send(&Message::Arrived {
+                file,
+                len,
+                hash: check(&self.seed, self.attempt, &hash),
+            })?;
         }
         Ok(())
     }

@@ -42,14 +42,18 @@ impl Intake<'_, '_> {
         let (renamed, reader) = (old.path != new.path, self.reader());
         self.receiver.context.progress.advance(new.size());
         self.apply.note_built(step, new, hash);
-        let unshared = old.is_file() && (!old.stamp.linked || old.attrs == new.attrs);
+        let unshared = old.is_file()
+            && old.size() == new.size()
+            && (!old.stamp.linked || old.attrs == new.attrs);
         let staged = if self.receiver.options.dry_run {
             self.wanted.remove(&file);
-            return self.apply.settle(step, renamed, Ok(()));
+            self.apply.settle(step, renamed, Ok(()));
+            return Ok(());
         } else if !renamed && unshared && self.apply.is_as_seen(old) {
             self.wanted.remove(&file);
-            let set = self.apply.target.set_attrs(new);
-            return self.apply.settle(step, false, set);
+            let set = self.apply.set_attrs(step)?;
+            self.apply.settle(step, false, set);
+            return Ok(());
         } else if renamed
             && !old.stamp.linked
             && old.attrs == new.attrs
@@ -59,6 +63,16 @@ impl Intake<'_, '_> {
             && let Ok(staged) = self.apply.target.stage_node(new, Some(&old.path))
         {
             Ok(staged)
+        } else if self.apply.spare_room.is_some()
+            && self.apply.is_doomed(basis.old)
+            && self.apply.entries(step).1.is_none()
+            && self.receiver.options.backup_dir.is_none()
+            && unshared
+            && linked.insert(basis.old)
+        {
+            // The disk has no room for a copy.
+            self.wanted.remove(&file);
+            return self.apply.rename_into_place(step, basis.old);
         } else {
             let Ok(source) = reader.open(old) else { return Ok(()) };
             let copied = self.draft(new, source.packed_len().is_some()).and_then(|mut draft| {
@@ -74,10 +88,12 @@ impl Intake<'_, '_> {
                 copied => copied.and_then(|draft| self.apply.target.stage(draft, new)),
             }
         };
-        self.wanted.remove(&file);
         match staged {
-            Ok(staged) => self.apply.stage(step, staged, renamed),
-            Err(error) => self.apply.settle(step, renamed, Err(error)),
+            Ok(staged) => {
+                self.wanted.remove(&file);
+                self.apply.stage(step, staged, renamed)
+            }
+            Err(error) => self.fail(file, step as u32, error),
         }
     }
 }

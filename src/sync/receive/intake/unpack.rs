@@ -2,7 +2,7 @@
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
-use super::{Intake, RESUMABLE};
+use super::{Intake, RESUMABLE, Spare};
 use crate::delta::bundle::{End, Head, Part};
 use crate::delta::compress::decompress;
 use crate::edit::ReadAt;
@@ -11,6 +11,9 @@ use crate::protocol::{Failure, Result};
 use crate::store::{Draft, LiveFile};
 use crate::sync::{Progress, tag};
 use crate::tree::{Entry, Kind};
+
+/// Sending a shorter file again costs no more than the rounds would.
+const MIN_SPARE_LEN: u64 = 1024;
 
 /// A file whose parts are coming in.
 pub struct Building {
@@ -113,12 +116,19 @@ impl Intake<'_, '_> {
     }
 
     fn open_basis(&self, file: u32) -> Option<LiveFile> {
-        LiveFile::open(
-            self.apply.target.root,
-            &self.basis(file)?.1.path,
-            self.receiver.options.sparse,
-        )
-        .ok()
+        if let Some(spare) = self.spares.get(&file) {
+            return Some(spare.contents.clone());
+        }
+        self.reader().open(self.basis(file)?.1).ok()
+    }
+
+    /// Keeps a draft that has failed as the basis of the next attempt, if it is the better one.
+    fn keep_as_spare(&mut self, Building { file, len, draft, .. }: Building, was_withdrawn: bool) {
+        let Some(draft) = draft.filter(|draft| draft.len() >= MIN_SPARE_LEN) else { return };
+        let rival = self.open_basis(file).map_or(0, |basis| basis.size());
+        if let Some(contents) = draft.contents().ok().filter(|_| draft.len() >= rival.min(len)) {
+            self.spares.insert(file, Spare { contents, draft: Some(draft), was_withdrawn });
+        }
     }
 
     pub fn draft(&mut self, entry: &Entry, packed: bool) -> io::Result<Draft> {
@@ -144,6 +154,8 @@ impl Intake<'_, '_> {
         }
         let resumed =
             self.resumed.remove(&part.file).filter(|draft| draft.progress().0 == part.offset);
+        // The new draft takes over the name that a later run looks for.
+        self.spares.entry(part.file).and_modify(|spare| spare.draft = None);
         let draft = match resumed {
             Some(mut draft) => {
                 self.receiver.context.progress.advance(part.offset);
@@ -164,10 +176,15 @@ impl Intake<'_, '_> {
         Ok(())
     }
 
-    fn fail(&mut self, file: u32, step: u32, error: io::Error) -> Result<()> {
-        self.wanted.remove(&file);
+    pub(super) fn fail(&mut self, file: u32, step: u32, error: io::Error) -> Result<()> {
         self.building = None;
-        self.apply.settle(step as usize, false, Err(error))
+        self.spares.remove(&file);
+        // What was sent unasked is asked for again if it can be taken once room has been made.
+        if self.attempt > 0 {
+            self.wanted.remove(&file);
+            self.apply.settle(step as usize, false, Err(error));
+        }
+        Ok(())
     }
 
     /// Writes a part. Returns whether all of it was written.
@@ -210,18 +227,27 @@ impl Intake<'_, '_> {
             building.draft = None;
         }
         let (End::Done(claimed), true) = (part.end, built) else {
-            self.building.take_if(|_| part.end != End::More);
+            if let Some(building) = self.building.take_if(|_| part.end != End::More) {
+                self.keep_as_spare(building, part.end == End::Withdrawn);
+            }
             return Ok(());
         };
-        let (Some(Building { file, entry, len, draft: Some(draft), .. }), Some(&step)) =
-            (self.building.take(), self.wanted.get(&part.file))
+        let (Some(building), Some(&step)) = (self.building.take(), self.wanted.get(&part.file))
         else {
             return Ok(());
         };
-        let (written, hash) = draft.progress();
-        if written != len || tag(&self.seed, &entry.path, &hash) != claimed {
+        let Some((written, hash)) = building.draft.as_ref().map(Draft::progress) else {
+            return Ok(());
+        };
+        if written != building.len || tag(&self.seed, &building.entry.path, &hash) != claimed {
+            // A patch from memory that fails was made for another basis, and has built nothing useful.
+            if self.attempt > 0 {
+                self.keep_as_spare(building, false);
+            }
             return Ok(());
         }
+        let Building { file, entry, draft: Some(draft), .. } = building else { return Ok(()) };
+        self.spares.remove(&file);
         self.apply.note_built(step as usize, &entry, hash);
         match self.apply.target.stage(draft, &entry) {
             Ok(staged) => {

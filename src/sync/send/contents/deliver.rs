@@ -20,7 +20,7 @@ impl Contents<'_> {
         let (mut same, mut unreadable) = (Vec::new(), Vec::new());
         for (file, prepared) in prepared {
             sender.context.progress.expect(listing[file as usize].size());
-            match prepared.delta.is_identity() {
+            match prepared.is_same_as(&listing[file as usize]) {
                 true => same.push((file, prepared.hash)),
                 false => cargo.push((file, Some(Box::new(Cargo::Prepared(prepared))))),
             }

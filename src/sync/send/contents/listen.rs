@@ -31,7 +31,9 @@ impl Contents<'_> {
                 Message::Needs { needs, checks } => {
                     let mut checks = checks.into_iter();
                     for (gap, need) in needs {
-                        let check = (need == Need::Check).then(|| checks.next()).flatten();
+                        let check = matches!(need, Need::Check | Need::CheckOnly)
+                            .then(|| checks.next())
+                            .flatten();
                         self.note_need(after_gap(&mut last_needed, gap, count)?, need, check)?;
                     }
                 }
@@ -53,7 +55,7 @@ impl Contents<'_> {
                 Message::Over => {
                     let suspects = self
                         .works
-                        .extract_if(.., |_, work| matches!(work.stage, Stage::Suspect(_)));
+                        .extract_if(.., |_, work| matches!(work.stage, Stage::Suspect { .. }));
                     batch.extend(suspects.map(|(file, work)| (file, work, None)));
                     self.advance(batch);
                     return Ok(Turn::Ours);
@@ -112,7 +114,7 @@ impl Contents<'_> {
         // A file that changed under an earlier attempt is likely to do so again.
         let may_freeze =
             self.attempt > 1 && self.works.len() < MOST_FROZEN && !self.sender.options.sparse;
-        let busy = may_freeze.then(|| self.sender.sources.open_file(entry).ok()).flatten();
+        let busy = may_freeze.then(|| self.sender.open_file(entry).ok()).flatten();
         let busy = busy.filter(|file| !file.stamp.is_as(&entry.stamp));
         let frozen = busy
             .and_then(|file| file.frozen(&self.sender.context.index.scratch()).ok())
@@ -124,7 +126,8 @@ impl Contents<'_> {
             }
             Need::Whole => Stage::Ready(Delta::whole(false)),
             Need::Sketch => Stage::Opening,
-            Need::Check | Need::Confirm => Stage::Suspect(check),
+            Need::Check | Need::Confirm => Stage::Suspect { check, may_send: true },
+            Need::CheckOnly => Stage::Suspect { check, may_send: false },
         };
         self.works.insert(file, Work { stage, size: None, frozen });
         Ok(())

@@ -13,8 +13,8 @@ use rayon::prelude::*;
 use super::rounds::Stage;
 use super::workshop::Prepared;
 use super::{Passed, Sender};
-use crate::delta::compress;
-use crate::edit::read_range;
+use crate::delta::{Delta, compress};
+use crate::edit::{ReadAt, read_range};
 use crate::net::Link;
 use crate::protocol::limits::{ATTEMPTS, ROUND_TRIPS, TURNS};
 use crate::protocol::listing::chunks;
@@ -50,6 +50,8 @@ pub struct Contents<'a> {
     whole: Vec<u32>,
     works: BTreeMap<u32, Work>,
     arrived: HashMap<u32, (u64, [u8; 8])>,
+    /// Patches from memory that are too large to send before the receiver asks.
+    reserved: HashMap<u32, Arc<Prepared>>,
     passed: Passed,
     allowance: Allowance,
     /// What the unmatched bytes compress to, once they are few enough to try.
@@ -70,7 +72,7 @@ impl<'a> Contents<'a> {
         seed: Seed,
         start: u32,
     ) -> Self {
-        let (whole, works, arrived, passed) = Default::default();
+        let (whole, works, arrived, reserved, passed) = Default::default();
         let (attempt, allowance) = (0, Allowance::new());
         Self {
             sender,
@@ -82,6 +84,7 @@ impl<'a> Contents<'a> {
             whole,
             works,
             arrived,
+            reserved,
             passed,
             allowance,
             byte_cost: None,
@@ -91,13 +94,20 @@ impl<'a> Contents<'a> {
     /// `None` if the receiver could not make sense of the offer.
     pub fn run(
         mut self,
-        prepared: Vec<(u32, Arc<Prepared>)>,
+        unasked: Vec<(u32, Arc<Prepared>)>,
+        reserved: Vec<(u32, Arc<Prepared>)>,
     ) -> Result<Option<(Passed, Ownership)>> {
-        self.deliver(prepared)?;
+        self.reserved.extend(reserved);
+        self.deliver(unasked)?;
         for attempt in 1..=ATTEMPTS + 1 {
             self.attempt = attempt;
             match self.listen()? {
-                Turn::Done(ownership) => return Ok(Some((self.passed, ownership))),
+                Turn::Done(ownership) => {
+                    let failed =
+                        self.passed.failed.iter().map(|&file| self.listing[file as usize].clone());
+                    self.passed.failed_entries = failed.collect();
+                    return Ok(Some((self.passed, ownership)));
+                }
                 Turn::Unclear if attempt == 1 => return Ok(None),
                 Turn::Unclear => break,
                 Turn::Ours => {}
@@ -125,32 +135,52 @@ impl<'a> Contents<'a> {
             byte_cost: self.byte_cost.unwrap_or(Budget::USUAL_BYTE_COST),
         };
         let Self { sender, listing, seed, attempt, .. } = *self;
+        // If a patch from memory fails once, the memory is wrong.
+        let reserved = HashMap::<_, _>::from_iter(
+            batch.iter().filter_map(|work| self.reserved.remove_entry(&work.0)),
+        );
         let advance =
             |(file, Work { stage, mut size, frozen }, bytes): (u32, Work, Option<Vec<u8>>)| {
                 let advanced = || {
                     let new = frozen
                         .as_deref()
                         .cloned()
-                        .map_or_else(|| sender.sources.open_file(&listing[file as usize]), Ok)?;
+                        .map_or_else(|| sender.open_file(&listing[file as usize]), Ok)?;
                     let new = new.cut_to(size.unwrap_or(u64::MAX));
                     if *size.get_or_insert(new.file_size) != new.file_size {
                         return Ok(Stage::Postponed);
                     }
                     let hash = || sender.context.index.hash(&new);
                     let stage = match (stage, bytes) {
-                        (Stage::Suspect(Some(theirs)), _) => match hash()? {
+                        (Stage::Suspect { check: Some(theirs), may_send }, _) => match hash()? {
                             own if check(&seed, attempt, &own) == theirs => Stage::Same(own),
-                            _ => Stage::Unopened,
+                            _ if may_send => Stage::Unopened,
+                            _ => Stage::Postponed,
                         },
+                        (Stage::Opening, Some(bytes))
+                            if !bytes.is_empty()
+                                && reserved.get(&file).is_some_and(|patch| patch.fits(&new)) =>
+                        {
+                            Stage::Ready(reserved[&file].delta.clone())
+                        }
                         (stage, Some(bytes)) => {
                             let seed = sketch_seed(&seed, file, attempt);
                             stage.absorb(&bytes, &new, sender.options.sketching, &seed, budget)?
                         }
                         (_, None) => Stage::Same(hash()?),
                     };
+                    // The receiver would give a file that is the same the size and time of the listing.
+                    let entry = &listing[file as usize];
+                    let is_as_listed =
+                        (new.file_size, new.mtime) == (entry.size(), entry.attrs.mtime);
                     match stage {
-                        Stage::Ready(delta) if delta.is_identity() && frozen.is_none() => {
+                        Stage::Ready(delta)
+                            if delta.is_identity() && is_as_listed && frozen.is_none() =>
+                        {
                             hash().map(Stage::Same)
+                        }
+                        Stage::Same(_) if !is_as_listed => {
+                            Ok(Stage::Ready(Delta::identity(new.size())))
                         }
                         stage => io::Result::Ok(stage),
                     }
@@ -196,7 +226,7 @@ impl<'a> Contents<'a> {
         WEIGHED.contains(&len).then_some(())?;
         let mut bytes = Vec::with_capacity(len as usize);
         for (file, ranges) in unmatched() {
-            let new = self.sender.sources.open_file(&self.listing[file as usize]).ok()?;
+            let new = self.sender.open_file(&self.listing[file as usize]).ok()?;
             for range in ranges {
                 bytes.extend(read_range(&new, range).ok()?);
             }

@@ -1,12 +1,17 @@
 //! What a sender sends: the paths that the user named, as one listing.
 
+mod databases;
+mod disks;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Once};
 
+use parking_lot::Mutex;
+
 use super::{Base, Context};
 use crate::protocol::{Begin, Code, Options, Result};
-use crate::store::{Follow, LiveFile, Root, Scan, Scanner, Sight};
+use crate::store::{Follow, Index, LiveFile, Root, Scan, Scanner, Sight};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, Kind, PathSet, RelPath, escape};
 
@@ -18,6 +23,8 @@ pub struct Sources {
     options: Options,
     filter: Filter,
     sight: Sight,
+    /// The databases that have been read so far. All steps of a pass must see the same contents.
+    snapshots: Mutex<BTreeMap<RelPath, LiveFile>>,
 }
 
 /// The folder that a source is read from, and the path that it has there and at the receiver.
@@ -93,17 +100,34 @@ impl Sources {
         let begin = Begin { scope: Self::scope(sources, options)?, lone, origin: None };
         let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
         let filter = filter.toward(&begin.scope);
-        Ok(Self { groups, missing, begin, options: options.clone(), filter, sight })
+        Ok(Self {
+            groups,
+            missing,
+            begin,
+            options: options.clone(),
+            filter,
+            sight,
+            snapshots: Mutex::default(),
+        })
     }
 
     /// Tells the folder that a mirror's one source is, or lies in, from any that replaces it.
-    pub fn origin(&self) -> Result<[u8; 8]> {
-        let (root, tops) =
-            self.groups.first().ok_or_else(|| Code::NoSource.because("there is no source"))?;
-        let top = tops.tops().next().filter(|_| !self.begin.lone).cloned().unwrap_or_default();
+    pub fn origin(&self, context: &Context) -> Result<[u8; 8]> {
+        let root = self.first_root()?;
+        let top = self.groups[0].1.tops().next().filter(|_| !self.begin.lone);
+        let top = top.cloned().unwrap_or_default();
         root.sub(&top)
-            .and_then(|folder| folder.origin())
+            .and_then(|folder| context.index.origin_of(&folder))
             .map_err(|error| no_source(root.show(&top), &error))
+    }
+
+    /// The folder that a mirror's one source is read from.
+    pub fn first_root(&self) -> Result<&Root> {
+        self.roots().next().ok_or_else(|| Code::NoSource.because("there is no source"))
+    }
+
+    pub fn filter(&self) -> &Filter {
+        &self.filter
     }
 
     pub fn roots(&self) -> impl Iterator<Item = &Root> {
@@ -130,8 +154,9 @@ impl Sources {
             let scanner =
                 Scanner { root, sight, filter, one_file_system, enter, limit: usize::MAX };
             let inner = paths.tops().filter(|path| tops.covers(path));
-            let mut part = scanner
-                .scan(&inner.chain(tops.tops().filter(|top| paths.covers(top))).cloned().collect());
+            let scope = inner.chain(tops.tops().filter(|top| paths.covers(top))).cloned().collect();
+            let mut part = scanner.scan(&scope);
+            self.fold_databases(root, &scope, &mut part);
             if !scan.entries.is_empty() {
                 // Of two sources for one path a folder wins, and otherwise the first.
                 scan.entries.append(&mut part.entries);
@@ -162,6 +187,7 @@ impl Sources {
 
     /// Adds what the options need beyond one look at each path.
     pub fn complete(&self, scan: &mut Scan, context: &Context) {
+        self.guard_missing_disks(scan, context);
         if self.options.hard_links {
             scan.join_hard_links();
         }
@@ -169,8 +195,9 @@ impl Sources {
             let hash = |file: LiveFile| {
                 if self.options.checksum { file.hash() } else { context.index.hash(&file) }
             };
-            let unreadable =
-                scan.add_hashes(|entry| hash(self.open_file(entry)?.cut_to(entry.size())));
+            let unreadable = scan.add_hashes(|entry| {
+                hash(self.open_file(entry, &context.index)?.cut_to(entry.size()))
+            });
             context.index.save_hashes();
             // One-way, the trouble shows when the file's contents are asked for.
             for (path, error) in unreadable.iter().filter(|_| self.options.two_way) {
@@ -197,10 +224,11 @@ impl Sources {
             .collect()
     }
 
-    pub fn open_file(&self, entry: &Entry) -> io::Result<LiveFile> {
+    /// A database that is in use is copied to the folder of the `index`.
+    pub fn open_file(&self, entry: &Entry, index: &Index) -> io::Result<LiveFile> {
         let mut opened = Err(io::ErrorKind::NotFound.into());
         for (root, _) in self.groups.iter().filter(|(_, tops)| tops.covers(&entry.path)) {
-            opened = LiveFile::open(root, &entry.path, self.options.sparse);
+            opened = self.open_folded(root, &entry.path, index);
             if !opened.as_ref().is_err_and(crate::store::is_absence) {
                 break;
             }

@@ -1,0 +1,85 @@
+//! What kind of file system a folder lies on, and how much room it has.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs;
+
+// The magic numbers of `statfs(2)`.
+const FUSE: u32 = 0x6573_5546;
+const TMPFS: u32 = 0x0102_1994;
+/// SMB, CIFS and SMB2.
+const WINDOWS_SHARES: [u32; 3] = [0x517b, 0xff53_4d42, 0xfe53_4d42];
+/// NFS, 9P and Ceph.
+const UNIX_SHARES: [u32; 3] = [0x6969, 0x0102_1997, 0x00c3_6400];
+/// FAT and exFAT.
+const FAT: [u32; 2] = [0x4d44, 0x2011_bab0];
+/// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs.
+const NATIVE: [u32; 6] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, TMPFS, 0x794c_7630];
+
+#[derive(Clone, Copy)]
+pub struct FileSystem(u32);
+
+impl FileSystem {
+    pub fn of(handle: impl AsFd) -> io::Result<Self> {
+        Ok(Self(fs::fstatfs(handle)?.f_type as u32))
+    }
+
+    pub fn at(path: &std::path::Path) -> io::Result<Self> {
+        Ok(Self(fs::statfs(path)?.f_type as u32))
+    }
+
+    /// It takes every name, and keeps every mode.
+    pub fn is_native(self) -> bool {
+        NATIVE.contains(&self.0)
+    }
+
+    pub fn is_in_memory(self) -> bool {
+        self.0 == TMPFS
+    }
+
+    /// Another program or machine does the writing. So inotify misses what others write, `syncfs`
+    /// may do nothing, and a full disk shows only at `fsync` or `close`.
+    pub fn is_remote(self) -> bool {
+        self.0 == FUSE || WINDOWS_SHARES.contains(&self.0) || UNIX_SHARES.contains(&self.0)
+    }
+
+    /// Whether a file has the same inode number at the next mount.
+    pub fn keeps_inodes(self) -> bool {
+        self.0 != FUSE && !WINDOWS_SHARES.contains(&self.0) && !FAT.contains(&self.0)
+    }
+}
+
+/// The room on one file system, in bytes.
+#[derive(Clone, Copy)]
+pub struct Space {
+    pub device: u64,
+    /// What this process may still use.
+    pub free: u64,
+    pub total: u64,
+    block: u64,
+}
+
+impl Space {
+    /// `None` if the file system does not say.
+    pub fn of(folder: impl AsFd) -> Option<Self> {
+        let (stat, device) = (fs::fstatvfs(&folder).ok()?, fs::fstat(&folder).ok()?.st_dev);
+        let is_root =
+            rustix::process::geteuid().is_root() && FileSystem::of(&folder).ok()?.is_native();
+        let (block, free) =
+            (stat.f_frsize.max(1), if is_root { stat.f_bfree } else { stat.f_bavail });
+        let [free, total] = [free, stat.f_blocks].map(|blocks| blocks.saturating_mul(block));
+        (total > 0).then_some(Self { device, free, total, block })
+    }
+
+    /// What large files leave free on a disk that cannot take them all, so that small ones can
+    /// still be replaced. A hundredth is too little to be missed.
+    pub fn reserve(&self) -> u64 {
+        (self.total / 100).clamp(64 << 10, 64 << 20)
+    }
+
+    /// What a file of this size takes.
+    pub fn taken_by(&self, size: u64) -> u64 {
+        size.div_ceil(self.block).saturating_mul(self.block)
+    }
+}

@@ -1,0 +1,79 @@
+//! Keeping the index under the user's cap.
+
+use rusqlite::{Connection, OptionalExtension};
+
+use super::mirrors::forget;
+use super::{FILE_NAME, Index, MirrorId};
+
+/// The mirrors other than ?1, with the least recently used first.
+const OTHER_MIRRORS: &str = "
+    SELECT DISTINCT entry.mirror FROM entry LEFT JOIN recent USING (mirror)
+    WHERE entry.mirror != ?1 ORDER BY recent.rowid";
+
+impl Index {
+    /// Marks the entries of `pair` as two-way ancestors, which no cap may drop.
+    pub fn protect(&self, pair: MirrorId) {
+        if self.origin(pair).is_none() {
+            self.set_origin(pair, &[]);
+        }
+    }
+
+    /// Notes that a mirror has just been used.
+    pub fn mark_used(&self, mirror: MirrorId) {
+        let newest = "SELECT mirror FROM recent ORDER BY rowid DESC LIMIT 1";
+        let newest = self
+            .read(|index| index.prepare_cached(newest)?.query_row([], |row| row.get(0)).optional());
+        if newest.flatten() != Some(mirror.0) {
+            self.write(|index| {
+                index.execute("INSERT OR REPLACE INTO recent VALUES (?)", [mirror.0]).map(drop)
+            });
+        }
+    }
+
+    /// Shrinks the index to `cap` bytes. The oldest sketches go first, then the hashes, and then
+    /// what is remembered of one-way mirrors other than `current`. Two-way histories always stay.
+    pub fn shrink_to(&self, cap: u64, current: MirrorId) {
+        if self.read(|index| used_bytes(index)).is_some_and(|used| used > cap) {
+            self.write(|index| shrink(index, cap, current));
+        }
+        // Left alone, the log grows to 4 MB.
+        let size = |ending| self.folder().join(format!("{FILE_NAME}{ending}")).metadata();
+        if ["", "-wal"].into_iter().flat_map(size).map(|file| file.len()).sum::<u64>() > cap {
+            self.read(|index| index.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(())));
+        }
+    }
+}
+
+fn shrink(index: &Connection, cap: u64, current: MirrorId) -> rusqlite::Result<()> {
+    let oldest = "DELETE FROM sketch WHERE rowid = (SELECT min(rowid) FROM sketch)";
+    while used_bytes(index)? > cap && index.execute(oldest, [])? > 0 {}
+    if used_bytes(index)? > cap {
+        index.execute("DELETE FROM hash", [])?;
+    }
+    if used_bytes(index)? <= cap {
+        return Ok(());
+    }
+    let mirrors = index
+        .prepare(OTHER_MIRRORS)?
+        .query_map([current.0], |row| row.get(0))?
+        .collect::<Result<Vec<i64>, _>>()?;
+    for mirror in mirrors.into_iter().map(MirrorId) {
+        if used_bytes(index)? > cap && !is_two_way(index, mirror)? {
+            forget(index, mirror)?;
+            index.execute("DELETE FROM recent WHERE mirror = ?", [mirror.0])?;
+        }
+    }
+    Ok(())
+}
+
+/// A pair of folders has a row with an empty origin. 0.1.0 listed its id in another row instead.
+fn is_two_way(index: &Connection, mirror: MirrorId) -> rusqlite::Result<bool> {
+    let query = "SELECT 1 FROM mirror WHERE (id = ?1 AND length(origin) = 0) OR instr(origin, ?2)";
+    index.prepare_cached(query)?.exists((mirror.0, mirror.0.to_le_bytes()))
+}
+
+fn used_bytes(index: &Connection) -> rusqlite::Result<u64> {
+    let query = "SELECT (page_count - freelist_count) * page_size
+        FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+    index.query_row(query, [], |row| row.get::<_, i64>(0)).map(|bytes| bytes as u64)
+}

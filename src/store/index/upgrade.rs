@@ -1,0 +1,67 @@
+//! Taking over what 0.1.0 stored.
+//!
+//! 0.1.0 kept two-way ancestors under the id of the command that made them. It listed the ids of
+//! each folder in the `mirror` table, under an id made from the folder's origin.
+
+use std::io;
+
+use rusqlite::{Connection, OptionalExtension};
+
+use super::mirrors::set_origin;
+use super::{Durability, Index, MirrorId};
+use crate::store::Root;
+
+impl Index {
+    /// Moves the ancestors that 0.1.0 kept under `route` for the folder with this origin to
+    /// `pair`, unless that has its own. Returns whether the index could be written.
+    pub fn adopt_ancestors(&self, folder: [u8; 8], route: MirrorId, pair: MirrorId) -> bool {
+        if !self.has_old_ancestors(folder, route) {
+            return true;
+        }
+        self.write_with(Durability::Synced, |index| {
+            let adopt = "UPDATE entry SET mirror = ? WHERE mirror = ?";
+            if !index.prepare("SELECT 1 FROM entry WHERE mirror = ?")?.exists([pair.0])? {
+                index.execute(adopt, [pair.0, route.0])?;
+            }
+            index.execute("DELETE FROM entry WHERE mirror = ?", [route.0])?;
+            let others = routes_of(index, folder)?.into_iter().filter(|&other| other != route);
+            let others = Vec::from_iter(others.flat_map(|id| id.0.to_le_bytes()));
+            set_origin(index, MirrorId::of(&folder), &others)
+        })
+    }
+
+    /// The origin of `folder`, made to last where inode numbers do not.
+    ///
+    /// 0.1.0 went by the inode number everywhere. So a folder keeps the origin that it has now if
+    /// a mirror was stored with that, and no other folder has kept it.
+    pub fn origin_of(&self, folder: &Root) -> io::Result<[u8; 8]> {
+        let present = folder.origin()?;
+        let Some(name) = folder.lasting_name() else { return Ok(present) };
+        let (own, taken) = (MirrorId::of(&("lasting", name)), MirrorId::of(&("kept", present)));
+        if let Some(kept) = self.origin(own).and_then(|origin| origin.try_into().ok()) {
+            return Ok(kept);
+        }
+        let query = "SELECT 1 FROM mirror WHERE id = ?1 OR instr(origin, ?2)";
+        let values = (MirrorId::of(&present).0, present);
+        let is_stored =
+            self.read(|index| index.prepare_cached(query)?.exists(values)) == Some(true);
+        let is_kept = is_stored
+            && self.origin(taken).is_none()
+            && self.write(|index| {
+                set_origin(index, own, &present).and_then(|()| set_origin(index, taken, &[]))
+            });
+        Ok(if is_kept { present } else { own.0.to_le_bytes() })
+    }
+
+    pub fn has_old_ancestors(&self, folder: [u8; 8], route: MirrorId) -> bool {
+        self.read(|index| routes_of(index, folder)).is_some_and(|routes| routes.contains(&route))
+    }
+}
+
+fn routes_of(index: &Connection, folder: [u8; 8]) -> rusqlite::Result<Vec<MirrorId>> {
+    let mut query = index.prepare_cached("SELECT origin FROM mirror WHERE id = ?")?;
+    let ids: Option<Vec<u8>> =
+        query.query_row([MirrorId::of(&folder).0], |row| row.get(0)).optional()?;
+    let ids = ids.unwrap_or_default();
+    Ok(ids.as_chunks().0.iter().map(|&id| MirrorId(i64::from_le_bytes(id))).collect())
+}

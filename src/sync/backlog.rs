@@ -1,0 +1,211 @@
+//! Paths that failed, and when each is tried again.
+//!
+//! A failing path is left out of every pass until its wait is over. It costs no bytes meanwhile,
+//! and holds up no other path.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::protocol::report::Tally;
+use crate::protocol::{Code, Failure};
+use crate::tree::{Entry, RelPath};
+
+/// The first wait is short, since most failures are races with a user. Each is `GROWTH` times the
+/// last, which makes six tries in the first hour and one in each hour after that.
+const FIRST_WAIT: Duration = Duration::from_secs(2);
+const GROWTH: u32 = 4;
+const MAX_WAIT: Duration = Duration::from_secs(3600);
+
+/// What went wrong in one pass.
+struct Setback {
+    /// As they were offered.
+    failed: BTreeMap<RelPath, Entry>,
+    problems: Vec<Failure>,
+    /// Some of the problems may be about other paths, which only a whole pass finds again.
+    needs_whole_pass: bool,
+    wait: Duration,
+    /// `None` once the next pass is to try again.
+    due: Option<Instant>,
+}
+
+/// What a pass was about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Coverage {
+    WholeTree,
+    /// Some changed paths, with or without deletions among them.
+    Changes {
+        deletions: bool,
+    },
+}
+
+#[derive(Default)]
+pub struct Backlog(Vec<Setback>);
+
+impl Backlog {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether a guard has stopped a pass, and no whole pass has got past it since.
+    pub fn is_halted(&self) -> bool {
+        self.problems().any(|problem| problem.code == Code::Guard)
+    }
+
+    pub fn problems(&self) -> impl Iterator<Item = &Failure> {
+        self.0.iter().flat_map(|setback| &setback.problems)
+    }
+
+    /// Adds the problems that still stand to the `tally` of a later pass.
+    pub fn add_problems_to(&self, tally: &mut Tally) {
+        tally.add(Tally { problems: self.problems().cloned().collect(), ..Tally::default() });
+    }
+
+    fn waiting(&self) -> impl Iterator<Item = &Setback> {
+        self.0.iter().filter(|setback| setback.due.is_some())
+    }
+
+    fn released(&self) -> impl Iterator<Item = &Setback> {
+        self.0.iter().filter(|setback| setback.due.is_none())
+    }
+
+    /// Whether `path` is to be left out of the next pass.
+    pub fn holds(&self, path: &RelPath) -> bool {
+        self.waiting().any(|setback| setback.failed.contains_key(path))
+    }
+
+    pub fn held_paths(&self) -> impl Iterator<Item = &RelPath> {
+        self.waiting().flat_map(|setback| setback.failed.keys())
+    }
+
+    /// The paths that the next pass is to try again.
+    pub fn released_paths(&self) -> impl Iterator<Item = &RelPath> {
+        self.released().flat_map(|setback| setback.failed.keys())
+    }
+
+    pub fn has_released(&self) -> bool {
+        self.released().next().is_some()
+    }
+
+    pub fn needs_whole_pass(&self) -> bool {
+        self.released().any(|setback| setback.needs_whole_pass)
+    }
+
+    /// Resolves when a wait is over.
+    pub async fn due(&self) {
+        match self.waiting().filter_map(|setback| setback.due).min() {
+            Some(due) => tokio::time::sleep_until(due).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Releases what is due, and with it what is nearly so, since one pass costs less than two.
+    pub fn release_due(&mut self) {
+        let now = Instant::now();
+        let overdue = self.waiting().filter(|setback| setback.due <= Some(now));
+        let Some(wait) = overdue.map(|setback| setback.wait).max() else { return };
+        for setback in &mut self.0 {
+            setback.due.take_if(|due| *due <= now + setback.wait.min(wait) / 2);
+        }
+    }
+
+    /// The receiver says that a cause may have gone.
+    pub fn release_all(&mut self) {
+        self.0.iter_mut().for_each(|setback| setback.due = None);
+    }
+
+    /// Releases `path` if it has changed in a way that may help: it is gone, has another type or
+    /// mode, or has shrunk by half. A file that only grows or is edited keeps waiting.
+    pub fn review(&mut self, path: &RelPath, now: Option<&Entry>) {
+        let is_much_the_same = |failed: &Entry| {
+            now.is_some_and(|now| {
+                (now.is_file(), now.is_folder(), now.attrs.mode)
+                    == (failed.is_file(), failed.is_folder(), failed.attrs.mode)
+                    && now.size() >= failed.size() / 2
+            })
+        };
+        for setback in &mut self.0 {
+            if setback.failed.get(path).is_some_and(|failed| !is_much_the_same(failed)) {
+                setback.due = None;
+            }
+        }
+    }
+
+    /// These paths have been dealt with in another way.
+    pub fn forget<'p>(&mut self, paths: impl IntoIterator<Item = &'p RelPath>) {
+        for path in paths {
+            self.0.retain_mut(|setback| {
+                setback.failed.remove(path).is_none() || !setback.failed.is_empty()
+            });
+        }
+    }
+
+    /// Takes in the outcome of a pass, which must have included all that was released.
+    pub fn note(&mut self, failed: Vec<Entry>, tally: &Tally, coverage: Coverage) {
+        let is_whole = coverage == Coverage::WholeTree;
+        let is_over = |setback: &mut Setback| {
+            setback.due.is_none() || (is_whole && setback.failed.is_empty())
+        };
+        let retried = Vec::from_iter(self.0.extract_if(.., is_over));
+        if !tally.has_failures() {
+            return;
+        }
+        // A guard refuses every path, and none of them is to blame.
+        let failed = failed.into_iter().filter(|_| tally.halt().is_none());
+        let failed = BTreeMap::from_iter(failed.map(|entry| (entry.path.clone(), entry)));
+        let has_recurred = |earlier: &&Setback| {
+            earlier.failed.keys().any(|path| failed.contains_key(path))
+                || earlier.problems.iter().any(|problem| tally.problems.contains(problem))
+        };
+        let last_wait = retried.iter().filter(has_recurred).map(|earlier| earlier.wait).max();
+        let wait = last_wait.map_or(FIRST_WAIT, |last| (GROWTH * last).min(MAX_WAIT));
+        let problems = tally.problems.iter().filter(|problem| problem.code != Code::Vanished);
+        self.0.push(Setback {
+            needs_whole_pass: failed.is_empty()
+                || coverage != Coverage::Changes { deletions: false },
+            failed,
+            problems: problems.cloned().collect(),
+            wait,
+            due: Some(Instant::now() + wait),
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const EDITS: Coverage = Coverage::Changes { deletions: false };
+
+    fn fail(backlog: &mut Backlog, name: &str) -> RelPath {
+        let (entry, mut tally) = (Entry::example(name, 1), Tally::default());
+        tally.trouble(Code::Partial.because(name));
+        backlog.note(vec![entry.clone()], &tally, EDITS);
+        entry.path
+    }
+
+    #[test]
+    fn each_path_has_its_own_wait() {
+        let mut backlog = Backlog::default();
+        for seconds in [2, 8, 32, 128, 512, 2048, 3600, 3600] {
+            backlog.release_all();
+            fail(&mut backlog, "old");
+            assert_eq!(backlog.0[0].wait.as_secs(), seconds);
+        }
+        fail(&mut backlog, "new");
+        assert_eq!(backlog.0[1].wait, FIRST_WAIT);
+    }
+
+    #[test]
+    fn a_path_waits_while_it_grows_and_not_once_it_is_gone() {
+        let mut backlog = Backlog::default();
+        let path = fail(&mut backlog, "log");
+        backlog.review(&path, Some(&Entry::example("log", 200)));
+        backlog.note(Vec::new(), &Tally::default(), EDITS);
+        assert!(backlog.holds(&path));
+        backlog.review(&path, None);
+        backlog.note(Vec::new(), &Tally::default(), EDITS);
+        assert!(backlog.is_empty());
+    }
+}

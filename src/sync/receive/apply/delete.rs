@@ -1,0 +1,129 @@
+//! Deleting what the sender lacks: at the end of a pass, or earlier if the disk is full.
+
+use std::collections::HashSet;
+use std::io;
+
+use super::{Applied, Apply, State};
+use crate::protocol::report::{Differences, How, Item, type_letter};
+use crate::protocol::{Code, Result};
+use crate::sync::receive::PendingChange;
+use crate::tree::moves::Moved;
+use crate::tree::plan::Action;
+
+impl Apply<'_> {
+    fn intend_deletions(&self, doomed: &[usize]) -> Result<()> {
+        let Some(preconditions) = self.preconditions else { return Ok(()) };
+        let change =
+            |&at: &usize| PendingChange { path: &self.old[at].path, entry: None, temporary: None };
+        preconditions.intend(&Vec::from_iter(doomed.iter().map(change)))
+    }
+
+    /// The files that stay. On a file system that folds names, a path that goes may be one of them.
+    fn staying(&self) -> HashSet<(u32, u64)> {
+        let stamps = self.steps.iter().filter_map(|step| Some(self.old[step.old?].stamp));
+        stamps.filter(|stamp| !stamp.linked).map(|stamp| stamp.identity()).collect()
+    }
+
+    /// An old entry that has to stay is reported as a folder that is not empty.
+    fn remove(&mut self, at: usize, staying: &HashSet<(u32, u64)>) -> io::Result<()> {
+        let old = &self.old[at];
+        if staying.contains(&old.stamp.identity())
+            || (self.preconditions.is_some() && !self.is_as_seen(old))
+        {
+            return Err(io::ErrorKind::DirectoryNotEmpty.into());
+        }
+        self.target.remove(old)
+    }
+
+    /// Deletes now those files that are to go and are `chosen`, by their indices in the old
+    /// listing. Any that cannot be deleted is tried again at the end, and reported then.
+    pub fn delete_early(&mut self, chosen: impl Fn(usize) -> bool) -> Result<()> {
+        let is_ready = |at: &usize| !self.old[*at].is_folder() && !self.is_gone(*at) && chosen(*at);
+        let early = Vec::from_iter(self.doomed.iter().copied().filter(is_ready));
+        if early.is_empty() {
+            return Ok(());
+        }
+        // What has been copied from them must last first.
+        self.commit()?;
+        self.target.sync_names().map_err(|error| self.unsynced(&error))?;
+        self.intend_deletions(&early)?;
+        let staying = self.staying();
+        for at in early {
+            if self.remove(at, &staying).is_ok() {
+                self.gone.insert(at);
+            }
+        }
+        // Some file systems count the room as free only once the deletion is on the disk.
+        self.target.sync_names().map_err(|error| self.unsynced(&error))
+    }
+
+    /// Takes a step by renaming the old file at `at`, which is to go and has the right contents.
+    pub fn rename_into_place(&mut self, step: usize, at: usize) -> Result<()> {
+        let (new, old) = (self.entries(step).0, &self.old[at]);
+        self.intend([(step, None)])?;
+        self.intend_deletions(&[at])?;
+        let renamed = match self.is_as_seen(old) {
+            true => self.target.rename(&old.path, &new.path),
+            false => Err(io::ErrorKind::NotFound.into()),
+        };
+        self.gone.extend(renamed.is_ok().then_some(at));
+        let result = renamed.and_then(|()| self.target.set_attrs(new));
+        self.settle(step, true, result);
+        Ok(())
+    }
+
+    pub(super) fn delete(&mut self, applied: &mut Applied, moved: &Moved) -> Result<()> {
+        applied.all_deleted = true;
+        if self.doomed.is_empty() {
+            return Ok(());
+        }
+        let options = self.receiver.options;
+        // A file that should have moved and did not may be the mirror's only copy.
+        let (mut stranded, mut renamed) = (HashSet::new(), HashSet::new());
+        for (step, state) in self.steps.iter().zip(&self.states) {
+            match (step.action, state) {
+                (Action::Fetch(Some(basis)), State::Open | State::Failed) => {
+                    _ = stranded.insert(basis.old)
+                }
+                (Action::Fetch(Some(basis)), State::Done { renamed: true }) => {
+                    _ = renamed.insert(basis.old)
+                }
+                _ => {}
+            }
+        }
+        let (doomed, staying) = (std::mem::take(&mut self.doomed), self.staying());
+        self.intend_deletions(&doomed)?;
+        for at in doomed.into_iter().rev() {
+            let old = &self.old[at];
+            let removed = match () {
+                () if options.dry_run || self.is_gone(at) => Ok(()),
+                () if stranded.contains(&at) => Err(io::ErrorKind::DirectoryNotEmpty.into()),
+                () => self.remove(at, &staying),
+            };
+            if let Err(error) = removed {
+                applied.all_deleted = false;
+                // A folder stays if it holds something that is excluded, or that failed already.
+                if error.kind() != io::ErrorKind::DirectoryNotEmpty {
+                    let shown = self.target.root.show(&old.path);
+                    self.tally
+                        .trouble(Code::Partial.of(format_args!("cannot delete {shown}"), &error));
+                    self.refusals.push((old.path.clone(), 0, error.kind()));
+                }
+                continue;
+            }
+            applied.deleted.extend(options.two_way.then(|| old.path.clone()));
+            if !renamed.contains(&at) && !moved.has_left(&old.path) {
+                self.tally.deleted += 1;
+                applied.deletions.extend(options.itemise.then(|| Item {
+                    path: old.path.clone(),
+                    type_letter: type_letter(&old.kind),
+                    how: How::Deleted,
+                    large: false,
+                    differences: Differences::default(),
+                    outgoing: false,
+                }));
+            }
+        }
+        Ok(())
+    }
+}

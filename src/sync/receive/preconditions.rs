@@ -1,0 +1,72 @@
+//! What a two-way end adds to a pass that it receives: a path changes only with its consent.
+
+use std::collections::BTreeSet;
+
+use super::Receiver;
+use super::destination::Destination;
+use crate::net::Link;
+use crate::protocol::report::Tally;
+use crate::protocol::{Code, Failure, Result};
+use crate::store::Target;
+use crate::tree::{self, Entry, RelPath};
+
+/// A change that is about to be made.
+pub struct PendingChange<'a> {
+    pub path: &'a RelPath,
+    /// `None` for a deletion. A file has its hash.
+    pub entry: Option<&'a Entry>,
+    /// The name that will be renamed to the path, if that is how the change is made.
+    pub temporary: Option<&'a RelPath>,
+}
+
+pub trait Preconditions {
+    /// Called once the destination is locked, and before any temporary file is touched.
+    fn begin(&self) -> Result<()>;
+
+    /// The paths that must be left alone. `present` is what the pass would replace or delete.
+    fn refused(
+        &self,
+        offered: &[Entry],
+        removed: &[RelPath],
+        present: &[Entry],
+    ) -> Result<BTreeSet<RelPath>>;
+
+    /// Called just before these changes are made.
+    fn intend(&self, changes: &[PendingChange]) -> Result<()>;
+
+    /// Called when an intended change has failed, before its temporary file is removed.
+    fn withdraw(&self, path: &RelPath) -> Result<()>;
+}
+
+impl Receiver<'_> {
+    /// Gives files of two-way conflicts their new names, if they are still as `listed`.
+    pub fn set_aside(
+        &self,
+        link: &Link,
+        renames: &[(RelPath, RelPath)],
+        listed: &[Entry],
+    ) -> Result<Tally> {
+        let dest = Destination::open(self, link)?;
+        let mut target = Target::new(&dest.root, &self.sight, self.rights, None, &self.begin.scope);
+        let mut tally = Tally::default();
+        for (from, to) in renames {
+            if from.parent() != to.parent() || from.is_root() || to.is_temporary() {
+                return Err(Failure::peer(format_args!(
+                    "a conflict name for {from} in another folder"
+                )));
+            }
+            let found = self.sight.look(&dest.root, from).ok().flatten();
+            let is_as_listed = |(found, listed): (Entry, &Entry)| {
+                !found.is_folder() && found.stamp.is_as(&listed.stamp)
+            };
+            if found.zip(tree::find(listed, from)).is_some_and(is_as_listed)
+                && let Err(error) = target.rename(from, to)
+            {
+                let subject = format_args!("cannot rename {}", dest.root.show(from));
+                tally.trouble(Code::Partial.of(subject, &error));
+            }
+        }
+        target.sync_names().map_err(|error| Code::FileIo.of("cannot sync the folder", &error))?;
+        Ok(tally)
+    }
+}
