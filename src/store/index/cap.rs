@@ -5,10 +5,10 @@ use rusqlite::{Connection, OptionalExtension};
 use super::mirrors::forget;
 use super::{FILE_NAME, Index, MirrorId};
 
-/// The mirrors other than ?1, with the least recently used first.
-const OTHER_MIRRORS: &str = "
+/// The mirrors with the least recently used first, and ?1 last.
+const MIRRORS: &str = "
     SELECT DISTINCT entry.mirror FROM entry LEFT JOIN recent USING (mirror)
-    WHERE entry.mirror != ?1 ORDER BY recent.rowid";
+    ORDER BY entry.mirror = ?1, recent.rowid";
 
 impl Index {
     /// Marks the entries of `pair` as two-way ancestors, which no cap may drop.
@@ -31,7 +31,7 @@ impl Index {
     }
 
     /// Shrinks the index to `cap` bytes. The oldest sketches go first, then the hashes, and then
-    /// what is remembered of one-way mirrors other than `current`. Two-way histories always stay.
+    /// what is remembered of one-way mirrors, `current` last. Two-way histories always stay.
     pub fn shrink_to(&self, cap: u64, current: MirrorId) {
         if self.read(|index| used_bytes(index)).is_some_and(|used| used > cap) {
             self.write(|index| shrink(index, cap, current));
@@ -49,12 +49,14 @@ fn shrink(index: &Connection, cap: u64, current: MirrorId) -> rusqlite::Result<(
     while used_bytes(index)? > cap && index.execute(oldest, [])? > 0 {}
     if used_bytes(index)? > cap {
         index.execute("DELETE FROM hash", [])?;
+        // No sketch is left, and the links to them take nearly as much room as the entries.
+        index.execute("UPDATE entry SET sketch = NULL WHERE sketch IS NOT NULL", [])?;
     }
     if used_bytes(index)? <= cap {
         return Ok(());
     }
     let mirrors = index
-        .prepare(OTHER_MIRRORS)?
+        .prepare(MIRRORS)?
         .query_map([current.0], |row| row.get(0))?
         .collect::<Result<Vec<i64>, _>>()?;
     for mirror in mirrors.into_iter().map(MirrorId) {

@@ -26,8 +26,8 @@ pub struct Version {
 }
 
 impl Version {
-    /// For contents that changed again between being named and being read. Their author will name
-    /// them later, so the version that it named already must supersede them.
+    /// For contents that changed again between being named and being read. They supersede this
+    /// version, and whatever else supersedes this version supersedes them too.
     pub fn inexact(self) -> Self {
         Self { number: self.number.saturating_sub(1) | 1, ..self }
     }
@@ -65,7 +65,10 @@ impl Lineage {
 
     /// Whether the current version of `other` is this one, or is superseded by it.
     pub fn covers(&self, other: &Self) -> bool {
-        other.current().is_some_and(|version| self.includes(version))
+        match self.current().zip(other.current()) {
+            Some((own, theirs)) if own != theirs && own.inexact() == theirs.inexact() => own.is_inexact(),
+            _ => other.current().is_some_and(|version| self.includes(version)),
+        }
     }
 
     /// With `version` as the current one.
