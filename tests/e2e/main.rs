@@ -2,6 +2,7 @@
 
 mod compat;
 mod faults;
+mod released;
 mod service;
 mod support;
 mod transfer;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -48,9 +48,25 @@ impl Lab {
         command
     }
 
+    /// From now on, `machine` runs the `edsync` and `edsyncd` in `folder`.
+    pub fn install(&self, machine: &str, folder: &Path) {
+        let link = self.path(format!("{machine}.bin"));
+        let _ = fs::remove_file(&link);
+        symlink(folder, link).unwrap();
+    }
+
+    /// [`EDSYNC`] or [`EDSYNCD`], or what was installed on `machine` in its place.
+    pub fn program(&self, machine: &str, built: &str) -> PathBuf {
+        match fs::read_link(self.path(format!("{machine}.bin"))) {
+            Ok(folder) => folder.join(Path::new(built).file_name().unwrap()),
+            Err(_) => built.into(),
+        }
+    }
+
     /// Runs `edsync` on `machine`, with arguments that are split as a shell would.
     pub fn run_on(&self, machine: &str, arguments: &str) -> Ran {
-        Ran::of(self.command(machine, EDSYNC).args(shell_words::split(arguments).unwrap()))
+        let mut command = self.command(machine, self.program(machine, EDSYNC));
+        Ran::of(command.args(shell_words::split(arguments).unwrap()))
     }
 
     pub fn run(&self, arguments: &str) -> Ran {
@@ -70,7 +86,8 @@ impl Lab {
 
     /// Starts `edsyncd` on `machine` with the configuration that is there, and waits for it.
     pub fn start_daemon(&self, machine: &str) -> Process {
-        let daemon = self.spawn(self.command(machine, EDSYNCD), &format!("{machine}.log"));
+        let command = self.command(machine, self.program(machine, EDSYNCD));
+        let daemon = self.spawn(command, &format!("{machine}.log"));
         wait_for("edsyncd to be ready", || daemon.log().contains("is ready"));
         daemon
     }
@@ -215,10 +232,15 @@ pub fn noise(len: usize, seed: u64) -> Vec<u8> {
 }
 
 /// Says that a test cannot run here, where the test runner does not hide it. CI has all it needs.
-#[allow(clippy::explicit_write)]
 pub fn skip(why: &str) {
-    use std::io::Write;
     assert!(std::env::var_os("EDSYNC_SKIP_NOTHING").is_none(), "cannot skip: {why}");
+    report_skipped(why);
+}
+
+/// [`skip`], for a test that needs something that cannot be installed.
+#[allow(clippy::explicit_write)]
+pub fn report_skipped(why: &str) {
+    use std::io::Write;
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     writeln!(std::io::stderr(), "skipped {test}: {why}").unwrap();
 }

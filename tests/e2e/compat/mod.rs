@@ -8,6 +8,6 @@ mod interruptions;
 mod names;
 mod sources;
 mod ssh;
-mod sshd;
+pub mod sshd;
 pub mod tools;
 mod trouble;

@@ -68,7 +68,7 @@ impl Sshd {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.lab.command("client", EDSYNC);
+        let mut command = self.lab.command("client", self.lab.program("client", EDSYNC));
         command.args(shell_words::split(arguments).unwrap());
         command.args(["-e", "ssh -F ssh_config -E ssh.log"]);
         command
@@ -76,6 +76,11 @@ impl Sshd {
 
     pub fn run(&self, arguments: &str) -> Ran {
         Ran::of(&mut self.command(arguments))
+    }
+
+    pub fn logins(&self) -> usize {
+        let log = std::fs::read_to_string(self.lab.path("sshd.log")).unwrap_or_default();
+        log.matches("Accepted publickey").count()
     }
 
     /// What the last ssh says that it sent.

@@ -13,9 +13,10 @@ const SET_ID_BITS: u32 = 0o6000;
 /// Gives a machine's home and a folder to [`NOBODY`], and starts its daemon as that user.
 pub fn start_as_nobody(lab: &Lab, machine: &str, folder: &str) -> Process {
     // The build folder may be closed to others.
-    sh(lab, &format!("[ -e edsyncd ] || ln '{EDSYNCD}' . || cp '{EDSYNCD}' ."));
+    let (built, copy) = (lab.program(machine, EDSYNCD), format!("{machine}-edsyncd"));
+    sh(lab, &format!("[ -e {copy} ] || ln {built:?} {copy} || cp {built:?} {copy}"));
     sh(lab, &format!("chmod 755 .; chown -R --from=0:0 {NOBODY}:{NOBODY} {machine} {folder}"));
-    let mut command = lab.command(machine, lab.path("edsyncd"));
+    let mut command = lab.command(machine, lab.path(copy));
     command.uid(NOBODY).gid(NOBODY);
     let daemon = lab.spawn(command, &format!("{machine}.log"));
     wait_for("edsyncd to be ready", || daemon.log().contains("is ready"));
@@ -28,7 +29,7 @@ pub fn serve_as_nobody(lab: &Lab) -> Process {
     start_as_nobody(lab, "server", "share")
 }
 
-fn mode_and_owner(lab: &Lab, path: &str) -> (u32, u32) {
+pub fn mode_and_owner(lab: &Lab, path: &str) -> (u32, u32) {
     let meta = lab.path(path).metadata().unwrap();
     (meta.mode() & 0o7777, meta.uid())
 }

@@ -133,7 +133,7 @@ impl Site for Lab {
     }
 
     fn watch(&self, arguments: &str) -> Process {
-        let mut command = self.command("client", EDSYNC);
+        let mut command = self.command("client", self.program("client", EDSYNC));
         command.arg("watch").args(arguments.split(' '));
         self.spawn(command, "watch.log")
     }
