@@ -13,13 +13,15 @@ pub enum Feature {
     Refusals,
     /// A one-way sender names the owner of a setuid or setgid file unless that is root.
     SetIdOwners,
+    /// A sender gives a SQLite database as one file that needs no log beside it.
+    Snapshots,
 }
 
 impl Feature {
     /// The first revision that has it.
     fn since(self) -> Revision {
         match self {
-            Self::Claims | Self::Refusals | Self::SetIdOwners => Revision(2),
+            Self::Claims | Self::Refusals | Self::SetIdOwners | Self::Snapshots => Revision(2),
         }
     }
 }

@@ -10,6 +10,7 @@ mod mirrors;
 #[cfg(test)]
 pub mod pause;
 mod records;
+mod reserve;
 mod upgrade;
 
 use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
@@ -130,6 +131,13 @@ impl Index {
                 Ok(value) => return Some(value),
                 Err(error) => error,
             };
+            let lack_of_room =
+                [ErrorCode::DiskFull, ErrorCode::SystemIoFailure, ErrorCode::CannotOpen];
+            if error.sqlite_error_code().is_some_and(|code| lack_of_room.contains(&code))
+                && reserve::release(self.folder())
+            {
+                continue;
+            }
             // A missing table or column is "unknown" to SQLite.
             let damage = [ErrorCode::DatabaseCorrupt, ErrorCode::NotADatabase, ErrorCode::Unknown];
             if error.sqlite_error_code().is_some_and(|code| !damage.contains(&code)) {

@@ -46,6 +46,11 @@ impl Companion {
         }
     }
 
+    /// Its path beside `database`.
+    pub fn of(self, database: &RelPath) -> Option<RelPath> {
+        RelPath::new(&[database.bytes(), self.suffix()].concat()).ok()
+    }
+
     /// What `path` is by its name, and the path of its database.
     pub fn named(path: &RelPath) -> Option<(Self, RelPath)> {
         Self::ALL.into_iter().find_map(|companion| {
@@ -114,7 +119,7 @@ fn with_log(mtime: Time, stamp: Stamp, log: &Stat) -> (Time, Stamp) {
     (mtime.max(sight::mtime(log)), Stamp { ctime_nanos, racy, ..stamp })
 }
 
-fn may_be_database(size: u64) -> bool {
+pub fn may_be_database(size: u64) -> bool {
     size > 0 && size.is_multiple_of(MIN_PAGE_SIZE)
 }
 
@@ -124,10 +129,7 @@ fn has_magic(file: &File) -> bool {
 }
 
 fn open_companion(root: &Root, database: &RelPath, companion: Companion) -> Option<File> {
-    open_file(
-        root,
-        &RelPath::new(&[root.on_disk(database).bytes(), companion.suffix()].concat()).ok()?,
-    )
+    open_file(root, &companion.of(&root.on_disk(database))?)
 }
 
 /// Only a regular file is opened, since opening a device or a FIFO has effects of its own.

@@ -174,21 +174,27 @@ pub fn remove_probe(place: &Place) -> Result<(), Errno> {
 
 /// All that decides whether a path may be written. When it changes, a refusal may be over.
 #[derive(PartialEq, Eq)]
-pub struct Permissions(Option<(Result<(), Errno>, [Option<Ownership>; 2])>);
+pub struct Permissions {
+    /// `None` if the folder cannot be reached.
+    may_write_folder: Option<Result<(), Errno>>,
+    /// Of the folder and of the path.
+    ownership: [Option<Ownership>; 2],
+}
 
 /// A mode, an owner, a group, and flags such as immutable.
 type Ownership = (u16, u32, u32, StatxAttributes);
 
 impl Permissions {
     pub fn of(root: &Root, path: &RelPath) -> Self {
-        Self(root.place(path).ok().map(|Place { folder, name }| {
-            let ownership = [b".", &name[..]].map(|name| {
-                let stat =
-                    fs::statx(&folder, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS)
-                        .ok()?;
-                Some((stat.stx_mode, stat.stx_uid, stat.stx_gid, stat.stx_attributes))
-            });
-            (fs::accessat(&folder, ".", Access::WRITE_OK, AtFlags::EACCESS), ownership)
-        }))
+        let Ok(Place { folder, name }) = root.place(path) else {
+            return Self { may_write_folder: None, ownership: [None; 2] };
+        };
+        let ownership = [b".", &name[..]].map(|name| {
+            let flags = AtFlags::SYMLINK_NOFOLLOW;
+            let stat = fs::statx(&folder, name, flags, StatxFlags::BASIC_STATS).ok()?;
+            Some((stat.stx_mode, stat.stx_uid, stat.stx_gid, stat.stx_attributes))
+        });
+        let may_write = fs::accessat(&folder, ".", Access::WRITE_OK, AtFlags::EACCESS);
+        Self { may_write_folder: Some(may_write), ownership }
     }
 }

@@ -44,12 +44,16 @@ fn space_at(root: &Root, path: &RelPath) -> Option<Space> {
 
 impl Obstacles {
     /// Takes in the refusals of a pass that has ended.
-    pub fn note(&mut self, dest: &Destination, mut refusals: Vec<Refusal>) {
+    pub fn note(&mut self, dest: &Destination, mut refusals: Vec<Refusal>, are_sparse: bool) {
         use io::ErrorKind::*;
         // The smallest file is the first to fit.
         refusals.sort_by_key(|refusal| refusal.1);
         for (path, size, kind) in refusals.into_iter().take(MAX_OBSTACLES) {
             let obstacle = match (kind, space_at(&dest.root, &path)) {
+                // Nobody knows how much it needs, so it is tried whenever the room has doubled.
+                (StorageFull, Some(space)) if are_sparse => {
+                    Obstacle::Room(space.free + space.free.max(space.reserve()))
+                }
                 (StorageFull, Some(space)) if space.taken_by(size) > space.free => {
                     Obstacle::Room(space.taken_by(size))
                 }
@@ -69,6 +73,11 @@ impl Obstacles {
             self.folder.clone_from(&dest.folder);
             self.next_look.get_or_insert_with(|| Instant::now() + LOOK_INTERVAL);
         }
+    }
+
+    /// Whether `path` has run out of room, and too little has been freed since.
+    pub fn lacks_room(&self, path: &RelPath, size: u64, space: &Space) -> bool {
+        matches!(self.by_path.get(path), Some(Obstacle::Room(needed)) if space.free < size.min(*needed))
     }
 
     fn has_any_gone(&self, root: &Root) -> bool {

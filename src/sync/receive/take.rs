@@ -7,7 +7,7 @@ use super::intake::Intake;
 use super::{Preconditions, Received, Receiver};
 use crate::net::Link;
 use crate::protocol::listing::chunks;
-use crate::protocol::{Code, Extent, Failure, Message, Outcome, Result};
+use crate::protocol::{Code, Extent, Failure, Feature, Message, Outcome, Result};
 use crate::sketch::Seed;
 use crate::store::{Scan, Target};
 use crate::sync::to_gaps;
@@ -78,7 +78,11 @@ impl Receiver<'_> {
         let refused = preconditions.map(|check| check.refused(&new, &removed, old));
         let refused = refused.transpose()?.unwrap_or_default();
         if preconditions.is_some() {
-            apply.refuse_open_databases();
+            apply.refuse_open_databases(|_| false);
+        } else if link.revision.has(Feature::Snapshots) {
+            apply.refuse_open_databases(|log| {
+                tree::find(&new, log).is_some() || doomed.iter().any(|&at| old[at].path == *log)
+            });
         }
         apply.refuse(|new| {
             halt.is_some()
@@ -97,7 +101,11 @@ impl Receiver<'_> {
             return Err(failure);
         }
         let mut applied = apply.finish(if halt.is_none() { &scan.litter } else { &[] }, &moved)?;
-        self.obstacles.lock().note(dest, std::mem::take(&mut applied.refusals));
+        self.obstacles.lock().note(
+            dest,
+            std::mem::take(&mut applied.refusals),
+            self.options.sparse,
+        );
 
         let (mut failed, mut concerned) = Default::default();
         if self.options.two_way {

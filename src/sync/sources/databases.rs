@@ -23,8 +23,15 @@ impl Sources {
 
     /// Changes a sorted scan of `scope` so that it lists the snapshots.
     pub(super) fn fold_databases(&self, root: &Root, scope: &PathSet, scan: &mut Scan) {
-        // The log of a path that was named by itself is not in the scan.
+        // The log of a path that was named by itself is not in the scan, nor is an excluded one.
         let mut owners = BTreeSet::from_iter(scope.tops().cloned());
+        let has_excluded_log = |entry: &&Entry| {
+            sqlite::may_be_database(entry.size())
+                && Companion::Log
+                    .of(&entry.path)
+                    .is_some_and(|log| self.filter.excludes(&log, false))
+        };
+        owners.extend(scan.entries.iter().filter(has_excluded_log).map(|entry| entry.path.clone()));
         let unlisted = scope.tops().filter(|top| tree::find(&scan.entries, top).is_none());
         let unlisted =
             unlisted.filter(|top| self.options.two_way && self.database_of(root, top).is_some());

@@ -163,16 +163,19 @@ impl<'a> End<'a> {
     }
 
     /// The changes that give the other end what `state` has at `paths`, which must be sorted.
+    /// The ancestors of `disputed` paths may differ at the two ends, so their claims go in full.
     pub fn outgoing<'p>(
         &self,
         state: &State,
         paths: impl IntoIterator<Item = &'p RelPath>,
+        disputed: Option<&BTreeSet<RelPath>>,
     ) -> Outgoing {
         let view = &state.view;
         let (mut outgoing, mut removals) = (Outgoing::default(), Vec::new());
         for path in paths {
             let own = state.claim(path);
-            let claim = own.shortened();
+            let is_disputed = disputed.is_some_and(|disputed| disputed.contains(path));
+            let claim = if is_disputed { own.claim.clone() } else { own.shortened() };
             match tree::find(&view.scan.entries, path) {
                 Some(entry) => {
                     outgoing.changes.push(without_hash(entry.clone()), own.ancestor.cloned());

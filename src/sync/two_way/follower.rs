@@ -140,7 +140,7 @@ impl<'a> Follower<'a> {
         self.wants_full_pass |= self.backlog.has_released()
             || view.scan.problems.iter().any(|new| !self.problems.contains(new));
         changed.retain(|path| !self.backlog.holds(path));
-        Ok(self.end.outgoing(&state, &changed))
+        Ok(self.end.outgoing(&state, &changed, None))
     }
 
     /// Does what the leader's next message asks for.
@@ -166,7 +166,7 @@ impl<'a> Follower<'a> {
             }
             (Message::Fetch, Some(round)) => {
                 let paths = hear_request(link, &mut round.allowance)?;
-                let outgoing = self.end.outgoing(&round.listed.state, &paths);
+                let outgoing = self.end.outgoing(&round.listed.state, &paths, Some(&round.asked));
                 self.backlog.forget(&paths);
                 round.passed.extend(paths);
                 let Report { items, tally } = self.send(link, &outgoing)?;

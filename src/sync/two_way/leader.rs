@@ -116,7 +116,7 @@ impl<'a> Leader<'a> {
             self.backlog.review(path, tree::find(&view.scan.entries, path));
         }
         changed.retain(|path| !self.backlog.holds(path));
-        let outgoing = self.end.outgoing(&state, &changed);
+        let outgoing = self.end.outgoing(&state, &changed, None);
         let changes = &outgoing.changes;
         self.note_conflicts(&changes.entries, &changes.removed);
         let may_go = self.end.is_simple(changes) && (self.sound || changes.removed.is_empty());

@@ -316,7 +316,7 @@ impl Leader<'_> {
                 .map(|taken| taken.0)
         };
         let mut in_step = true;
-        let outgoing = self.end.outgoing(decided.listed, taken_from(Side::Local));
+        let outgoing = self.end.outgoing(decided.listed, taken_from(Side::Local), decided.paths);
         if !outgoing.changes.is_empty() {
             let mut passed = self.end.send(link, &outgoing, sound)?;
             passed.report.items.iter_mut().for_each(|item| item.outgoing = true);

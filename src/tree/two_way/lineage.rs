@@ -27,7 +27,7 @@ pub struct Version {
 
 impl Version {
     /// For contents that changed again between being named and being read. They supersede this
-    /// version, and whatever else supersedes this version supersedes them too.
+    /// version, and the folder's next version supersedes them.
     pub fn inexact(self) -> Self {
         Self { number: self.number.saturating_sub(1) | 1, ..self }
     }
@@ -65,10 +65,17 @@ impl Lineage {
 
     /// Whether the current version of `other` is this one, or is superseded by it.
     pub fn covers(&self, other: &Self) -> bool {
-        match self.current().zip(other.current()) {
-            Some((own, theirs)) if own != theirs && own.inexact() == theirs.inexact() => own.is_inexact(),
-            _ => other.current().is_some_and(|version| self.includes(version)),
+        let Some((own, theirs)) = self.current().zip(other.current()) else { return false };
+        if own != theirs && own.inexact() == theirs.inexact() {
+            return own.is_inexact();
         }
+        // An inexact copy holds an edit that only its folder has seen. A lineage that stops at the
+        // named version knows nothing of that edit.
+        let latest_of_folder = self.made_in(theirs.author.folder).current();
+        let stops_short = theirs.is_inexact()
+            && latest_of_folder
+                .is_some_and(|latest| latest != theirs && latest.inexact() == theirs);
+        self.includes(theirs) && !stops_short
     }
 
     /// With `version` as the current one.

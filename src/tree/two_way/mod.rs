@@ -29,6 +29,12 @@ pub enum Side {
     Remote,
 }
 
+impl Side {
+    fn other(self) -> Self {
+        if self == Self::Local { Self::Remote } else { Self::Local }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
     /// The other side gets what this side has, which is a deletion if it has nothing.
@@ -72,14 +78,29 @@ pub fn decide(claims: &Claims, local: &[Entry], remote: &[Entry]) -> BTreeMap<Re
             && let Decision::Take(side) = *decision
         {
             *decision = match at(side, &folder) {
-                None if side == Side::Local => Decision::Take(Side::Remote),
-                None => Decision::Take(Side::Local),
+                None => Decision::Take(side.other()),
                 Some(entry) if entry.is_folder() => Decision::Take(side),
+                Some(_) if is_outdated_by_child(claims, &folder, side) => {
+                    Decision::Take(side.other())
+                }
                 Some(_) => Decision::SetAside(side),
             };
         }
     }
     decisions
+}
+
+/// Whether the author of `side`'s file at `path` later made something beneath that path, and so had
+/// replaced the file by a folder.
+fn is_outdated_by_child(claims: &Claims, path: &RelPath, side: Side) -> bool {
+    let file = &claims[path][side as usize].lineage;
+    let mut beneath = claims.range(path..).skip(1).take_while(|(child, _)| child.is_within(path));
+    file.current().is_some_and(|version| {
+        beneath.any(|(_, child)| {
+            let made = child[side.other() as usize].lineage.current();
+            made.is_some_and(|made| made.author == version.author && made.number > version.number)
+        })
+    })
 }
 
 /// The side whose state supersedes the other's. `None` if each changed without knowing of the other.

@@ -79,8 +79,10 @@ impl Record {
     pub fn observe(&self, found: Option<Summary>, version: Version) -> Self {
         // A file of our own that was touched may have been changed and put back while it was sent.
         // A new version then supersedes the inexact copy that the receiver has.
-        let is_own = self.lineage.current().is_some_and(|own| own.author.folder == version.author.folder);
-        let is_touched = self.summary.zip(found).is_some_and(|(old, now)| !now.is_untouched_since(&old));
+        let is_own =
+            self.lineage.current().is_some_and(|own| own.author.folder == version.author.folder);
+        let is_touched =
+            self.summary.zip(found).is_some_and(|(old, now)| !now.is_untouched_since(&old));
         match self.describes(found.as_ref()) && !(is_own && is_touched) {
             true => Self { summary: found, ..self.clone() },
             false => self.followed_by(found, self.lineage.then(version)),

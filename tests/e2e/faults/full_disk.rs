@@ -1,9 +1,9 @@
 //! A full mirror makes progress, and keeps each file whole.
 
-use super::flow::{Flow, assert_same_contents};
+use super::flow::{Flow, assert_same_contents, has_problem};
 use super::mounts::{Mount, can_mount_sshfs, in_own_namespace};
 use crate::service::site::Site;
-use crate::support::{Lab, noise};
+use crate::support::{Lab, noise, wait_for};
 
 /// Four files that take 800 kB of a 1 MiB disk.
 fn write_old_days(lab: &Lab, flow: Flow) {
@@ -90,4 +90,36 @@ fn a_disk_that_fails_late_keeps_each_file_old_or_new(flow: Flow) {
         assert!(is_whole, "file {file} has {} bytes: {ran:#?}", copy.len());
         assert!(lab.read(flow.source(&file.to_string())) == new(file));
     }
+}
+
+#[test]
+fn two_way_deletes_to_make_room_when_the_index_is_on_the_full_disk() {
+    if !in_own_namespace() {
+        return;
+    }
+    let lab = Lab::new();
+    let _disk = Mount::tmpfs(&lab, "4m", "disk");
+    let sync = || lab.run_on("disk/home", "sync src disk/dst");
+    write_old_days(&lab, Flow::send());
+    sync().ok();
+    assert!(std::fs::write(lab.path("disk/ballast"), noise(4 << 20, 0)).is_err());
+    replace_old_days(&lab, Flow::send());
+    sync().ok();
+    assert_eq!(lab.names("disk/dst"), ["day4", "day5"]);
+}
+
+#[test]
+fn a_sparse_transfer_that_ran_out_of_room_is_not_sent_again() {
+    if !in_own_namespace() {
+        return;
+    }
+    let (lab, flow) = (Lab::new(), Flow::send());
+    let _disk = Mount::tmpfs(&lab, "1m", flow.to);
+    let _daemons = lab.start_pair(&format!("{}\nsparse = true", flow.keys));
+    lab.write(flow.source("dense"), noise(3_000_000, 1));
+    wait_for("the failure", || has_problem(&lab, &["dense"]));
+    let before = lab.wire();
+    // The first retry comes after two seconds.
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    assert!(lab.wire() - before < 20_000);
 }

@@ -16,7 +16,7 @@ use super::obstacles::Refusal;
 use super::{PendingChange, Preconditions, Receiver};
 use crate::protocol::report::{Tally, type_letter};
 use crate::protocol::{Code, Failure, Result};
-use crate::store::sqlite::Database;
+use crate::store::sqlite::{Companion, Database};
 use crate::store::{Draft, Staged, Target};
 use crate::tree::plan::{Action, Step};
 use crate::tree::{self, Entry, Kind, RelPath};
@@ -121,19 +121,18 @@ impl<'a> Apply<'a> {
         }
     }
 
-    /// Fails the steps that would replace a database whose log holds transactions.
-    pub fn refuse_open_databases(&mut self) {
+    /// Fails the steps that would replace a database while its log stays and holds transactions.
+    /// SQLite would apply those to the new file.
+    pub fn refuse_open_databases(&mut self, log_goes: impl Fn(&RelPath) -> bool) {
         for step in 0..self.steps.len() {
-            if self
-                .entries(step)
-                .1
-                .is_some_and(|old| Database::with_log(self.target.root, old).is_some())
+            let Some(old) = self.entries(step).1 else { continue };
+            if Database::with_log(self.target.root, old).is_some()
+                && let Some(log) = Companion::Log.of(&old.path).filter(|log| !log_goes(log))
             {
-                self.settle(
-                    step,
-                    false,
-                    Err(io::Error::other("it is a database that is in use there")),
+                let why = format!(
+                    "it is a database that is in use there, or {log} is left from an older version"
                 );
+                self.settle(step, false, Err(io::Error::other(why)));
             }
         }
     }

@@ -64,9 +64,12 @@ impl Intake<'_, '_> {
             let known = last.filter(|last| last.0 == folder);
             let (_, space) =
                 *last.insert(known.unwrap_or_else(|| (folder, self.apply.target.space(&new.path))));
-            // The size of a sparse file says nothing about the room that it takes.
-            if let Some(space) = space.filter(|_| !self.receiver.options.sparse) {
+            let Some(space) = space else { continue };
+            if !self.receiver.options.sparse {
                 disks.entry(space.device).or_insert((space, Vec::new())).1.push(file);
+            } else if self.receiver.obstacles.lock().lacks_room(&new.path, new.size(), &space) {
+                // The size of a sparse file says nothing about its room, so only a try can tell.
+                self.refuse(file, Errno::NOSPC.into());
             }
         }
         for (space, files) in disks.into_values() {
