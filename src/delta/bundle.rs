@@ -1,7 +1,8 @@
-//! A bundle: the steps that build some files, whose new bytes follow as one zstd frame.
+//! A bundle: the steps that build one or more files, followed by their new bytes (the literals) as
+//! one zstd frame.
 //!
-//! The frame is primed with the copied bytes around each run of new ones. The sender takes those
-//! from new and the receiver from old, so they cost nothing.
+//! The frame's dictionary, called its context, is the copied bytes around each run of literals. The
+//! sender reads those bytes from new and the receiver from old, so they are never sent.
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -10,18 +11,22 @@ use serde::{Deserialize, Serialize};
 
 use crate::edit::{ReadAt, for_each_chunk};
 
-/// The most new bytes in a bundle. Bundles are compressed apart, so this bounds memory too.
+/// The maximum of literal bytes in a bundle. Each bundle is compressed separately, so a larger
+/// limit would compress better and take more memory. This limit and the next three are chosen
+/// values, and a receiver refuses a bundle that exceeds any of them.
 pub const MAX_LITERALS: usize = 8 << 20;
-/// The most bytes that prime a bundle.
+/// The maximum of context bytes in a bundle. With the literals, they fit in a 16 MiB zstd window.
 pub const MAX_CONTEXT: usize = 4 << 20;
+/// The maximum of steps in a bundle, which bounds the size of its header.
 pub const MAX_STEPS: usize = 1 << 16;
+/// The maximum of parts in a bundle, which also bounds the size of its header.
 pub const MAX_PARTS: usize = 1 << 13;
 /// No offset or length reaches this, so their sums cannot overflow.
 const MAX_OFFSET: u64 = 1 << 60;
-/// Shorter runs of new bytes cannot hold a zstd match, so they get no context.
+/// A shorter run of literals cannot hold a zstd match, so it gets no context.
 const SHORTEST_PRIMED: u32 = 4;
 
-/// Take `literal` new bytes, then copy `len` bytes from `old` on.
+/// Take `literal` new bytes, then copy `len` bytes from offset `old` of the old file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     pub literal: u32,
@@ -29,27 +34,31 @@ pub struct Step {
     pub len: u64,
 }
 
-/// A stretch of one file.
+/// The steps that build one contiguous range of one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
     pub file: u32,
-    /// Where in new it begins.
+    /// The offset in the new file at which this part begins.
     pub offset: u64,
-    /// The context on each side of a run of new bytes is the run's length, doubled so many times.
+    /// Sets the context on each side of a run of literals to the run's length times 2^(`reach` −
+    /// 1). Zero means no context.
     pub reach: u8,
     pub steps: Vec<Step>,
     pub end: End,
 }
 
-/// The first 16 bytes of a hash that vouches for a finished file.
+/// The first 16 bytes of a hash, with which the receiver verifies a finished file.
 pub type Tag = [u8; 16];
 
+/// What follows a part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum End {
-    /// The next part goes on with this file.
+    /// The file continues in the next part.
     More,
+    /// The file is complete, and must match this tag.
     Done(Tag),
-    /// The file could not be read, or changed while it was: forget its parts.
+    /// The sender could not read the file, or it changed meanwhile. The receiver discards its
+    /// parts.
     Withdrawn,
 }
 
@@ -62,7 +71,8 @@ impl Part {
         self.literal_len() + self.steps.iter().map(|step| step.len).sum::<u64>()
     }
 
-    /// For each step, how much of the start and of the end of its copy is context at `reach`.
+    /// For each step, how many bytes at the start and at the end of its copy are context at
+    /// `reach`.
     pub fn margins(&self, reach: u8) -> impl Iterator<Item = (u64, u64)> + '_ {
         let radius = move |step: Option<&Step>| match step {
             Some(step) if step.literal >= SHORTEST_PRIMED && reach > 0 => {
@@ -89,7 +99,8 @@ impl Part {
         self.context().map(|(_, range)| range.end - range.start).sum()
     }
 
-    /// Appends the context from old. What cannot be read stays zero, and fails a hash later.
+    /// Appends the context, read from old. Bytes that cannot be read stay zero, and the file's hash
+    /// check fails later.
     pub fn read_context(&self, old: Option<&dyn ReadAt>, context: &mut Vec<u8>) {
         for (step, range) in self.context() {
             let start = context.len();
@@ -124,17 +135,21 @@ impl Part {
     }
 }
 
-/// The parts in columns of small numbers, which compress better than rows.
+/// A bundle's header: its parts, stored as columns of small numbers, which compress better than
+/// rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
-    /// The file's number less the last part's, the offset, the reach and the number of steps.
+    /// For each part: its file number minus that of the part before, its offset, its reach and its
+    /// number of steps.
     parts: Vec<(i32, u64, u8, u32)>,
     literals: Vec<u32>,
-    /// Where each copy starts, from where it would if the new bytes replaced as many old ones.
+    /// Each copy's offset in old, relative to where it would be if the literals before it had
+    /// replaced the same number of old bytes.
     jumps: Vec<i64>,
     lens: Vec<u64>,
     ends: Vec<End>,
-    /// The length of the zstd frame that follows. If it is that of the new bytes, they are bare.
+    /// The length of the zstd frame that follows. If it equals the length of the literals, they
+    /// follow uncompressed.
     pub packed_len: u32,
 }
 
@@ -161,7 +176,7 @@ impl Head {
         head
     }
 
-    /// `None` if the columns do not fit together, or pass a limit.
+    /// Decodes the parts. Returns `None` if the columns are inconsistent or exceed a limit.
     pub fn parts(&self) -> Option<Vec<Part>> {
         let literal_len: u64 = self.literals.iter().copied().map(u64::from).sum();
         let total = self.lens.iter().try_fold(0u64, |sum, &len| sum.checked_add(len))?;

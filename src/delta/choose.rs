@@ -1,4 +1,5 @@
-//! Edits, blocks or whole: turning what is known of old into ranges to copy.
+//! Chooses how to send a file (as edits, as matched blocks, or whole) and lists the ranges of old
+//! to copy.
 
 use std::io;
 
@@ -8,13 +9,20 @@ use super::reuse;
 use crate::edit::{self, Edit, Match, ReadAt, Recovery};
 use crate::sketch::one_sided::{Decoder, Sketch, rounds};
 
-/// A shorter match costs more to name than to send, so edits this close go as one run.
+/// A shorter copy costs more to encode than its bytes cost to send, so edits that are closer than
+/// this go as one run of literals. A tuned value.
 const SHORTEST_COPY: u64 = 10;
-/// The most edits that are looked for without `-k`, since time grows with their square.
+/// The maximum of edits to search for without `-k`. A tuned value: the time of the alignment grows
+/// with the square of this number.
 const MOST_EDITS: u64 = 4096;
-/// Rounds that cost nothing, because both versions are at hand.
+/// The rounds to run when both versions are in memory. They cost no round trips, so this is a
+/// generous, chosen limit.
 const LOCAL_ROUNDS: u32 = 8;
+/// Rounds cost a few hundred bytes, so they are run only if they could save more than this. A tuned
+/// value.
+const MAX_BYTES_WITHOUT_ROUNDS: u64 = 1024;
 
+/// How a file was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
     Edits { distance: u32 },
@@ -26,9 +34,9 @@ pub enum Method {
 #[derive(Clone, Debug)]
 pub struct Delta {
     pub method: Method,
-    /// A sketch answered LARGE.
+    /// A sketch answered LARGE: the versions differ by more edits than were searched for.
     pub large: bool,
-    /// In the order of new, without overlap there.
+    /// Sorted by their offset in new, where they do not overlap.
     pub copies: Vec<Match>,
 }
 
@@ -62,9 +70,10 @@ impl Delta {
         Self { method: Method::Edits { distance: edits.len() as u32 }, large: false, copies }
     }
 
-    /// The smallest form that the decoder's knowledge allows.
+    /// The smallest delta that can be made from what the decoder knows of old.
     pub fn from_decoder(decoder: &Decoder, new: &dyn ReadAt) -> io::Result<Self> {
-        // A false match is caught by the receiver's hash, and the next seed does better than whole.
+        // Use the matches even if one is known to be false. The receiver's hash check catches it,
+        // and a retry with another seed costs less than sending the whole file.
         let matches = decoder.matches();
         match decoder.old(new) {
             Some(old) => Self::from_both(&old, new, matches),
@@ -72,7 +81,8 @@ impl Delta {
         }
     }
 
-    /// From a sender's memory of old. `None` if rounds with the receiver would do much better.
+    /// Makes a delta from the sketch that the sender remembers of old. Returns `None` if the sketch
+    /// contradicts itself, or if rounds with the receiver could save much more.
     pub fn from_memory(sketch: &Sketch, new: &dyn ReadAt) -> io::Result<Option<Self>> {
         if let Some(old) = sketch.whole_file() {
             let decoder = rounds::run_locally(&old, new, sketch.seed(), LOCAL_ROUNDS)?;
@@ -83,16 +93,17 @@ impl Delta {
             return Ok(None);
         }
         let delta = Self::from_decoder(&decoder, new)?;
-        // Rounds cost a few hundred bytes, and can save no more than what is still unknown of old.
+        // Rounds can save at most the bytes of old that are still unknown.
         let at_stake = delta.literal_len(new.size()).min(decoder.unknown_len());
-        Ok((at_stake <= 1024).then_some(delta))
+        Ok((at_stake <= MAX_BYTES_WITHOUT_ROUNDS).then_some(delta))
     }
 
     fn from_both(old: &dyn ReadAt, new: &dyn ReadAt, matches: &[Match]) -> io::Result<Self> {
         let mut copies = in_order_of_new(matches.to_vec());
         reuse::extend(&mut copies, old, new)?;
-        // In order, the copies bound the distance. In periodic text they may be out of order
-        // though it is small, so look as far as linear time allows.
+        // Copies that are in the same order in both versions give an upper bound on the distance.
+        // In periodic text they may be out of order although the distance is small. So if the bound
+        // is too high, try k = √n / 8, for which the O(k²) alignment is still linear in n.
         let bound = distance_bound(&copies, old.size(), new.size());
         let k = if bound <= MOST_EDITS { bound } else { (new.size().isqrt() / 8).min(MOST_EDITS) };
         let edits = match edit::align_with_matches(old, new, matches, k as u32)? {
@@ -100,7 +111,9 @@ impl Delta {
             Recovery::Large => return Self::from_blocks(copies, new),
         };
         let cost = |copies: &[Match]| 8 * copies.len() as u64 + literal_len(copies, new.size());
-        // In half bytes, roughly. Edits win a near tie, since they tell the user more.
+        // The cost is roughly in half bytes: 4 bytes for a copy, and half a byte for a compressed
+        // literal. Edits win a near tie (a sixteenth plus 16 bytes), since they tell the user more.
+        // All of these numbers are tuned.
         if cost(&edits.copies) <= cost(&copies) + cost(&copies) / 16 + 32 {
             return Ok(edits);
         }
@@ -129,7 +142,8 @@ fn literal_len(copies: &[Match], new_size: u64) -> u64 {
     new_size.saturating_sub(copies.iter().map(|copy| copy.len).sum())
 }
 
-/// Sorts by new, trims overlaps, and drops what is then too short to be worth a copy.
+/// Sorts the matches by their offset in new, trims overlaps, and drops those that are then too
+/// short to be worth a copy.
 fn in_order_of_new(mut matches: Vec<Match>) -> Vec<Match> {
     matches.sort_by_key(|known| (known.new, std::cmp::Reverse(known.len)));
     let mut done = 0;

@@ -1,4 +1,4 @@
-//! zstd for a bundle's new bytes, at an effort that follows the link's speed.
+//! Compresses a bundle's literals with zstd. The slower the link, the higher the level.
 
 use std::io::{self, BufRead, Read};
 
@@ -7,40 +7,55 @@ use zstd::zstd_safe::{self, CCtx, CParameter, FrameFormat};
 use super::bundle::{Head, MAX_CONTEXT, MAX_LITERALS, Part};
 use super::pack::{Bundle, REACHES};
 
-/// Holds a full bundle with its context.
+/// The smallest zstd window that holds a full bundle and its context.
 const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
-/// With a shallow search, this level gains half of what 19 does over 12, in a third of its time.
+/// This level is run with a shallow search. It then gains half of what level 19 gains over level
+/// 12, in a third of the time.
 const HASTY: i32 = 18;
-/// Levels, and the bytes a second that one core of a modest machine takes in at each.
+/// zstd levels, each with its approximate input speed in bytes per second on one core of a modest
+/// machine.
 const LEVELS: [(i32, u64); 6] =
     [(19, 4 << 20), (HASTY, 9 << 20), (12, 25 << 20), (9, 50 << 20), (6, 80 << 20), (3, 200 << 20)];
-/// Time that no user misses, so it is spent on any link: on a bundle, and on each in a bulk.
-const FREE_MILLIS: (u64, u64) = (250, 135);
-/// A receiver can use nothing of a zstd block until it has all of it, so on a link that takes
-/// seconds for a full one, blocks are cut to lose less when the link drops.
+/// A receiver cannot use any of a zstd block until all of it has arrived. At or below this rate, in
+/// bytes per second, a full block of 128 KiB takes two seconds or more. So blocks are then limited
+/// to [`SHORT_BLOCK`], and less is lost when the link drops.
 const SLOW_RATE: u64 = 64 << 10;
+/// A tuned value: shorter blocks lose less, but compress worse.
 const SHORT_BLOCK: u32 = 16 << 10;
+/// The compression time that one short bundle may take on any link, because a user does not notice
+/// it. A tuned value. A tiny bundle gets less: 10 ms, plus 1 ms per 32 bytes.
+const FREE_MILLIS: u64 = 250;
+/// The same for each bundle in a series of full ones, where the time adds up. A tuned value: it
+/// affords level 6 for 8 MiB, but not level 9.
+const FREE_MILLIS_IN_BULK: u64 = 135;
+/// Fewer literals than this are sent as they are, since a zstd frame's headers would use up any
+/// gain. A tuned value.
+const MIN_COMPRESSED_LEN: usize = 12;
 
+/// What decides the compression level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Effort {
-    /// The bytes a second that the link is thought to carry.
+    /// The estimated speed of the link, in bytes per second.
     pub link_rate: u64,
-    /// Full bundles went before. A short one after them gets their level, and no slower one.
+    /// Full bundles were sent before this one. A short bundle then uses their level, not a slower
+    /// one.
     pub in_bulk: bool,
 }
 
 impl Effort {
-    /// How many new bytes to put in a bundle: about a minute of a slow link.
+    /// The literal bytes to put in one bundle: 128 seconds of the link's rate, which take about a
+    /// minute to send once they are compressed.
     pub fn capacity(self) -> usize {
         self.link_rate.saturating_mul(128).clamp(1 << 20, MAX_LITERALS as u64) as usize
     }
 
-    /// The highest level that takes about half as long as sending a third of the bytes.
+    /// The highest level at which compressing takes at most half as long as sending the result,
+    /// which is assumed to be a third of the literals. Hence the division by 6.
     fn level(self, literals: u64, context: u64) -> i32 {
         let capacity = self.capacity() as u64;
         let (literals, free) = match self.in_bulk || literals >= capacity {
-            true => (capacity, FREE_MILLIS.1),
-            false => (literals, FREE_MILLIS.0.min(10 + literals / 32)),
+            true => (capacity, FREE_MILLIS_IN_BULK),
+            false => (literals, FREE_MILLIS.min(10 + literals / 32)),
         };
         let millis = free.max(literals * 1000 / 6 / self.link_rate.max(1));
         let affordable =
@@ -50,7 +65,7 @@ impl Effort {
 }
 
 impl Bundle {
-    /// Gives up distant context where that affords a higher level, which gains more.
+    /// Drops distant context if that makes a higher level affordable, since the level gains more.
     pub fn fit(&mut self, effort: Effort) {
         let level = |reach| effort.level(self.literals.len() as u64, self.context_len_at(reach));
         let best = level(*REACHES.start());
@@ -59,9 +74,9 @@ impl Bundle {
         }
     }
 
-    /// The new bytes as they are sent.
+    /// The literals as they are sent: compressed, unless that would not make them shorter.
     pub fn compress(&self, effort: Effort) -> io::Result<Vec<u8>> {
-        if self.literals.len() < 12 {
+        if self.literals.len() < MIN_COMPRESSED_LEN {
             return Ok(self.literals.clone());
         }
         let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
@@ -75,7 +90,7 @@ impl Bundle {
             CParameter::EnableLongDistanceMatching(span > 20),
         ];
         if level > 9 && span > 20 {
-            // The defaults would take 80 MiB.
+            // zstd's default tables for these levels would take 80 MiB.
             parameters.extend([CParameter::HashLog(21), CParameter::ChainLog(22)]);
         }
         if level == HASTY {
@@ -98,9 +113,10 @@ impl Bundle {
     }
 }
 
-/// About what one of `bytes` will cost in a bundle, from a quick try without context.
+/// Estimates the compressed size per byte of `bytes` in a bundle, by a quick trial without context.
 pub fn byte_cost(bytes: &[u8]) -> io::Result<f64> {
-    /// A high level and a context take off this much more.
+    /// A bundle's higher level and context shrink the trial's result by about this factor. A tuned
+    /// value.
     const GAIN: f64 = 0.75;
     let mut compressor = zstd::bulk::Compressor::new(1)?;
     compressor.set_parameter(CParameter::WindowLog(WINDOW_LOG))?;
@@ -108,7 +124,7 @@ pub fn byte_cost(bytes: &[u8]) -> io::Result<f64> {
     Ok(GAIN * compressor.compress(bytes)?.len() as f64 / bytes.len().max(1) as f64)
 }
 
-/// The new bytes of `parts`, from the [`Head::packed_len`] bytes that `packed` yields.
+/// Decompresses the literals of `parts`. `packed` must yield [`Head::packed_len`] bytes.
 pub fn decompress<'a>(
     head: &Head,
     parts: &[Part],

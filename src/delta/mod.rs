@@ -1,8 +1,7 @@
 //! Patches: how to build new from old, as edits, as matched blocks, or whole.
 //!
-//! Whatever was learnt of old becomes a list of ranges to copy, with compressed new bytes between
-//! them. A patch names the hashes of both versions, so it applies to the right old file or not
-//! at all.
+//! A patch is a list of ranges to copy from old, with compressed new bytes between them. It holds
+//! the hashes of both versions, so it applies to the right old file or not at all.
 //!
 //! ```
 //! use edsync::delta;

@@ -6,12 +6,14 @@ use std::ops::RangeInclusive;
 use super::bundle::{End, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part, Step};
 use crate::edit::{Match, ReadAt, for_each_chunk};
 
-/// Context reaches 512 times a run's length to each side. For the sake of a whole bundle, it is
-/// narrowed to 32 times at most.
+/// The range of [`Part::reach`]. Context starts at 2⁹ = 512 times a run's length on each side, and
+/// is narrowed to no less than 2⁵ = 32 times to make room in a bundle. Both ends are tuned: wider
+/// context compresses better, but takes time and room.
 pub const REACHES: RangeInclusive<u8> = 6..=10;
-/// A bundle with so much context has too little room for another file's.
+/// A bundle with this much context has too little room left for another file's. A tuned value.
 const FULL_CONTEXT: usize = MAX_CONTEXT / 8 * 7;
-/// A file this large is cut in four, so that the receiver builds while the sender still hashes.
+/// A file of at least this size is cut into four bundles or more, so that the receiver writes while
+/// the sender is still hashing. A tuned value: each cut costs some compression.
 const OVERLAPPED_SIZE: u64 = 64 << 20;
 
 /// A bundle before compression.
@@ -21,17 +23,17 @@ pub struct Bundle {
     pub literals: Vec<u8>,
     pub context: Vec<u8>,
     steps: usize,
-    /// How far its parts stay below the widest reach.
+    /// How much the reach of its parts has been lowered from the maximum.
     narrowed: u8,
 }
 
-/// One file on its way into bundles.
+/// The position in a file that is being added to bundles.
 pub struct Cursor<'a> {
     file: u32,
     new: &'a dyn ReadAt,
     copies: &'a [Match],
     pub offset: u64,
-    /// Has seen all of new before `offset`. `None` if the hash is known already.
+    /// The hash of new up to `offset`. `None` if the file's hash is already known.
     pub hasher: Option<blake3::Hasher>,
 }
 
@@ -58,7 +60,7 @@ impl<'a> Cursor<'a> {
 }
 
 impl Bundle {
-    /// Whether it should go before anything is added, if bundles take `capacity` new bytes.
+    /// Whether the bundle should be sent before more is added, given a `capacity` in literal bytes.
     pub fn is_full(&self, capacity: usize) -> bool {
         self.literals.len() >= capacity.min(MAX_LITERALS)
             || self.context.len() >= FULL_CONTEXT
@@ -67,7 +69,7 @@ impl Bundle {
     }
 
     /// Adds as much of a file as fits, as one part that ends in [`End::More`]. If the file is not
-    /// done then, the bundle should go. After an error, the part is there but empty.
+    /// done afterwards, the caller should send the bundle. After an error, an empty part is added.
     pub fn add(&mut self, cursor: &mut Cursor, capacity: usize) -> io::Result<()> {
         let (file, offset) = (cursor.file, cursor.offset);
         let mut part = Part { file, offset, reach: 0, steps: Vec::new(), end: End::More };
@@ -80,7 +82,8 @@ impl Bundle {
         }
         self.steps += part.steps.len();
         self.parts.push(part);
-        // Files repeat each other's changes, so one frame for all gains more than wide context.
+        // Narrow the context before starting another bundle. Files often repeat each other's
+        // changes, so sharing one frame gains more than wide context does.
         while self.context.len() >= FULL_CONTEXT && self.reach() > *REACHES.start() {
             self.narrow(self.reach() - 1);
         }
@@ -91,13 +94,13 @@ impl Bundle {
         REACHES.end() - self.narrowed
     }
 
-    /// What [`Self::narrow`] would leave of the context.
+    /// The length that the context would have after [`Self::narrow`].
     pub(super) fn context_len_at(&self, reach: u8) -> u64 {
         let margins = self.parts.iter().flat_map(|part| part.margins(part.reach.min(reach)));
         margins.map(|(head, tail)| head + tail).sum()
     }
 
-    /// Lets no part's context reach further than `reach`.
+    /// Lowers each part's reach to at most `reach`, and drops the context beyond it.
     pub(super) fn narrow(&mut self, reach: u8) {
         if reach >= self.reach() {
             return;
@@ -118,7 +121,7 @@ impl Bundle {
         self.narrowed = REACHES.end() - reach;
     }
 
-    /// Says how the file of the last part ends.
+    /// Sets the `end` of the last part.
     pub fn end_file(&mut self, end: End) {
         if let Some(part) = self.parts.last_mut() {
             part.end = end;
@@ -150,7 +153,8 @@ impl Bundle {
             copy_starts.push(copy_start);
         }
 
-        // One part leaves room for others, unless it is large itself.
+        // To leave room for other parts, one part's context is limited to 512 KiB plus half of its
+        // literals. Both numbers are tuned.
         let room =
             ((MAX_CONTEXT - self.context.len()) as u64).min((1 << 19) + part.literal_len() / 2);
         part.reach = self.reach();

@@ -1,7 +1,8 @@
 //! The patch format: magic, version and the hash of old, then bundles of one file.
 //!
-//! Each bundle is the length of its head in four bytes, the head in postcard, a checksum of the
-//! head and of the hash of old, and its new bytes. The last part ends with the start of new's hash.
+//! Each bundle consists of the length of its header in four bytes, the header in postcard, a
+//! checksum over the header and the hash of old, and the compressed literals. The last part ends
+//! with the first 16 bytes of the hash of new.
 
 use std::io::{self, BufReader, Read, Write};
 
@@ -13,9 +14,11 @@ use crate::edit::{self, ReadAt, Recovery};
 
 const MAGIC: [u8; 8] = *b"edsyncpa";
 const VERSION: u8 = 1;
-/// Above the head of a full bundle.
+/// More than the header of a full bundle needs: `MAX_STEPS` steps of at most 23 bytes, and
+/// `MAX_PARTS` parts of at most 38.
 const MAX_HEAD: u32 = 2 << 20;
-/// Patches are made for slow links, but by someone who waits.
+/// Compress as for a link of 1 MiB/s. A patch is meant for a slow link, but a user waits while it
+/// is made.
 const EFFORT: Effort = Effort { link_rate: 1 << 20, in_bulk: false };
 
 /// Why a patch could not be made or applied.
@@ -70,7 +73,7 @@ pub fn write_patch(
     }
 }
 
-/// Writes the version that `patch` makes of `old`.
+/// Applies `patch` to `old` and writes the result to `out`.
 ///
 /// The wrong `old` is refused before anything is written. Damage may show only in the final
 /// hash, so after an error the output must be thrown away.
@@ -117,7 +120,8 @@ fn tag(hasher: &blake3::Hasher) -> Tag {
     edit::shorten(hasher.finalize().as_bytes())
 }
 
-/// Tells a damaged hash of old from the wrong old, and keeps damaged steps from being followed.
+/// The checksum of a bundle's header. It keeps damaged steps from being run. It also covers the
+/// hash of old, so that damage there is not reported as the wrong old file.
 pub(crate) fn checksum(old_hash: &[u8; 32], head: &[u8]) -> [u8; 4] {
     edit::shorten(blake3::keyed_hash(old_hash, head).as_bytes())
 }
@@ -142,7 +146,7 @@ fn read_head(patch: &mut dyn Read, old_hash: &[u8; 32]) -> Result<Head, Error> {
 struct Hashing<'a> {
     out: &'a mut dyn Write,
     hasher: blake3::Hasher,
-    /// The output, and not the patch, is to blame.
+    /// Writing to `out` failed, so the error does not mean that the patch is damaged.
     failed: bool,
 }
 

@@ -1,4 +1,4 @@
-//! More copies for nothing: what the sender can find without asking the receiver.
+//! Finds more ranges to copy, using only what the sender already has.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,15 +8,21 @@ use rayon::prelude::*;
 
 use crate::edit::{self, Match, Pages, ReadAt};
 
-/// Shorter repeats are left to zstd.
+/// Shorter repeats are left to zstd. A tuned value: a lower one needs more anchors.
 const SHORTEST_REPEAT: u64 = 4096;
-/// Samples of the copied text that are looked for, at most.
+/// An anchor is a sample of the copied bytes that is searched for in the rest of new. This tuned
+/// limit bounds their memory. At the limit, one filter entry in 32 is set.
 const MOST_ANCHORS: u64 = 1 << 15;
+/// The bytes in an anchor. It must divide 64: see [`roll`].
 const ANCHOR_LEN: usize = 32;
-/// A thread's share of a long stretch. A repeat across two is found in both, and joined again.
+/// The bytes that one thread searches at a time, a tuned value. A repeat that spans two jobs is
+/// found in both, and joined later.
 const JOB_BYTES: u64 = 4 << 20;
+/// The top bits of a hash that index the anchors' filter, which then takes 1 MiB.
+const FILTER_BITS: u32 = 20;
 
-/// Grows each of `copies`, which are in the order of new, as far as the two versions agree.
+/// Extends each of `copies` in both directions while the versions agree. They must be sorted by
+/// their offset in new.
 pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::Result<()> {
     let (mut old, mut new) = (Pages::new(old), Pages::new(new));
     let mut done = 0;
@@ -32,9 +38,10 @@ pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::R
     Ok(())
 }
 
-/// Long stretches of new that no copy covers, but that repeat what some copy does cover.
+/// Finds long ranges of new that no copy covers, but that repeat bytes which a copy does cover.
 ///
-/// The decoder finds each block of old once, so a duplicated region would be sent again.
+/// The decoder finds each block of old only once, so without this a duplicated region would be sent
+/// again.
 pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
     let mut open = edit::uncovered(copies.iter().copied(), new.size());
     open.retain(|range| range.end - range.start >= SHORTEST_REPEAT);
@@ -46,12 +53,12 @@ pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
     let spacing = (copied / MOST_ANCHORS).max(SHORTEST_REPEAT / 2);
     let (mut there, mut bytes) = (Pages::new(new), Vec::new());
     let mut anchors = HashMap::new();
-    let mut filter = vec![false; 1 << 20];
+    let mut filter = vec![false; 1 << FILTER_BITS];
     for copy in sources() {
         for end in (copy.new + ANCHOR_LEN as u64..copy.new_end()).step_by(spacing as usize) {
             there.copy(end - ANCHOR_LEN as u64, ANCHOR_LEN, &mut bytes)?;
             let hash = bytes.iter().fold(0, |hash, &byte| roll(hash, byte));
-            filter[(hash >> 44) as usize] = true;
+            filter[(hash >> (64 - FILTER_BITS)) as usize] = true;
             anchors.entry(hash).or_insert((copy, end));
         }
     }
@@ -69,14 +76,14 @@ pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
 
 /// Samples of the copied text, by their hashes.
 struct Anchors<'a> {
-    /// The copy that each lies in, and where in new it ends.
+    /// For each anchor, the copy that contains it and the offset in new at which it ends.
     ends: HashMap<u64, (&'a Match, u64)>,
-    /// By the top bits of a hash.
+    /// Whether any anchor's hash has these top bits. It saves most lookups in `ends`.
     filter: Vec<bool>,
 }
 
 impl Anchors<'_> {
-    /// The repeats within `range`. Any that is worth a copy holds an anchor.
+    /// The repeats within `range`. A repeat that is long enough to contain an anchor is found.
     fn find(
         &self,
         range: Range<u64>,
@@ -89,7 +96,7 @@ impl Anchors<'_> {
             let chunk = &chunk[..chunk.len().min((range.end - at) as usize)];
             let hit = chunk.iter().position(|&byte| {
                 hash = roll(hash, byte);
-                self.filter[(hash >> 44) as usize]
+                self.filter[(hash >> (64 - FILTER_BITS)) as usize]
             });
             at += hit.map_or(chunk.len(), |hit| hit + 1) as u64;
             let Some(&(copy, end)) = hit.and_then(|_| self.ends.get(&hash)) else { continue };
@@ -106,8 +113,9 @@ impl Anchors<'_> {
     }
 }
 
-/// A hash of the last [`ANCHOR_LEN`] bytes: older ones are shifted out. Hits are compared byte
-/// by byte, so it needs no seed.
+/// Rolls a hash of the last [`ANCHOR_LEN`] bytes: older bytes are shifted out. It needs no seed,
+/// because each hit is then compared byte by byte. The multiplier is 2⁶⁴ divided by the golden
+/// ratio.
 #[inline]
 fn roll(hash: u64, byte: u8) -> u64 {
     (hash << (64 / ANCHOR_LEN))

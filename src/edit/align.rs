@@ -6,8 +6,10 @@ use std::io;
 use super::slide::Slider;
 use super::{Edit, MAX_K, Match, ReadAt, Recovery};
 
-/// Only every so many rows are kept. The walk computes the others again, so memory is far below k².
+/// Only one row in this many is stored, and the walk recomputes the others. At `MAX_K` that keeps
+/// about 2·√k rows in memory, which is the minimum: 128 is √16,384.
 const ROWS_PER_CHECKPOINT: usize = 128;
+/// Marks a diagonal that a row does not reach. It is far enough from `i64::MAX` not to overflow.
 const UNREACHED: i64 = i64::MAX / 2;
 
 /// The canonical edits from `old` to `new` if there are at most `k`, and LARGE otherwise.
@@ -19,7 +21,7 @@ pub fn align(old: &dyn ReadAt, new: &dyn ReadAt, k: u32) -> io::Result<Recovery>
     align_with_matches(old, new, &[], k)
 }
 
-/// [`align`], without reading through `matches`, which are sorted by their place in old.
+/// Like [`align`], but skips reading the known `matches`, which are sorted by their offset in old.
 pub(crate) fn align_with_matches(
     old: &dyn ReadAt,
     new: &dyn ReadAt,
@@ -55,7 +57,8 @@ pub(crate) fn align_with_matches(
     grid.walk(checkpoints).map(Recovery::Edits)
 }
 
-/// For each diagonal y − x, the least x from which `cost` edits lead to the end of the grid.
+/// One row of the algorithm: for each diagonal y − x, the smallest x from which `cost` edits lead
+/// to the end of the grid.
 struct Row {
     cost: i64,
     first_diagonal: i64,
@@ -95,7 +98,8 @@ impl Grid<'_> {
 
     fn next_row(&mut self, row: &Row) -> io::Result<Row> {
         let cost = row.cost + 1;
-        // Diagonals that the end can reach, and from which the start is still within k.
+        // Keep the diagonals that `cost` edits can reach from the end, and from which the remaining
+        // edits can still reach the start.
         let (end, spare) = (self.new_len - self.old_len, self.k - cost);
         let first_diagonal = (end - cost).max(-spare).max(-self.old_len);
         let last_diagonal = (end + cost).min(spare).min(self.new_len);
@@ -134,7 +138,8 @@ impl Grid<'_> {
     fn next_edit(&mut self, at: (u64, u64), rest: &Row) -> io::Result<Edit> {
         let diagonal = at.1 as i64 - at.0 as i64;
         let (insertion, substitution) = (rest.reach(diagonal + 1), rest.reach(diagonal) - 1);
-        // The bytes agree as far as the entry. Beyond it a deletion is possible, but comes last.
+        // The bytes agree up to `start`. A deletion is possible from there on, but the canonical
+        // order prefers an insertion or a match, so slide on until one of the other edits fits.
         let start = rest.entry(diagonal).max(at.0 as i64);
         let stop = insertion.min(substitution).min(self.old_len).min(self.new_len - diagonal);
         let limit = (stop - start).max(0) as u64;

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{Edit, ReadAt, for_each_chunk};
 
-/// Writes the version that `edits` make of `old`.
+/// Applies `edits` to `old` and writes the result to `out`.
 ///
 /// # Errors
 ///

@@ -1,8 +1,8 @@
-//! Stretches that two versions have in common.
+//! Ranges of bytes that two versions have in common.
 
 use std::ops::Range;
 
-/// `len` bytes that stand at `old` in the old version and at `new` in the new one.
+/// `len` equal bytes, at offset `old` in the old version and at offset `new` in the new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Match {
     pub old: u64,
@@ -19,18 +19,18 @@ impl Match {
         self.new + self.len
     }
 
-    /// How much later the bytes stand in new: the diagonal of the edit grid that they lie on.
+    /// The offset in new minus the offset in old, which is the match's diagonal in the edit grid.
     pub fn shift(&self) -> i64 {
         self.new as i64 - self.old as i64
     }
 
-    /// What is left of it from `start` in new on.
+    /// The part of this match that lies at or after offset `start` in new.
     pub fn from(&self, start: u64) -> Self {
         let skip = start.saturating_sub(self.new).min(self.len);
         Self { old: self.old + skip, new: self.new + skip, len: self.len - skip }
     }
 
-    /// Joins each match to the one before it where it goes on in both versions.
+    /// Merges consecutive matches that are adjacent in both versions.
     pub fn coalesce(matches: &mut Vec<Self>) {
         matches.dedup_by(|next, last| {
             let adjacent = (last.old_end(), last.new_end()) == (next.old, next.new);

@@ -36,10 +36,12 @@ pub(crate) use pages::Pages;
 pub use read_at::ReadAt;
 pub(crate) use read_at::{for_each_chunk, hash_prefix, read_range, shorten};
 
-/// The largest threshold k. Alignment takes time in k², which is some seconds here.
+/// The largest threshold k. Alignment takes time proportional to k², which is several seconds at
+/// this limit.
 pub const MAX_K: u32 = 16_384;
 
-/// A costly edge of the alignment, annotated with the bytes that it removes and adds.
+/// One inserted, substituted or deleted byte. The paper calls it a costly annotated edge of the
+/// alignment.
 ///
 /// `x` and `y` count the bytes of old and of new that come before the edit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize)]
@@ -83,6 +85,6 @@ impl Edit {
 pub enum Recovery {
     /// The canonical edits in order. Their number is the edit distance.
     Edits(Vec<Edit>),
-    /// LARGE: the distance is above k.
+    /// LARGE, the paper's answer when the edit distance is above k.
     Large,
 }

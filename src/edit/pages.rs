@@ -1,11 +1,14 @@
-//! A bounded cache in front of a [`ReadAt`], for many short looks at few places.
+//! A bounded page cache in front of a [`ReadAt`], for many short reads near a few offsets.
 
 use std::io;
 
 use super::{ReadAt, read_range};
 
+/// A tuned value: larger pages save system calls, but read more than a short comparison needs.
 const PAGE: u64 = 2048;
-/// Each diagonal works at one place, and neighbouring diagonals mostly share it.
+/// The cache is direct-mapped, and holds about 8 MiB. Each diagonal reads at one offset, and
+/// neighbouring diagonals mostly share a page. A prime count keeps pages that are a power of two
+/// apart from evicting each other.
 const SLOTS: u64 = 4093;
 
 pub(crate) struct Pages<'a> {
@@ -28,12 +31,12 @@ impl<'a> Pages<'a> {
         Ok(&slot.1)
     }
 
-    /// At least one byte that ends at `end`.
+    /// The bytes from the start of a page up to `end`. There is at least one.
     fn before(&mut self, end: u64) -> io::Result<&[u8]> {
         Ok(&self.page((end - 1) / PAGE)?[..=((end - 1) % PAGE) as usize])
     }
 
-    /// At least one byte from `start` on.
+    /// The bytes from `start` to the end of its page. There is at least one.
     pub fn from(&mut self, start: u64) -> io::Result<&[u8]> {
         Ok(&self.page(start / PAGE)?[(start % PAGE) as usize..])
     }
@@ -92,7 +95,7 @@ impl<'a> Pages<'a> {
     }
 }
 
-/// Of two slices of one length.
+/// The length of the common suffix of two slices of equal length.
 pub(super) fn common_suffix(a: &[u8], b: &[u8]) -> usize {
     if a.last() == b.last() && a == b {
         return a.len();

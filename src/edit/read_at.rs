@@ -1,4 +1,4 @@
-//! The one way in which bytes reach the modules that do no I/O of their own.
+//! Random-access reads: the only way that bytes reach the modules that do no I/O of their own.
 
 use std::io;
 use std::ops::Range;
@@ -72,7 +72,7 @@ pub(crate) fn hash_prefix(source: &dyn ReadAt, len: u64) -> io::Result<[u8; 32]>
     Ok(hasher.finalize().into())
 }
 
-/// The first bytes of a hash.
+/// Truncates a hash to its first `N` bytes.
 pub(crate) fn shorten<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
     std::array::from_fn(|at| hash[at])
 }

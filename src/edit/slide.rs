@@ -1,9 +1,10 @@
-//! How far two strings agree from a pair of positions: the aligner's only look at the bytes.
+//! Measures how far two strings agree from a pair of positions, which is called a slide. The
+//! aligner reads bytes only through this module.
 //!
-//! Text that two diagonals within k of each other both slide through has a period of at most 2k.
-//! So a slide checks at doubling lengths whether what it has passed is periodic, and if so jumps
-//! to where the period breaks, which is found once and remembered. Every other byte is passed by
-//! few diagonals, and the alignment stays linear in the length of the strings.
+//! If two diagonals within k of each other both slide through some text, that text has a period of
+//! at most 2k. So each time a slide's length doubles, it checks whether the text it has passed is
+//! periodic. If so, it jumps to where the period breaks, which is found once and remembered. Few
+//! diagonals pass any other byte, so the alignment stays linear in the length of the strings.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -11,22 +12,29 @@ use std::io;
 use super::pages::{Pages, common_suffix};
 use super::{Match, ReadAt};
 
+/// The bytes that a slide compares before its first check for a period. A tuned value: most slides
+/// end sooner, and never pay for the check.
 const FIRST_WINDOW: u64 = 16;
+/// The largest read of a streamed comparison. It is small enough to stay in the L2 cache.
 const LARGEST_READ: u64 = 256 << 10;
 
 pub(super) struct Slider<'a> {
     old: Text<'a>,
     new: Text<'a>,
     matches: &'a [Match],
+    /// Beyond this window a slide stops looking for periods. It is 8k, so a period of up to 2k has
+    /// repeated by then.
     widest_window: u64,
-    /// Slides that were streamed, since the aligner repeats its rows on the way forward.
+    /// The results of streamed slides, kept because the aligner recomputes its rows during the
+    /// walk.
     streamed: HashMap<(u64, u64), u64>,
     window: Vec<u8>,
+    /// The Knuth-Morris-Pratt failure function of `window`.
     borders: Vec<u32>,
 }
 
 impl<'a> Slider<'a> {
-    /// `matches` are known to agree, and are sorted by their place in old.
+    /// `matches` are ranges known to be equal, sorted by their offset in old.
     pub fn new(old: &'a dyn ReadAt, new: &'a dyn ReadAt, matches: &'a [Match], k: u32) -> Self {
         Self {
             old: Text::new(old),
@@ -114,7 +122,7 @@ impl<'a> Slider<'a> {
 /// One of the two strings, with the periodic runs found in it so far.
 struct Text<'a> {
     pages: Pages<'a>,
-    /// (period, where the run starts) to how far it is known to go.
+    /// Maps a run's period and start to the end of its known part.
     runs: BTreeMap<(u64, u64), u64>,
 }
 
@@ -123,7 +131,7 @@ impl<'a> Text<'a> {
         Self { pages: Pages::new(source), runs: BTreeMap::new() }
     }
 
-    /// How many bytes before `at` each equal the byte `period` later.
+    /// The number of bytes directly before `at` that each equal the byte `period` positions later.
     fn run_before(&mut self, at: u64, period: u64) -> io::Result<u64> {
         let (earlier_start, earlier_end) = match self.runs.range(..=(period, at)).next_back() {
             Some((&(its_period, start), &end)) if its_period == period => (start, end),

@@ -5,26 +5,32 @@
 use super::field::{self, P};
 use super::seed::mix;
 
-/// Up to here a table may put every item in every bucket, so that n buckets solve n unknowns.
+/// A table with up to this many buckets may be dense: every item is in every bucket, so n buckets
+/// solve for n unknowns. A tuned value: each item costs one multiplication per bucket.
 pub const DENSE_BUCKETS: usize = 32;
-/// The multiplications that a dense table may cost.
+/// The limit on items times buckets in a dense table. A tuned value, which bounds the time to fill
+/// one.
 const DENSE_WORK: u64 = 1 << 21;
-/// Larger tables use three buckets an item and more room, so that peeling does nearly all the work.
+/// A larger table puts each item in three buckets and not four, and has more spare buckets, so that
+/// peeling solves nearly all of it. The value lies between `sure_count(3000)` = 3256 and
+/// `sure_count(3001)` = 3751.
 const ELIMINATED_BUCKETS: usize = 3500;
 
-/// Buckets that solve for `unknowns` in all but about one case in a million.
+/// The number of buckets that solves for `unknowns` in all but about one case in a million.
 pub fn sure_count(unknowns: u32) -> u32 {
     match unknowns {
-        // Up to six buckets are dense, where one spare is enough.
+        // A table of up to six buckets is always dense, so one spare bucket is enough.
         0..=5 => unknowns + 1,
-        // Four buckets an item have full rank up to a load of 0.977.
+        // With four buckets per item, a large system has full rank up to a load of 0.977. The spare
+        // twelfth and the 6 are a tuned margin for small systems.
         6..=3000 => unknowns + unknowns / 12 + 6,
-        // Three buckets an item peel up to a load of 0.818.
+        // With three buckets per item, peeling succeeds up to a load of 0.818. This load is 0.8.
         _ => unknowns + unknowns / 4,
     }
 }
 
-/// Buckets that mostly solve for `unknowns`, for a decoder that can ask for more.
+/// The number of buckets that usually solves for `unknowns`. It is for a decoder that can ask for
+/// more, so its tuned margin is close to the limit of 0.977.
 pub fn likely_count(unknowns: u32) -> u32 {
     match unknowns {
         _ if unknowns as usize <= DENSE_BUCKETS => unknowns,
@@ -37,8 +43,9 @@ pub fn likely_count(unknowns: u32) -> u32 {
 enum Spread {
     /// Each item has a bucket of its own.
     Plain,
+    /// Each item is in every bucket.
     Dense,
-    /// One bucket in each of so many equal sections.
+    /// The table has this many equal sections, and each item is in one bucket of each.
     Sparse(usize),
 }
 
@@ -49,7 +56,7 @@ pub struct Table {
     buckets: usize,
     /// Words in an item.
     width: usize,
-    /// Reduced only far enough to stay below 2⁶³.
+    /// The sums are reduced modulo P only as far as is needed to stay below 2⁶³.
     sums: Vec<u64>,
 }
 
@@ -137,6 +144,7 @@ impl Table {
     }
 }
 
+/// Subtracts a multiple of P from a sum that has reached 2⁶³.
 #[inline]
 fn bounded(sum: u64) -> u64 {
     sum - (sum >> 63) * (P << 30)

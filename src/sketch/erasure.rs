@@ -1,12 +1,15 @@
 //! Erasure decoding: solves a sparse linear system by peeling, and eliminates what is left.
 //!
-//! When no equation has a single unknown left, one unknown is set aside as a symbol and peeling
-//! goes on in terms of it. Only the few symbols need Gaussian elimination.
+//! When no equation has a single unknown left, one unknown is treated as a symbol, and peeling
+//! continues in terms of it (inactivation decoding). Only those few symbols need Gaussian
+//! elimination.
 
 use super::field;
 
-/// Elimination is cubic in the symbols. A system that needs more is cheaper to extend.
+/// Elimination takes cubic time in the number of symbols. Beyond this tuned limit it is cheaper to
+/// ask for more equations.
 const MOST_SYMBOLS: usize = 1024;
+/// The limit on symbols times equations, which keeps the matrix to about 32 MiB.
 const MOST_CELLS: usize = 8 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -21,7 +24,7 @@ pub enum Failure {
 pub struct System {
     width: usize,
     sides: Vec<u32>,
-    /// (equation, coefficient), unknown by unknown.
+    /// (equation, coefficient) pairs, grouped by unknown. `starts` has the index of each group.
     terms: Vec<(u32, u32)>,
     starts: Vec<usize>,
 }
@@ -31,7 +34,7 @@ impl System {
         Self { width, sides, terms: Vec::new(), starts: vec![0] }
     }
 
-    /// Adds a term of the unknown that [`Self::end_unknown`] will close.
+    /// Adds a term to the current unknown. [`Self::end_unknown`] moves on to the next one.
     pub fn term(&mut self, equation: usize, coefficient: u32) {
         self.terms.push((equation as u32, coefficient));
     }
@@ -45,7 +48,7 @@ impl System {
         terms.iter().map(|&(equation, coefficient)| (equation as usize, coefficient))
     }
 
-    /// The unknowns' words, one after another.
+    /// Returns the `width` words of each unknown, in order.
     pub fn solve(&self) -> Result<Vec<u32>, Failure> {
         let (unknowns, equations) = (self.starts.len() - 1, self.sides.len() / self.width);
         let (pivots, symbols) = self.peel(unknowns, equations)?;
@@ -67,7 +70,7 @@ impl System {
             eliminate(&mut rows, stride, (pivot, own), others);
         }
 
-        // Spare rows are taken in one by one, until they determine the symbols.
+        // Add unused rows to the basis one at a time, until it determines all symbols.
         let mut spare = (0..equations).filter(|&row| spare[row]);
         let mut basis: Vec<(usize, usize)> = Vec::new();
         while basis.len() < symbols.len() {
@@ -144,7 +147,8 @@ impl System {
                     return Err(Failure::Underdetermined);
                 }
                 None => {
-                    // One of an equation's last two unknowns gets peeling going again at once.
+                    // Choose an unknown from an equation that has two left, so that peeling can
+                    // resume at once.
                     let pair = std::iter::from_fn(|| nearly.pop()).find(|&at| left[at].count == 2);
                     first_open += done[first_open..].iter().take_while(|&&done| done).count();
                     let symbol = pair.map_or(first_open, |at| left[at].one_of_two());
@@ -166,7 +170,8 @@ impl System {
     }
 }
 
-/// The unknowns that an equation has left, well enough to name them when there are one or two.
+/// The count, sum and sum of squares of the indices of an equation's unsolved unknowns. These
+/// identify the unknowns when one or two are left.
 #[derive(Clone, Copy, Default)]
 struct Left {
     count: i64,
@@ -186,7 +191,7 @@ impl Left {
     }
 }
 
-/// Divides the pivot row by its factor, and takes each other row's factor of it from that row.
+/// Divides the pivot row by `factor`, then subtracts from each other row the given multiple of it.
 fn eliminate(
     rows: &mut [u32],
     stride: usize,

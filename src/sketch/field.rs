@@ -7,7 +7,7 @@ pub fn reduce(value: u64) -> u32 {
     (value % P) as u32
 }
 
-/// `a · b + c`. Any three `u32` fit.
+/// `a · b + c` modulo P. It does not overflow for any three `u32`.
 #[inline]
 pub fn mul_add(a: u32, b: u32, c: u32) -> u32 {
     reduce(u64::from(a) * u64::from(b) + u64::from(c))

@@ -7,11 +7,12 @@ use rand_chacha::rand_core::Rng;
 use super::kernel::{SPAN, Weights};
 use super::{Seed, field};
 
-/// In tests, a fingerprint within a file of this size is the sum of its bytes, whatever the seed.
+/// In tests, every fingerprint in a file of exactly this size is the sum of its bytes, so that
+/// collisions can be forced.
 #[cfg(test)]
 pub const COLLIDING_SIZE: u64 = 123_457;
 
-/// One word for each lane. A narrow fingerprint leaves the second at zero.
+/// A block's fingerprint: one word for each lane. A narrow fingerprint leaves the second at zero.
 pub type Print = [u32; 2];
 
 /// How many independent 32-bit lanes a fingerprint has.
@@ -21,6 +22,7 @@ pub enum Width {
     Wide = 2,
 }
 
+/// Computes Karp-Rabin fingerprints, with one seeded base for each lane.
 #[derive(Clone)]
 pub struct KarpRabin {
     bases: Print,
@@ -50,7 +52,7 @@ impl KarpRabin {
         self.weights.len()
     }
 
-    /// What a fingerprint is multiplied by when `len` bytes are put after its string.
+    /// The factor by which a string's fingerprint is multiplied when `len` bytes are appended.
     pub fn scale(&self, len: u64) -> Print {
         self.bases.map(|base| if base == 0 { 0 } else { field::pow(base, len) })
     }
@@ -68,7 +70,7 @@ impl KarpRabin {
         [self.weights[0].dot(bytes), self.weights.get(1).map_or(0, |lane| lane.dot(bytes))]
     }
 
-    /// Slides the first lane along windows of `len` bytes.
+    /// A rolling hash of the first lane, for windows of `len` bytes.
     pub fn roller(&self, len: u64) -> Roller {
         Roller {
             base: field::reduce(self.bases[0].into()),
@@ -77,13 +79,13 @@ impl KarpRabin {
     }
 }
 
-/// The fingerprint of `ab`, where `scale` is that of `b`'s length.
+/// The fingerprint of `ab` from those of `a` and `b`. `scale` is the scale for the length of `b`.
 #[inline]
 pub fn join(a: Print, scale: Print, b: Print) -> Print {
     [0, 1].map(|lane| field::mul_add(a[lane], scale[lane], b[lane]))
 }
 
-/// The fingerprint of `b`, where `scale` is that of its length.
+/// The fingerprint of `b` from those of `ab` and `a`. `scale` is the scale for the length of `b`.
 #[inline]
 pub fn strip(ab: Print, a: Print, scale: Print) -> Print {
     [0, 1].map(|lane| field::sub(ab[lane], field::mul(a[lane], scale[lane])))
@@ -95,12 +97,13 @@ pub struct Roller {
     leaving: u32,
 }
 
-/// Each step waits for the multiplication before it, so several stretches are rolled in turn.
+/// Each rolling step waits for the multiplication before it, so this many ranges are interleaved to
+/// keep the processor busy. A tuned value.
 pub const STREAMS: usize = 4;
 
 impl Roller {
-    /// Fills `prints`, which like the bytes is in [`STREAMS`] equal parts. `firsts` has the first
-    /// fingerprint of each part.
+    /// Writes the fingerprint of each window to `prints`. It and both byte slices consist of
+    /// [`STREAMS`] equal parts, and `firsts` has the fingerprint of each part's first window.
     pub fn roll(
         &self,
         mut firsts: [u32; STREAMS],

@@ -2,12 +2,13 @@
 
 use super::field::{self, P};
 
-/// The longest input. Longer spans are hardly faster, and each file in flight keeps its weights.
-/// A 32-bit lane of the vector path adds 32 products below 2²³ each, so it cannot overflow.
+/// The maximum length of an input. A longer span is hardly faster, and each file in flight holds
+/// its own weights. A 32-bit lane of the vector path adds 32 products below 2²³, so it cannot
+/// overflow.
 pub const SPAN: usize = 256;
 
-/// The powers r^(n−1) … r⁰, each as `high · 2¹⁶ + low` in signed halves, which is what AVX2
-/// multiplies. Shorter inputs use the tail.
+/// The powers r^(n−1) … r⁰, each split as `high · 2¹⁶ + low` into the signed 16-bit halves that
+/// AVX2 multiplies. A shorter input uses the last ones.
 #[derive(Clone)]
 pub struct Weights {
     low: Vec<i16>,

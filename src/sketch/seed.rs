@@ -7,7 +7,7 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
-/// 32 bytes from which all of a sketch's random choices follow. Written as 64 hex digits.
+/// The 32 bytes that determine all of a sketch's random choices. It is written as 64 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seed([u8; 32]);
 
@@ -27,7 +27,7 @@ impl Seed {
         Self(bytes)
     }
 
-    /// A hash function that nobody without the seed can find collisions of.
+    /// A keyed hash function. Nobody can find collisions in it without the seed.
     pub(crate) fn hasher(&self) -> blake3::Hasher {
         blake3::Hasher::new_keyed(&self.0)
     }

@@ -8,7 +8,8 @@ use super::{Entry, Id, Ownership};
 use crate::edit::shorten;
 use crate::sketch::Seed;
 
-/// Owners are hashed apart, since the sender does not know yet whether the receiver keeps them.
+/// The hash of a listing. Owners and groups are hashed separately, because the sender does not yet
+/// know whether the receiver preserves them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
     entries: [u8; 16],
@@ -54,15 +55,16 @@ impl Digest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layer {
     Whole(Ownership),
-    /// Its path and kind alone, which stay when a whole tree is touched.
+    /// Only its path and kind, which do not change when every time in a tree does.
     Shape,
 }
 
-/// The hash of a path, which names an entry to the side that has it.
+/// The 40-bit hash of a path. It identifies an entry to a peer that already has the entry.
 pub type Key = [u8; 5];
 
-/// Gives each entry's 64-bit item: its key, and 24 bits for its version. A collision makes the
-/// listing that is rebuilt from them fail its digest, and costs only bytes.
+/// Returns the function that maps an entry to its 64-bit item: 40 bits of [`Key`] and 24 bits for
+/// its version. After a collision the rebuilt listing fails its digest check, which costs bytes but
+/// does no harm.
 pub fn item(seed: &Seed, layer: Layer) -> impl FnMut(&Entry) -> u64 + use<> {
     let (salt, mut bytes) = (seed.stream("items", 0).next_u64(), Vec::new());
     move |entry| {

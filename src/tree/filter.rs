@@ -1,4 +1,4 @@
-//! Include and exclude rules, as rsync has them.
+//! Include and exclude rules, with rsync's syntax and meaning.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -6,12 +6,15 @@ use serde_bytes::ByteBuf;
 use super::glob::Glob;
 use super::{PathSet, RelPath};
 
-/// The most bytes that all patterns may have together.
+/// The limit on all patterns together. A chosen value, which bounds the work that a peer's rules
+/// can cause.
 const MAX_PATTERN_BYTES: usize = 1 << 20;
-/// As in rsync. Reading and matching a pattern take time in its length times another.
+/// The limit on one pattern, as in rsync. Parsing takes up to quadratic time in the pattern's
+/// length, and matching takes that length times the path's.
 const LONGEST_PATTERN: usize = 4096;
 
-/// Rules as they are typed and sent: whether each includes, and its pattern.
+/// Rules as they are typed and sent. Each is a pattern, with `true` for include and `false` for
+/// exclude.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rules(Vec<(bool, ByteBuf)>);
 
@@ -28,7 +31,7 @@ impl Rules {
         }
     }
 
-    /// The rules of a file, one on each line.
+    /// Adds the rules in a file, which has one on each line.
     pub fn push_lines(&mut self, include: bool, text: &[u8]) {
         lines(text).for_each(|line| self.push(include, line));
     }
@@ -51,6 +54,7 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|line| !line.trim_ascii().is_empty() && !matches!(line, [b'#' | b';', ..]))
 }
 
+/// Compiled [`Rules`].
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     rules: Vec<Rule>,
@@ -58,12 +62,12 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// No rule applies to the folders on the way to the paths that the user `named`.
+    /// Exempts from all rules the folders that lead to the paths which the user `named`.
     pub fn toward(self, named: &PathSet) -> Self {
         Self { named: if self.rules.is_empty() { self.named } else { named.clone() }, ..self }
     }
 
-    /// Whether the first rule that matches excludes `path`. Its folders are taken as included.
+    /// Whether the first matching rule excludes `path`. The folders above it are not checked.
     pub fn excludes(&self, path: &RelPath, is_folder: bool) -> bool {
         let first = self.rules.iter().find(|rule| !path.is_root() && rule.matches(path, is_folder));
         first.is_some_and(|rule| !rule.include) && !self.named.leads_through(path)
@@ -83,17 +87,18 @@ struct Rule {
     folders_only: bool,
     glob: Glob,
     subject: Subject,
-    /// It ends in `***`, which also takes the folder itself.
+    /// The pattern ends in `***`, which matches a folder as well as its contents.
     takes_folder: bool,
 }
 
-/// What the pattern is held against.
+/// The text that a pattern is matched against.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Subject {
     Name,
     Path,
-    /// The path with a slash before it, so that `**/x` takes `x` at the top too.
+    /// The path with a slash before it, so that `**/x` also matches `x` at the top.
     SlashAndPath,
+    /// The path, or any suffix of it that follows a slash.
     AnyTail,
 }
 

@@ -1,15 +1,15 @@
-//! rsync's wildcards, matched in time that is the product of the two lengths at worst.
+//! rsync's wildcards. Matching takes at worst the pattern's length times the text's.
 
 #[derive(Clone, Debug)]
 enum Token {
     Byte(u8),
-    /// `?`, which takes no slash.
+    /// `?`, which matches any byte but a slash.
     Any,
-    /// A class in brackets, which takes no slash either.
+    /// A class in brackets, which never matches a slash.
     Class(Box<ByteSet>),
-    /// What is malformed.
+    /// A malformed part of the pattern, which matches nothing.
     Nothing,
-    /// `*`, or with `true` `**`, which takes slashes too.
+    /// `*`, or `**` if the flag is set. Only `**` matches slashes.
     Star(bool),
 }
 
@@ -45,14 +45,15 @@ impl Glob {
         Self(tokens)
     }
 
-    /// Whether it matches all of `text` or, with `any_tail`, all that follows some slash.
+    /// Whether the pattern matches all of `text`. With `any_tail`, it may instead match a suffix
+    /// that follows a slash.
     pub fn matches(&self, text: &[u8], any_tail: bool) -> bool {
         if let Some(Token::Byte(last)) = self.0.last()
             && text.last() != Some(last)
         {
             return false;
         }
-        // reached[i]: the tokens so far can match up to text[..i].
+        // reached[i] says whether the tokens so far can match up to the end of text[..i].
         let starts = text.iter().map(|&byte| any_tail && byte == b'/');
         let mut reached: Vec<bool> = std::iter::once(true).chain(starts).collect();
         for token in &self.0 {
@@ -81,7 +82,7 @@ impl Glob {
     }
 }
 
-/// Reads a class up to and with its closing bracket.
+/// Parses a class, and consumes its closing bracket.
 fn class(pattern: &mut &[u8]) -> Option<Box<ByteSet>> {
     let negated = matches!(pattern.first(), Some(b'!' | b'^'));
     *pattern = &pattern[usize::from(negated)..];

@@ -1,9 +1,10 @@
 //! Folders that were renamed or moved, found by reconciling a small set of folder items.
 //!
-//! A folder's *anchor* is the least hash among the names in it and beneath it. It stays when the
-//! folder moves or its files are edited, and nearly always when a few are added or removed. An
-//! item is the anchor with the hashes of the folder's name and its parent's, so one move changes
-//! few items however much lies beneath. A wrong guess costs bytes and nothing else.
+//! A folder's *anchor* is the lowest hash of any name beneath it. The anchor stays the same when
+//! the folder moves or its files are edited, and nearly always when a few files are added or
+//! removed. A folder's item is 32 bits for its anchor, 16 for its name and 16 for its parent's
+//! name. So one move changes few items, however much lies beneath the folder. A wrong guess costs
+//! only bytes.
 
 use std::collections::{HashMap, HashSet};
 
@@ -14,10 +15,13 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{Entry, RelPath, find};
 use crate::sketch::Seed;
 
-/// The files of a lighter folder are cheap enough to follow one by one.
+/// A folder with fewer entries beneath it gets no item, because its files are cheap enough to
+/// reconcile one by one. A tuned value.
 const LEAST_ENTRIES: usize = 8;
+/// A chosen limit, which bounds the size of a probe and the receiver's work.
 const MAX_MOVES: usize = 4096;
-/// A move lengthens every path beneath it, so a peer could fill the memory with a longer one.
+/// The limit on a move's destination, in bytes. A move lengthens every path beneath the folder, so
+/// without a limit a peer could exhaust the receiver's memory.
 const LONGEST_TARGET: usize = 512;
 
 /// The receiver's folder with this item is now at `to`.
@@ -28,7 +32,7 @@ pub struct Move {
     to: RelPath,
 }
 
-/// The heavy folders of a listing, by item.
+/// The paths of a listing's folders that have at least [`LEAST_ENTRIES`] entries, by item.
 pub struct Folders(HashMap<u64, RelPath>);
 
 impl Folders {
@@ -36,8 +40,9 @@ impl Folders {
         let salt = seed.stream("folders", 0).next_u64();
         let hash = xxh3_64_with_seed;
         let mut folders = HashMap::new();
-        // Backwards, so that a folder comes after its contents. For each folder under way: its
-        // path, the least (rank, tag) so far, and the number of entries beneath it.
+        // Walk backwards, so that a folder comes after its contents. `open` holds, for each folder
+        // whose contents are being visited, its path, the lowest (rank, tag) so far, and the number
+        // of entries beneath it.
         let mut open: Vec<(&[u8], (u64, u64), usize)> = Vec::new();
         for entry in listing.iter().rev().filter(|entry| !entry.path.is_root()) {
             let (path, name) = (&entry.path, entry.path.name());
@@ -50,7 +55,8 @@ impl Folders {
                 }
                 (least, weight) = ((rank, tag), beneath + 1);
             }
-            // The tag depends on the whole way down to the anchor, so nested folders differ.
+            // The tag hashes every name on the way down to the anchor, so nested folders get
+            // different tags.
             least.1 = hash(name, least.1 ^ salt);
             match open.last_mut().filter(|top| top.0 == path.parent_bytes()) {
                 Some(top) => (top.1, top.2) = (top.1.min(least), top.2 + weight),
@@ -64,7 +70,8 @@ impl Folders {
         self.0.keys().copied().collect()
     }
 
-    /// At the sender: pairs the folders that only one side has by their anchors.
+    /// For the sender: pairs each folder that only it has with one that only the receiver has, if
+    /// their anchors are equal.
     pub fn moves(&self, difference: &HashSet<u64>) -> Vec<Move> {
         let mut theirs: Vec<u64> =
             difference.iter().copied().filter(|i| !self.0.contains_key(i)).collect();
@@ -87,7 +94,8 @@ impl Folders {
         moves
     }
 
-    /// At the receiver: where each move leads from and to, if its place in `listing` is free.
+    /// For the receiver: looks up the source of each move. A move is dropped if its destination is
+    /// too long or already exists in `listing`.
     pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> Moved {
         let resolved = moves.iter().take(MAX_MOVES).filter_map(|Move { item, to }| {
             let fits = to.bytes().len() <= LONGEST_TARGET && find(listing, to).is_none();
@@ -101,6 +109,7 @@ impl Folders {
     }
 }
 
+/// Resolved folder moves, in both directions.
 #[derive(Default)]
 pub struct Moved {
     forward: HashMap<RelPath, RelPath>,
@@ -119,6 +128,7 @@ impl Moved {
         moved
     }
 
+    /// Whether `path` is, or lies in, a folder that was moved.
     pub fn has_left(&self, path: &RelPath) -> bool {
         follow(&self.forward, path).is_some()
     }

@@ -8,22 +8,22 @@ use super::{Entry, Kind, PathSet, pair};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Policy {
-    /// Files that are newer at the receiver are left alone.
+    /// `--update`: skip files that are newer at the receiver.
     pub update: bool,
     /// The sender saw these files change, so an equal size and time prove nothing.
     pub distrust_times: bool,
 }
 
-/// How likely an old file is to be the new one already.
+/// How likely it is that an old file already has the new file's contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Likeness {
     Different,
     Possible,
-    /// So likely that one hash over all such files can settle it.
+    /// So likely that all such files are verified together, with a single hash.
     Presumed,
 }
 
-/// An index into the old listing.
+/// The old file that a new one is built from. `old` is its index in the old listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Basis {
     pub old: usize,
@@ -39,10 +39,11 @@ pub enum Action {
     Fetch(Option<Basis>),
 }
 
+/// One action, for the entry at index `new` of the new listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     pub new: usize,
-    /// What stands at the same path now.
+    /// The index of the old entry at the same path, if there is one.
     pub old: Option<usize>,
     pub action: Action,
 }
@@ -55,7 +56,8 @@ pub struct Plan {
     pub extras: Vec<usize>,
 }
 
-/// Nothing that `unread` covers is an extra, since the sender did not look there.
+/// Plans the steps from `old` to `new`. Entries that `unread` covers are never extras, because the
+/// sender did not read those paths.
 pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, policy: Policy) -> Plan {
     let mut plan = Plan::default();
     let mut refetched = HashSet::new();
@@ -66,7 +68,8 @@ pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, polic
         };
         let entry = &new[in_new];
         let action = match (&entry.kind, in_old) {
-            // A new leader is a new inode, which all its other names must follow.
+            // A leader that is fetched again gets a new inode, so its hard links must be made
+            // again.
             (Kind::HardLink { leader, .. }, _) if refetched.contains(&**leader) => {
                 Some(Action::Make)
             }
@@ -119,7 +122,8 @@ fn compare(new: &Entry, at: usize, old: &Entry, policy: Policy) -> Option<Action
         None if policy.distrust_times || new.attrs.mtime != old.attrs.mtime => {
             fetch(Likeness::Possible)
         }
-        // Changing it in place would change its other names, such as those in a snapshot.
+        // Changing a hard-linked file in place would also change its other names, such as those in
+        // a snapshot. So it is replaced by a copy.
         _ if !old.is_file() || (old.stamp.linked && touched.is_some()) => fetch(Likeness::Presumed),
         _ => touched,
     }

@@ -7,19 +7,26 @@ use super::moves::Moved;
 use super::plan::{Basis, Likeness};
 use super::{Entry, Time};
 
-/// A sketch of a smaller file is not worth risking on a guess from its size alone.
+/// A smaller file is paired with an old one only on strong evidence, because the sketch that a
+/// wrong guess wastes is large beside the file. A tuned value.
 const LEAST_GUESSED: u64 = 4096;
+/// Once changed times outnumber kept ones by more than this in moved folders, a changed time no
+/// longer suggests an edit. A tuned value: a wrong guess either way costs only bytes.
+const MAX_CHANGED_TIMES: i64 = 8;
 
+/// The old files that may serve as a basis, indexed in several ways.
 pub struct Renames<'a> {
     old: &'a [Entry],
     moved: &'a Moved,
-    /// Files that leave or are overwritten, as in a rotation of logs.
+    /// By size and time: files that the sender lacks, and files that will be overwritten, as when
+    /// logs are rotated.
     by_version: HashMap<(u64, Time), usize>,
     by_version_and_name: HashMap<(u64, Time, &'a [u8]), usize>,
-    /// Files that leave.
+    /// This and `by_size` hold only the files that the sender lacks.
     by_name: HashMap<&'a [u8], usize>,
     by_size: Vec<(u64, usize)>,
-    /// Of the files in moved folders so far: how many more have lost their time than kept it.
+    /// Among the files seen so far in moved folders: those whose time changed minus those whose
+    /// time did not.
     retimed: Cell<i64>,
 }
 
@@ -57,13 +64,14 @@ impl<'a> Renames<'a> {
         namesake.or(self.by_version.get(&(size, mtime))).copied()
     }
 
-    /// A better basis than the file at its own path, whose size is another.
+    /// For a file whose contents differ from those at its own path: an old file with its size and
+    /// time, which is the better basis.
     pub fn rival(&self, new: &Entry) -> Option<Basis> {
         let old = self.twin(new).filter(|_| new.size() >= LEAST_GUESSED)?;
         Some(Basis { old, likeness: Likeness::Possible })
     }
 
-    /// The best basis for a file whose path holds none.
+    /// The best basis for a file that has no old file at its path.
     pub fn basis(&self, new: &Entry) -> Option<Basis> {
         let origin = self.moved.origin(&new.path);
         let carried =
@@ -75,16 +83,23 @@ impl<'a> Renames<'a> {
         let likeness = match &self.old[old] {
             old if old.size() != new.size() => Likeness::Different,
             old if carried.is_some() => {
-                // A new time marks an edit, unless the folder was moved by copying it.
+                // A changed time suggests an edit. But if most times have changed, the folder was
+                // probably moved by copying it.
                 let kept = old.attrs.mtime == new.attrs.mtime;
                 self.retimed.update(|count| if kept { count - 1 } else { count + 1 });
-                if kept || self.retimed.get() > 8 { Likeness::Presumed } else { Likeness::Possible }
+                if kept || self.retimed.get() > MAX_CHANGED_TIMES {
+                    Likeness::Presumed
+                } else {
+                    Likeness::Possible
+                }
             }
             _ => Likeness::Possible,
         };
         Some(Basis { old, likeness })
     }
 
+    /// The old file that is closest in size: within a quarter (a tuned value), or exactly equal for
+    /// a small file.
     fn nearest(&self, new: &Entry) -> Option<usize> {
         let size = new.size();
         let after = self.by_size.partition_point(|file| file.0 < size);

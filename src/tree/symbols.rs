@@ -1,8 +1,8 @@
-//! Set reconciliation: a rateless IBLT (Yang, Gilad and Alizadeh, 2024), and an estimate of how
-//! much of it is needed.
+//! Set reconciliation with a rateless invertible Bloom lookup table (Yang, Gilad and Alizadeh,
+//! 2024), and an estimator of how many of its symbols are needed.
 //!
-//! An item is in symbol i with probability 2 / (i + 2). So any prefix of the endless sequence of
-//! symbols is a table that peels, once it is about 1.4 times as long as the difference.
+//! An item is in symbol i with probability 2 / (i + 2). A prefix of the endless sequence of symbols
+//! can be decoded by peeling once it is about 1.4 times as long as the difference between the sets.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -11,10 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::sketch::mix;
 
-/// The most symbols that a peer may ask for.
+/// The limit on the symbols that a peer may ask for. A chosen value: at 12 bytes each they take 3.6
+/// MB, and decode about 200,000 differences.
 pub const MAX_SYMBOLS: u32 = 300_000;
 
-/// The XOR of some items, and of their checks. Items are seeded hashes already.
+/// The XOR of some items, and the XOR of their checksums. The items are already seeded hashes, so
+/// the checksum needs no seed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Symbol {
     #[serde(with = "postcard::fixint::le")]
@@ -34,10 +36,11 @@ impl Symbol {
     }
 }
 
-/// The symbols below `end` that hold `item`.
+/// The indices below `end` of the symbols that contain `item`.
 fn indices(item: u64, end: u32) -> impl Iterator<Item = usize> {
     let mut state = item;
-    // After i, the chance that none up to j holds it is (i + 1)(i + 2) / ((j + 1)(j + 2)).
+    // The chance that no symbol from i + 1 to j contains the item is (i + 1)(i + 2) / ((j + 1)(j +
+    // 2)). Draw a 24-bit random number with SplitMix64, and solve for j.
     let next = move |&index: &u64| {
         state = mix(state.wrapping_add(0x9e37_79b9_7f4a_7c15));
         let bound = (((index + 1) * (index + 2)) << 24) / ((state >> 40) + 1);
@@ -48,7 +51,7 @@ fn indices(item: u64, end: u32) -> impl Iterator<Item = usize> {
     std::iter::successors((end > 0).then_some(0), next).map(|index| index as usize)
 }
 
-/// `range` ends at [`MAX_SYMBOLS`] at most.
+/// The symbols with indices in `range`, which must end at or before [`MAX_SYMBOLS`].
 pub fn encode(items: &[u64], range: Range<u32>) -> Vec<Symbol> {
     let mut symbols = vec![Symbol::default(); range.end as usize];
     for &item in items {
@@ -57,8 +60,8 @@ pub fn encode(items: &[u64], range: Range<u32>) -> Vec<Symbol> {
     symbols.split_off(range.start.min(range.end) as usize)
 }
 
-/// The items that are in only one of `own` and the set whose first symbols are `theirs`. `None`
-/// if more symbols are needed.
+/// The symmetric difference between `own` and the set whose first symbols are `theirs`. Returns
+/// `None` if more symbols are needed.
 pub fn difference(own: &[u64], theirs: &[Symbol]) -> Option<HashSet<u64>> {
     let end = theirs.len() as u32;
     let mut symbols = encode(own, 0..end);
@@ -69,7 +72,8 @@ pub fn difference(own: &[u64], theirs: &[Symbol]) -> Option<HashSet<u64>> {
     let (mut found, mut queue) = (HashSet::new(), Vec::from_iter(0..symbols.len()));
     while let Some(at) = queue.pop() {
         let Some(item) = symbols[at].lone_item() else { continue };
-        // Honest symbols give each item once, and no more items than there are symbols.
+        // Valid symbols yield each item once, and no more items than there are symbols. Forged ones
+        // could loop for ever.
         if !found.insert(item) || found.len() > symbols.len() {
             return None;
         }
@@ -81,8 +85,9 @@ pub fn difference(own: &[u64], theirs: &[Symbol]) -> Option<HashSet<u64>> {
     (end > 0 && symbols.iter().all(|symbol| *symbol == Symbol::default())).then_some(found)
 }
 
-/// A tug-of-war sketch: each counter sums ±1 over the items. The squared difference of two
-/// counters estimates the size of the sets' difference, and 32 of them to within a quarter.
+/// A tug-of-war sketch: each counter sums ±1 over the items. The squared difference of two counters
+/// estimates the size of the sets' difference. The mean of 32 has a relative standard deviation of
+/// √(2/32), a quarter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Estimator([i16; 32]);
 

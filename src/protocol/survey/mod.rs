@@ -1,8 +1,10 @@
-//! The survey: how the receiver learns the sender's listing for the price of the differences.
+//! Reconciliation: the receiver learns the sender's listing, at a cost that depends on the
+//! differences and not on the size of the listing.
 //!
-//! The [`Surveyor`] at the sender asks for symbols until it can name what differs, and then
-//! describes that. [`Surveyed`] at the receiver answers, rebuilds the sender's listing from its
-//! own, and holds it against the digest. So a collision of short hashes never reaches the plan.
+//! The sender is the [`Surveyor`]. It asks for coded symbols until it can tell which entries
+//! differ, and then describes those. The receiver is the [`Surveyed`]. It answers each probe,
+//! rebuilds the sender's listing from its own, and checks the result against the sender's digest.
+//! So a collision of short hashes never reaches the plan.
 
 mod surveyed;
 mod surveyor;
@@ -18,42 +20,51 @@ use crate::tree::moves::{Folders, Move};
 use crate::tree::symbols::{Estimator, Symbol};
 use crate::tree::{self, Entry, Layer, Ownership};
 
-/// A listing of so few entries costs about as much as a survey of it, and saves a round trip.
+/// A listing of at most this many entries is sent complete. That costs about as many bytes as
+/// reconciling it, and saves a round trip.
 pub const SMALL_LISTING: usize = 4;
-/// Enough for the usual few changes, without a second round trip.
+/// The symbols in the first reply. A tuned value: 144 bytes, which decode the usual few changes
+/// without a second round trip.
 const FIRST_SYMBOLS: u32 = 12;
 
+/// The sets of 64-bit items that can be reconciled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Set {
+    /// One item for each entry, which depends on its path, kind and attributes.
     Entries,
+    /// One item for each entry, which depends only on its path and kind.
     Shapes,
+    /// One item for each large folder, for finding the folders that moved.
     Folders,
 }
 
+/// The initiator's request for a range of one set's coded symbols.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Probe {
-    /// To be taken as done, before the rest is answered.
+    /// The responder applies these moves to its listing before it answers.
     pub moves: Vec<Move>,
+    /// The sets for which an [`Estimator`] is wanted as well.
     pub estimates: Vec<Set>,
     pub set: Set,
     pub symbols: std::ops::Range<u32>,
 }
 
 impl Probe {
-    /// What a survey asks without saying so.
+    /// The first probe, which both sides know and which is therefore never sent.
     pub fn first() -> Self {
         let estimates = vec![Set::Entries, Set::Folders];
         Self { moves: Vec::new(), estimates, set: Set::Entries, symbols: 0..FIRST_SYMBOLS }
     }
 }
 
+/// The responder's answer to a [`Probe`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Findings {
     pub estimators: Vec<Estimator>,
     pub symbols: Vec<Symbol>,
 }
 
-/// For entries and shapes, one item for each entry in turn.
+/// The items of `set`. For entries and shapes there is one for each entry, in the listing's order.
 fn items(listing: &[Entry], set: Set, seed: &Seed, ownership: Ownership) -> Vec<u64> {
     match set {
         Set::Entries => listing.iter().map(tree::item(seed, Layer::Whole(ownership))).collect(),

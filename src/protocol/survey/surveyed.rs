@@ -1,4 +1,4 @@
-//! The receiver's side of a survey.
+//! The receiver's side of a reconciliation.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -11,8 +11,9 @@ use crate::tree::moves::{Folders, Moved};
 use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS};
 use crate::tree::{Digest, Entry, Key, Ownership, key_of};
 
+/// Answers probes about the receiver's listing, and then rebuilds the sender's.
 pub struct Surveyed<'a> {
-    /// As it would be after the moves.
+    /// The receiver's listing, with the moves applied.
     listing: Cow<'a, [Entry]>,
     pub moved: Moved,
     seed: Seed,
@@ -52,7 +53,8 @@ impl<'a> Surveyed<'a> {
         })
     }
 
-    /// The sender's listing, if the relative description leads to one with its digest.
+    /// Rebuilds the sender's listing from a relative description. Returns `None` if the result does
+    /// not match `digest`.
     pub fn rebuild(&self, lists: Lists, digest: &Digest) -> Option<Vec<Entry>> {
         let Lists { mut entries, keyed, stale, attrs, .. } = lists;
         let replaced = keyed.into_iter().map(|(key, at)| (key, Some(at)));

@@ -1,4 +1,4 @@
-//! The sender's side of a survey.
+//! The sender's side of a reconciliation.
 
 use std::collections::HashSet;
 
@@ -10,38 +10,48 @@ use crate::tree::moves::Folders;
 use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS, Symbol};
 use crate::tree::{Entry, Key, Ownership, key_of};
 
-/// Typical bytes on the wire: for an entry of a complete listing, for its attributes alone, and
-/// for one differing item with its symbols and its description.
+/// Estimated bytes on the wire for one entry of a complete listing. This cost and the next two are
+/// tuned values. They only choose between ways to describe a listing.
 const ENTRY_COST: u64 = 14;
+/// Estimated bytes for an entry's attributes alone.
 const ATTRS_COST: u64 = 3;
+/// Estimated bytes for one differing item: about 1.4 symbols of 12 bytes, and its description.
 const DIFFERENCE_COST: u64 = 26;
-/// Fewer differences than this are not worth a round trip to look for moved folders.
+/// With no more differences than this, a round trip to look for moved folders is not worth it. A
+/// tuned value.
 const MANY_DIFFERENCES: u64 = 24;
-/// The contents need the other round trips.
+/// After this many replies the complete listing is sent. A chosen limit, which leaves round trips
+/// for the files' contents.
 const MOST_ROUNDS: u32 = 5;
 
+/// What the initiator sends next.
 pub enum Next {
     Ask(Probe),
     Describe(Description),
 }
 
-/// How to state a listing.
+/// How the sender describes its listing.
 pub enum Description {
     Complete,
-    /// These entries by index, each with the key of the one it replaces, and these stale keys.
+    /// Only the differences from the receiver's listing.
     Relative {
+        /// Indices of the entries to send, each with the key of the receiver's entry that it
+        /// replaces.
         entries: Vec<(usize, Option<Key>)>,
+        /// Keys of the receiver's entries that the sender does not have.
         stale: Vec<Key>,
+        /// Whether the attributes of all other entries are sent as well.
         attrs_of_the_rest: bool,
     },
 }
 
+/// Chooses the probes, and turns the replies into a [`Description`].
 pub struct Surveyor<'a> {
     listing: &'a [Entry],
     seed: Seed,
     ownership: Ownership,
     asked: Probe,
-    /// The receiver's symbols of the set last asked about.
+    /// The symbols received so far for the set of the last probe.
     symbols: Vec<Symbol>,
     /// The estimated differences, by [`Set`].
     estimates: [Option<u64>; 3],
@@ -89,13 +99,15 @@ impl<'a> Surveyor<'a> {
         Ok(Next::Ask(probe))
     }
 
-    /// `None` if the complete listing is the cheapest.
+    /// The cheapest way to go on. Returns `None` if that is to send the complete listing.
     fn next_probe(&self) -> Option<Probe> {
         let count = self.listing.len() as u64;
         let [entries, shapes, folders] = self.estimates;
         let entries = entries?;
         let by_entries = DIFFERENCE_COST * entries;
-        // When much differs, it may be the times alone.
+        // When many entries differ, perhaps only their times do. Ask about shapes if the entries
+        // would cost clearly more than sending all attributes. The factor and the 1000 bytes are
+        // tuned.
         let ask_shapes = shapes.is_none() && by_entries > 2 * ATTRS_COST * count + 1000;
         let estimates = Vec::from_iter(ask_shapes.then_some(Set::Shapes));
         let probe = |set, symbols| Some(Probe { moves: Vec::new(), estimates, set, symbols });
@@ -103,7 +115,8 @@ impl<'a> Surveyor<'a> {
         if let Some(folders @ 1..) =
             folders.filter(|_| self.rounds <= 2 && entries > MANY_DIFFERENCES)
         {
-            // Missing a move costs all the entries beneath it, so this asks for plenty.
+            // A missed move costs a difference for every entry beneath the folder, so ask for about
+            // twice the symbols that the estimate needs. The numbers are tuned.
             let plenty = 3 * folders + 12 + (entries / 48).min(36) + 2 * held(Set::Folders);
             let wanted = plenty.min(entries).min(MAX_SYMBOLS.into());
             if wanted > held(Set::Folders) {
@@ -121,7 +134,9 @@ impl<'a> Surveyor<'a> {
             None => (by_entries, entries, Set::Entries),
         };
         let held = held(set);
-        // The estimate is within a quarter as a rule. The last try must do, so it asks for more.
+        // The estimate is usually within a quarter, and a difference needs about 1.4 symbols. So
+        // ask for 2 symbols per difference, and at least 1.5 times those already held. The last
+        // probe must succeed, so there the factors are 3 and 2.5.
         let halves = if self.rounds + 1 == MOST_ROUNDS { 5 } else { 3 };
         let wanted = (differences * (halves + 1) / 2 + 12).max(held * halves / 2 + 12);
         (cost < ENTRY_COST * count && wanted <= MAX_SYMBOLS.into()).then_some(())?;
@@ -150,7 +165,7 @@ impl Description {
         }
     }
 
-    /// The lists that go before the offer.
+    /// The messages that carry this description. They are sent before the offer.
     pub fn messages<'a>(
         &'a self,
         listing: &'a [Entry],

@@ -1,4 +1,4 @@
-//! The walk down the tree of old, with new at hand.
+//! The decoder: walks down the block tree of old, and finds its blocks in new.
 
 use std::io;
 use std::ops::Range;
@@ -15,7 +15,8 @@ use crate::sketch::erasure::{Failure, System};
 use crate::sketch::field;
 use crate::sketch::fingerprint::{self, Print};
 
-/// From this size on, the two megabytes of prefixes are worth keeping between rounds.
+/// For a file of at least this size the [`Prefixes`], about 2 MiB, are kept between rounds. A tuned
+/// value: for a smaller file they are quick to compute again.
 const KEEPS_PREFIXES: u64 = 128 << 20;
 
 /// What is known of old so far.
@@ -23,21 +24,21 @@ pub struct Decoder {
     pub(super) tree: Tree,
     reach: Reach,
     pub(super) level: u8,
-    /// The unmatched blocks of `level` that are still of interest, in order.
+    /// The unmatched blocks of `level` that have not been given up, in order.
     pub(super) blocks: Vec<Block>,
-    /// The unmatched blocks of the level above, for telling how their number grows.
+    /// The indices of the unmatched blocks one level up, from which the forecast estimates growth.
     pub(super) parents: Vec<u64>,
-    /// Sorted by their place in old.
+    /// Sorted by their offset in old.
     pub(super) matches: Vec<Match>,
-    /// Tables that still have levels to give. Each covers all of `blocks`.
+    /// Received tables that have buckets for `level` or below. Each covers all of `blocks`.
     pub(super) pending: Vec<Tables>,
-    /// The bytes of `blocks`, once they are leaves and were solved for.
+    /// The bytes of `blocks`, once the leaf level has been solved.
     pub(super) leaves: Option<Vec<u8>>,
     /// Some unmatched blocks were given up, so old will never be known in full.
     pub(super) abandoned: bool,
     /// The last request was made with the aim of recovering old in full.
     pub(super) sparse: bool,
-    /// How many blocks were found in two pieces.
+    /// The number of blocks that were found as splices.
     pub(super) spliced: usize,
     pub(super) rounds: u8,
     prefixes: Option<Prefixes>,
@@ -66,7 +67,7 @@ impl Decoder {
         }
     }
 
-    /// Takes in the answer to `request`, and goes down as far as the buckets allow.
+    /// Adds the answer to `request`, and descends as many levels as the buckets can solve.
     pub fn absorb(&mut self, request: &Request, answer: &[u8], new: &dyn ReadAt) -> io::Result<()> {
         let misfit = || io::Error::new(io::ErrorKind::InvalidData, "a sketch has the wrong length");
         let mut tables = Tables::new(&self.tree, request)
@@ -75,7 +76,9 @@ impl Decoder {
         tables.subtract(answer);
         self.pending.push(tables);
         self.rounds += 1;
-        // Without prefixes, each level reads its unmatched blocks about three times.
+        // Without prefixes, each level reads its unmatched blocks about three times. Computing the
+        // prefixes reads all of new once. The thresholds, blocks above 4 KiB and a sixth of new
+        // unmatched, are tuned.
         let unmatched = (self.blocks.len() as u64) << self.level;
         let is_wide = self.level > 12 && unmatched > new.size() / 6;
         let prefixes = match self.prefixes.take() {
@@ -108,10 +111,11 @@ impl Decoder {
         Ok(())
     }
 
-    /// The item of each unmatched block.
+    /// Solves for the item of each unmatched block: its left child's fingerprint, or a leaf's
+    /// bytes.
     fn solve(&self) -> Result<Vec<u32>, Failure> {
         let at_level = || self.pending.iter().filter_map(|all| Some((all, all.at(self.level)?)));
-        // The tables hold the known items less all items: the unknown ones, negated.
+        // The tables hold the known items minus all items, which is the unknown items negated.
         let sides = at_level().flat_map(|(_, table)| table.words().map(field::neg)).collect();
         let mut system = System::new(self.tree.item_width(self.level), sides);
         for block in &self.blocks {
@@ -148,7 +152,8 @@ impl Decoder {
         self.parents = parents.iter().map(|parent| parent.index).collect();
     }
 
-    /// Moves the blocks that stand in new to the matches, and out of the pending tables.
+    /// Searches new for the unmatched blocks. Each one found becomes a match, and is removed from
+    /// the pending tables.
     fn search(&mut self, new: &dyn ReadAt, prefixes: Option<&Prefixes>) -> io::Result<()> {
         let (tree, level) = (&self.tree, self.level);
         let search =
@@ -168,7 +173,7 @@ impl Decoder {
         if self.reach == Reach::Anywhere { self.splice(new) } else { Ok(()) }
     }
 
-    /// Does the same for the blocks that stand in new in two pieces.
+    /// Like [`Self::search`], for blocks that an insertion has cut in two.
     fn splice(&mut self, new: &dyn ReadAt) -> io::Result<()> {
         let found = splices(&self.tree, self.level, &self.blocks, &self.matches, new)?;
         self.spliced += found.len();
@@ -182,7 +187,7 @@ impl Decoder {
         Ok(())
     }
 
-    /// Takes runs of blocks, whose bytes are in `source`, out of the pending tables.
+    /// Removes runs of blocks from the pending tables. `source` has their bytes.
     fn subtract(&mut self, source: &dyn ReadAt, runs: &[Match]) -> io::Result<()> {
         if !self.blocks.is_empty() {
             for tables in self.pending.iter_mut().filter(|tables| tables.at(self.level).is_some()) {
@@ -198,7 +203,7 @@ impl Decoder {
         Match::coalesce(&mut self.matches);
     }
 
-    /// The parts of old that were found in new, sorted by their place in old.
+    /// The parts of old that were found in new, sorted by their offset in old.
     pub fn matches(&self) -> &[Match] {
         &self.matches
     }

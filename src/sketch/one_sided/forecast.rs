@@ -1,10 +1,11 @@
-//! How many blocks will be unmatched at the levels to come.
+//! Forecasts how many blocks will be unmatched at each lower level.
 //!
-//! Only the decoder uses these estimates, and it states each count that it asks for, so the two
-//! sides need not agree on floating point.
+//! Only the decoder uses these estimates, and its requests state each count, so the two sides need
+//! not compute the same floating-point results.
 
-/// Blocks by whether both their neighbours are unmatched too. Inner blocks are likely to double
-/// with each level, and the others are likely to hold one edit.
+/// One number for inner blocks, whose neighbours are both unmatched too, and one for the other,
+/// outer blocks. Inner blocks tend to double with each level. An outer block tends to hold one
+/// edit.
 #[derive(Clone, Copy, Default)]
 struct Counts {
     inner: f64,
@@ -23,9 +24,11 @@ pub struct Forecast {
 }
 
 impl Forecast {
-    /// From the unmatched blocks of the last two levels, and those of the last that are kept.
+    /// `parents` and `children` are the unmatched blocks of the last two levels. `kept` are the
+    /// children that the search goes on with.
     pub fn new(parents: &[u64], children: &[u64], kept: &[u64], blocks_in_level: u64) -> Self {
-        // A few imagined blocks keep a small sample from deciding alone.
+        // Start from a tuned prior, so that a small sample does not decide alone: 2 inner blocks
+        // that double, and 4 outer blocks that grow by an eighth.
         let mut before = Counts { inner: 2.0, outer: 4.0 };
         let mut after = Counts { inner: 4.0, outer: 4.5 };
         for (at, parent) in parents.iter().enumerate() {
@@ -52,8 +55,8 @@ impl Forecast {
     }
 }
 
-/// The factor one level further down, if places are scattered evenly within the blocks: with λ
-/// places in a block it is 2 / (1 + e^(−λ/2)), and λ halves.
+/// The growth factor one level further down, if edits are scattered evenly within the blocks. With
+/// λ edits per block the factor is 2 / (1 + e^(−λ/2)), and λ halves with each level.
 fn next_growth(growth: f64) -> f64 {
     2.0 / (1.0 + (2.0 / growth.clamp(1.0, 2.0) - 1.0).sqrt())
 }
@@ -61,11 +64,12 @@ fn next_growth(growth: f64) -> f64 {
 impl Iterator for Forecast {
     type Item = f64;
 
-    /// The present count first, then that of each level below.
+    /// Yields the count at the current level first, then the count at each level below.
     fn next(&mut self) -> Option<f64> {
         let Self { now, growth } = self;
         let total = now.inner + now.outer;
-        // Real changes cluster at every scale, so growth fades more slowly than the model says.
+        // Real changes cluster at every scale, so growth fades more slowly than the model says. The
+        // weights are tuned.
         let fade = |growth: f64| 0.6 * next_growth(growth) + 0.4 * growth.max(1.0);
         *growth = Counts { inner: fade(growth.inner), outer: fade(growth.outer) };
         *now = Counts { inner: now.inner * growth.inner, outer: now.outer * growth.outer };

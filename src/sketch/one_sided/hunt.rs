@@ -1,4 +1,4 @@
-//! Rolling over stretches of new for all the unmatched blocks of a level at once.
+//! Searches ranges of new with a rolling hash, for all the unmatched blocks of a level at once.
 
 use std::io;
 use std::ops::Range;
@@ -9,19 +9,23 @@ use super::probe::{Prefixes, Probe};
 use crate::edit::ReadAt;
 use crate::sketch::fingerprint::KarpRabin;
 
+/// The bytes that one thread searches at a time. A tuned value: smaller jobs balance better, but
+/// each has a cost to set up.
 const JOB_BYTES: u64 = 512 << 10;
 
-/// A block that is looked for.
+/// A block of old to search for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Quarry {
+    /// The first lane of its fingerprint.
     pub lane: u32,
-    /// Where in new it would stand if nothing before it had shifted further.
+    /// Its offset in new if it has the same shift as the match before it.
     pub expected: i64,
     pub id: usize,
 }
 
-/// For blocks that windows of `len` bytes starting in `stretches` agree with, their ids and the
-/// starts. A window is offered to the nearest of equal blocks, and a block keeps its nearest.
+/// Rolls a window of `len` bytes over every start in `stretches`, and returns the id and the start
+/// of each block that is found. Among blocks with equal fingerprints, a window goes to the one
+/// expected nearest to it. Among several windows, a block keeps the nearest.
 pub fn hunt(
     prints: &KarpRabin,
     new: &dyn ReadAt,
@@ -31,7 +35,8 @@ pub fn hunt(
     len: u64,
 ) -> io::Result<Vec<(usize, u64)>> {
     quarries.sort_unstable();
-    // One bit in 256 is set, so nearly every window is dismissed by one look.
+    // A bit filter with about one bit in 256 set rejects nearly every window in one lookup. It
+    // takes at most 2 MiB.
     let bits = (quarries.len() * 256).next_power_of_two().clamp(64, 1 << 24);
     let mut filter = vec![0u64; bits / 64];
     let bit = move |lane: u32| ((lane as usize & (bits - 1)) / 64, 1 << (lane % 64));
@@ -79,7 +84,7 @@ fn nearest(quarries: &[Quarry], lane: u32, start: i64) -> Option<&Quarry> {
     around.iter().filter(|quarry| quarry.lane == lane).min_by_key(|q| q.expected.abs_diff(start))
 }
 
-/// The stretches, cut and gathered into shares of about equal work.
+/// Splits and groups the ranges into jobs of about [`JOB_BYTES`] each.
 fn jobs(stretches: &[Range<u64>]) -> Vec<Vec<Range<u64>>> {
     let (mut jobs, mut job, mut bytes) = (Vec::new(), Vec::new(), 0);
     for stretch in stretches {

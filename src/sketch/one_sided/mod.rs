@@ -1,8 +1,9 @@
 //! The one-sided sketch: recovers the edits from a sketch of old and from new itself.
 //!
-//! Old is halved down to small leaves, and each level's fingerprints are added into about k
-//! buckets. The decoder walks down, finds all but at most k blocks of each level in new, and
-//! solves for the children of the others. At the bottom it knows old, and aligns the two.
+//! Old is halved repeatedly down to small leaves, and each level's fingerprints are added into
+//! about k buckets. The decoder walks down from the root. At each level it finds all but at most k
+//! blocks in new, and solves for the children of the others. At the bottom it knows all of old, and
+//! aligns it with new.
 //!
 //! ```
 //! use edsync::edit::{Edit, Recovery};
@@ -48,8 +49,8 @@ use super::fingerprint::Width;
 use super::{Seed, buckets};
 use crate::edit::{self, MAX_K, Match, ReadAt, Recovery};
 
-/// Up to this k, a narrow fingerprint is compared so rarely that one recovery in 50,000 meets a
-/// false match at worst.
+/// Up to this k, fingerprints have 32 bits and not 64. So few are compared that, by calculation, at
+/// worst one recovery in 50,000 meets a false match.
 const NARROW_K: u32 = 32;
 
 /// Why a sketch could not be made, read or used.
@@ -65,7 +66,7 @@ pub enum Error {
     /// The sketch was written by a later release.
     #[error("the sketch has format version {0}, and this edsync reads version {v}", v = format::VERSION)]
     Version(u8),
-    /// Two different blocks had the same fingerprint. Another seed will do.
+    /// Two different blocks had the same fingerprint. Sketch the file again with another seed.
     #[error("two fingerprints collided; sketch the file again with another seed")]
     Collision,
     /// Reading failed.
@@ -73,6 +74,7 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
+/// The fields of a sketch, as they are stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Contents {
     seed: Seed,
@@ -80,7 +82,8 @@ struct Contents {
     purpose: Purpose,
     size: u64,
     hash: [u8; 32],
-    /// The file itself if it is `size` long. Otherwise the root's fingerprint and the buckets.
+    /// The file itself, if this is `size` bytes long. Otherwise the root's fingerprint and the
+    /// buckets.
     #[serde(with = "serde_bytes")]
     body: Vec<u8>,
 }
@@ -89,7 +92,8 @@ struct Contents {
 pub(crate) enum Purpose {
     /// To recover k edits.
     Threshold,
-    /// To follow changes of any size in k places, as a sender's memory of what it sent.
+    /// To find changes of any size in up to k places. A sender keeps such a sketch of a file that
+    /// it has sent.
     Memory,
 }
 
@@ -98,8 +102,8 @@ pub(crate) enum Purpose {
 pub struct Sketch(Contents);
 
 impl Sketch {
-    /// Sketches `old` in about 4·log₂(n/k) + 16 bytes per unit of k, and twice that above k = 32.
-    /// A file smaller than that is its own sketch.
+    /// Sketches `old`. The sketch takes about 4·log₂(n/k) + 16 bytes per unit of k, and up to twice
+    /// that above k = 32. If the file is smaller than that, the sketch holds the file itself.
     pub fn new(old: &dyn ReadAt, seed: &Seed, k: u32) -> Result<Self, Error> {
         Self::for_purpose(old, seed, k, Purpose::Threshold)
     }
@@ -127,7 +131,9 @@ impl Sketch {
         Ok(Self(contents))
     }
 
-    /// The largest k whose [`Purpose::Memory`] sketch of `size` bytes takes about `room` or less.
+    /// The largest k for which a [`Purpose::Memory`] sketch of a file of `size` bytes fits in about
+    /// `room` bytes. A bucket takes 8 bytes at each level and 32 at the leaves. k stops at 3000,
+    /// above which tables need more spare buckets.
     pub(crate) fn k_within(size: u64, room: u64) -> u32 {
         let bytes = |k: u32| {
             let levels = u64::from((size / 32 / u64::from(k)).max(1).ilog2()) + 2;
@@ -161,7 +167,8 @@ impl Sketch {
         self.with_old(new, |old, matches| edit::align_with_matches(old, new, matches, self.k()))
     }
 
-    /// The canonical edits the other way, which are not just the same ones reversed.
+    /// The canonical edits from `other` to the sketched file. They are not simply those of
+    /// [`Self::recover`] reversed.
     pub(crate) fn recover_from(&self, other: &dyn ReadAt) -> Result<Recovery, Error> {
         self.with_old(other, |sketched, _| edit::align(other, sketched, self.k()))
     }
@@ -193,7 +200,7 @@ impl Sketch {
         (self.0.body.len() as u64 == self.0.size).then_some(&self.0.body)
     }
 
-    /// Walks down a sketch that is not the [`Self::whole_file`].
+    /// Runs the decoder on `new`. Only for a sketch that does not hold the [`Self::whole_file`].
     pub(crate) fn decode(&self, new: &dyn ReadAt) -> Result<Decoder, Error> {
         let (tree, request, _) = self.0.layout()?;
         let (root, buckets) = (self.0.body.split_first_chunk::<ROOT_BYTES>())
@@ -209,9 +216,12 @@ impl Sketch {
     }
 }
 
+/// The root's fingerprint is stored as two lanes, even if it is narrow.
 const ROOT_BYTES: usize = 8;
 
 impl Contents {
+    /// The tree, the request and the empty tables that these fields imply. Leaves have 2⁴ bytes, or
+    /// 2⁵ in a [`Purpose::Memory`] sketch.
     fn layout(&self) -> Result<(Tree, Request, Tables), Error> {
         if self.k > MAX_K {
             return Err(Error::Threshold(self.k));

@@ -8,14 +8,19 @@ use rayon::prelude::*;
 use crate::edit::{Pages, ReadAt, for_each_chunk, read_range};
 use crate::sketch::fingerprint::{self, KarpRabin, Print, STREAMS};
 
-/// At most this many prefixes are kept, whatever the file's size.
+/// The target number of prefixes for a large file, which is 2 MiB of fingerprints. A tuned value:
+/// more prefixes make each range cheaper to fingerprint.
 const MOST_PREFIXES: u64 = 1 << 18;
+/// The strides that one thread fingerprints at a time. A tuned value.
 const STRIDES_PER_JOB: u64 = 512;
-/// Shorter ranges come from the page cache, which saves a system call each.
+/// A range of up to this length, two pages, is read through [`Pages`], which saves a system call.
 const CACHED_LEN: u64 = 4096;
+/// The windows that are rolled per read. A tuned value: longer steps need larger buffers, and
+/// shorter ones hash more first windows in full.
 const ROLL_STEP: u64 = 64 << 10;
 
-/// The fingerprints of evenly spaced prefixes of new, which make long ranges as cheap as short.
+/// The fingerprints of evenly spaced prefixes of new. With them, a long range is as cheap to
+/// fingerprint as a short one.
 pub struct Prefixes {
     stride: u64,
     prints: Vec<Print>,
@@ -47,7 +52,7 @@ impl Prefixes {
     }
 }
 
-/// One thread's view of new.
+/// Computes fingerprints of ranges of new. Each thread has its own.
 pub struct Probe<'a> {
     prints: &'a KarpRabin,
     prefixes: Option<&'a Prefixes>,

@@ -1,4 +1,5 @@
-//! What a decoder asks of the side that has old: so many buckets a level, over these blocks.
+//! A decoder's request to the side that has old: a set of blocks, and a number of buckets for each
+//! level below them.
 
 use std::ops::Range;
 
@@ -6,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::tree::Tree;
 
-/// The most words in the answer to one request: 16 MiB.
+/// The limit on the words in one answer. A chosen value, which bounds a request's memory to a few
+/// times 16 MiB.
 pub const MAX_WORDS: u64 = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,9 +16,10 @@ pub struct Request {
     /// Keeps these buckets independent of those of earlier requests.
     pub round: u8,
     pub level: u8,
-    /// Runs of blocks at `level`: twice the blocks skipped, plus one if a length follows.
+    /// The blocks at `level`, as runs. Each run is twice the number of blocks skipped before it. If
+    /// it is longer than one block, that number has 1 added and is followed by the length minus 2.
     runs: Vec<u64>,
-    /// For `level` and each one below it in turn, the buckets that resolve its unmatched blocks.
+    /// The number of buckets for `level`, and then for each level below it.
     pub buckets: Vec<u32>,
 }
 
@@ -36,12 +39,12 @@ impl Request {
         Self { round, level, runs, buckets }
     }
 
-    /// The memory that it takes.
+    /// The heap memory that the request takes, in bytes.
     pub fn byte_len(&self) -> usize {
         size_of_val(&self.runs[..]) + size_of_val(&self.buckets[..])
     }
 
-    /// The whole file, from the root.
+    /// A request that covers the whole file, starting at the root.
     pub fn from_root(tree: &Tree, buckets: Vec<u32>) -> Self {
         Self::new(0, tree.root_level(), 0..tree.blocks_at(tree.root_level()), buckets)
     }

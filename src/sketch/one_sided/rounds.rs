@@ -15,6 +15,7 @@ use crate::edit::ReadAt;
 use crate::sketch::Seed;
 use crate::sketch::fingerprint::Width;
 
+/// Leaves have 2⁴ = 16 bytes, as in a sketch for a fixed k.
 const LEAF_LEVEL: u8 = 4;
 
 /// The first sketch of old, made without knowing anything of new.
@@ -22,7 +23,8 @@ const LEAF_LEVEL: u8 = 4;
 pub struct Opening {
     size: u64,
     root: [u8; 4],
-    /// As in a [`Request`] from the root, with the same count at each level.
+    /// The opening answers a [`Request`] from the root for `levels` levels of `buckets` buckets
+    /// each.
     levels: u8,
     buckets: u8,
     #[serde(with = "serde_bytes")]
@@ -40,7 +42,10 @@ fn invalid(what: &str) -> io::Error {
 impl Opening {
     pub fn new(old: &dyn ReadAt, seed: &Seed) -> io::Result<Self> {
         let tree = tree(seed, old.size());
-        // Larger files tend to change in more places. The floor keeps the pass over them fast.
+        // Larger files tend to change in more places, so they get more buckets. The opening stops
+        // at the level `floor`, which keeps the pass over the file fast. The table and the limit of
+        // 13 levels are tuned: a larger opening saves rounds, but costs bytes for every changed
+        // file.
         let (buckets, floor) = match tree.root_level() {
             ..=15 => (2, 7),
             16..=19 => (2, 9),

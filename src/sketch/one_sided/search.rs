@@ -1,4 +1,5 @@
-//! Finding one level's blocks in new: at their neighbours' shifts, then near them, then anywhere.
+//! Finds one level's blocks in new: first at their neighbours' shifts, then near those, then
+//! anywhere. A shift is a block's offset in new minus its offset in old.
 
 use std::io;
 use std::ops::Range;
@@ -8,22 +9,28 @@ use super::probe::{Prefixes, Probe};
 use super::tree::{Block, Tree};
 use crate::edit::{Match, ReadAt, uncovered};
 
-/// How many comparisons of narrow fingerprints a level may trust one by one. Each is wrong once in
-/// 2³² tries. A sighting beyond this needs the block next to it to agree as well.
+/// The comparisons of narrow fingerprints per level that are trusted without a second check. Each
+/// is wrong once in 2³², so a level meets a false match at most once in 2¹⁶. A hit that took more
+/// comparisons counts only if an adjacent block matches too.
 pub const TRUSTED_COMPARISONS: u64 = 1 << 16;
-/// So few unmatched bytes of new are rolled over in full at every level.
+/// Up to this many unmatched bytes of new are searched in full at every level. A tuned value, which
+/// trades time for matches.
 const CHEAP_ROLL: u64 = 1 << 20;
-/// So are all of them at this length of block, and more below it: a sample misses short matches.
+/// At this block length all unmatched bytes are searched, because a sample misses short matches.
+/// Below it, up to eight times [`CHEAP_ROLL`] are. Both are tuned values.
 pub const FINE_BLOCK: u64 = 2048;
-/// Otherwise one block's length in so many is rolled over. A run of matching blocks shows in any
-/// such stripe that it covers, and is followed from there.
+/// When there is too much to search in full, one stripe of a block's length is searched in every so
+/// many. A run of matching blocks that covers a stripe is found there, and followed outwards. A
+/// tuned value: wider spacing is faster, but misses longer runs.
 const STRIPE_SPACING: u64 = 12;
+/// The limit on how far from its expected offset a block is searched for before the wider search. A
+/// tuned value, which trades time for matches.
 const NEAR_RADIUS: u64 = 1024;
 
-/// Where a block may have gone.
+/// How far from its offset in old a block is searched for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// At most this far from its place in old, as it is when the distance is at most that.
+    /// At most this many bytes, which is enough if the edit distance is at most that.
     Within(u32),
     Anywhere,
 }
@@ -32,13 +39,13 @@ pub struct Search<'a> {
     pub tree: &'a Tree,
     pub level: u8,
     pub blocks: &'a [Block],
-    /// Sorted by their place in old.
+    /// Sorted by their offset in old.
     pub matches: &'a [Match],
     pub new: &'a dyn ReadAt,
     pub prefixes: Option<&'a Prefixes>,
 }
 
-/// Blocks between the same two matches, and the shifts of those.
+/// The unmatched blocks between two consecutive matches, and the shifts of those matches.
 struct Gap {
     blocks: Range<usize>,
     shifts: [i64; 2],
@@ -47,12 +54,12 @@ struct Gap {
 struct Progress<'a> {
     probe: Probe<'a>,
     shifts: Vec<Option<i64>>,
-    /// The last two shifts at which each block was looked for in vain.
+    /// For each block, the last two shifts that were tried.
     tried: Vec<[Option<i64>; 2]>,
 }
 
 impl<'a> Search<'a> {
-    /// For each block, the shift at which it stands in new.
+    /// For each block, the shift at which it was found in new, if it was.
     pub fn run(&self, reach: Reach) -> io::Result<Vec<Option<i64>>> {
         let mut progress = Progress {
             probe: Probe::new(&self.tree.prints, self.new, self.prefixes),
@@ -125,8 +132,8 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Carries each known shift forwards and backwards through its gap. With `roll`, a block that
-    /// is not at the shift before it is looked for nearby.
+    /// Tries each known shift on the following blocks of its group, and then on the preceding ones.
+    /// With `roll`, a block that is not at its predecessor's shift is also searched for nearby.
     fn follow_neighbours(
         &self,
         progress: &mut Progress,
@@ -177,7 +184,8 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Accepts a sighting `detour` bytes from where it was expected, if chance cannot explain it.
+    /// Accepts a hit that is `detour` bytes from where the block was expected, unless it could be a
+    /// chance collision.
     fn confirm(
         &self,
         progress: &mut Progress,
@@ -196,7 +204,8 @@ impl<'a> Search<'a> {
         };
         let own = self.blocks[block];
         for other in [block.wrapping_sub(1), block + 1] {
-            // Zeros and repeats stand everywhere, so they are no witnesses.
+            // A neighbour that is all zeros or equals this block would match almost anywhere, so it
+            // confirms nothing.
             let witness = self.blocks.get(other).is_some_and(|other| {
                 other.index.abs_diff(own.index) == 1 && ![[0; 2], own.print].contains(&other.print)
             });
@@ -257,7 +266,8 @@ impl<'a> Search<'a> {
     }
 }
 
-/// A sample of the long stretches. Short ones hold an edit, not a block that moved.
+/// Samples the long ranges. A short range is likely to hold an edit and not a moved block, so it is
+/// skipped.
 fn stripes(stretches: &[Range<u64>], len: u64, size: u64) -> Vec<Range<u64>> {
     let mut stripes = Vec::new();
     for stretch in stretches.iter().filter(|stretch| stretch.end - stretch.start > 2 * len) {
@@ -266,7 +276,8 @@ fn stripes(stretches: &[Range<u64>], len: u64, size: u64) -> Vec<Range<u64>> {
         let centres = (0..count).map(|at| stretch.start + room / (2 * count) * (2 * at + 1));
         stripes.extend(centres.map(|centre| centre - len / 2..centre + len / 2));
     }
-    // Rolling is twenty times slower than fingerprinting, so a large file gets a thinner sample.
+    // Rolling is twenty times slower than fingerprinting, so the sample is limited to a 64th of a
+    // large file.
     match ((size / 64).max(4 * CHEAP_ROLL) / len) as usize {
         0 => Vec::new(),
         most => stripes.iter().step_by(stripes.len().div_ceil(most).max(1)).cloned().collect(),

@@ -1,5 +1,5 @@
-//! Blocks that an insertion has cut in two. Their fingerprints tell where, so no level below them
-//! has to be asked for.
+//! Finds blocks that an insertion has cut in two. A block's fingerprint reveals where the cut is,
+//! so the levels below it need not be requested.
 
 use std::io;
 
@@ -8,15 +8,15 @@ use super::tree::{Block, Tree};
 use crate::edit::{Match, ReadAt, read_range};
 use crate::sketch::field;
 
-/// A block, as the end of the match before it and the start of the one after.
+/// A block in two pieces: one continues the match before it, and one leads into the match after it.
 pub struct Splice {
     pub index: u64,
     pub pieces: [Match; 2],
     pub bytes: Vec<u8>,
 }
 
-/// Tries each of the `blocks` of `level` that is alone between two `matches`, with more bytes than
-/// its own between them in new.
+/// Tries each of `blocks` that is the only one between two `matches`, if those matches are further
+/// apart in new than in old.
 pub fn splices(
     tree: &Tree,
     level: u8,
@@ -33,7 +33,7 @@ pub fn splices(
         let is_alone = (left.old_end()..right.old) == span;
         (is_alone && right.shift() > left.shift()).then_some((block, left, right))
     }));
-    // Each place for the cut is a comparison.
+    // Each possible position of a cut costs one comparison of fingerprints.
     if candidates.len() as u64 > TRUSTED_COMPARISONS >> level {
         return Ok(Vec::new());
     }

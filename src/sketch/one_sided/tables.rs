@@ -1,5 +1,6 @@
-//! The buckets of one request. The encoder adds all of old to them; the decoder adds what it has
-//! matched, and what is left belongs to the unmatched blocks.
+//! The buckets of one request, one table per level. The encoder adds all the requested blocks of
+//! old, and the decoder adds those it has matched. The difference is the sum of the unmatched
+//! blocks.
 
 use std::io;
 use std::ops::Range;
@@ -12,9 +13,9 @@ use crate::edit::{Match, ReadAt};
 use crate::sketch::buckets::Table;
 use crate::sketch::fingerprint::{self, Print};
 
-/// Bytes are read and reduced in blocks of this level, which stay in the L2 cache.
+/// Bytes are read and hashed in blocks of this level, 256 KiB, which stay in the L2 cache.
 const CHUNK_LEVEL: u8 = 18;
-/// Below this many bytes a second thread costs more than it saves.
+/// Below this many bytes, a second thread costs more than it saves. A tuned value.
 const PARALLEL_BYTES: u64 = 1 << 20;
 
 #[derive(Clone)]
@@ -57,7 +58,8 @@ impl Tables {
         self.tables.get_mut(usize::from(self.top.checked_sub(level)?))
     }
 
-    /// The number among the covered blocks of `level` of the one that starts at `offset`.
+    /// The item number of the block of `level` that starts at `offset`: its index among the covered
+    /// blocks.
     pub fn item(&self, level: u8, offset: u64) -> u64 {
         let (range, before) = &self.region[self.region.partition_point(|r| r.0.end <= offset)];
         (before + offset - range.start) >> level
@@ -87,8 +89,8 @@ impl Tables {
         self.tables.iter_mut().for_each(|table| table.subtract(&mut words));
     }
 
-    /// Adds all that lies in `matches`, which are runs of blocks of `level` with their bytes in
-    /// `source`. Returns the fingerprints of those blocks.
+    /// Adds `matches`, which are runs of blocks of `level`, and all the blocks below them. `source`
+    /// has their bytes. Returns the fingerprints of the blocks of `level`.
     pub fn add(
         &mut self,
         tree: &Tree,
@@ -140,7 +142,8 @@ impl Tables {
         empty
     }
 
-    /// Adds the bytes of old at `offset`, up to `level`, and returns the fingerprints there.
+    /// Adds the blocks in `bytes`, which lie at `offset` in old, from the leaves up to `level`.
+    /// Returns the fingerprints at `level`.
     fn add_bytes(&mut self, tree: &Tree, offset: u64, bytes: &[u8], level: u8) -> Vec<Print> {
         let below_tables = self.top.saturating_sub(self.tables.len() as u8);
         let bottom = below_tables.max(tree.leaf_level).min(level);
@@ -155,7 +158,8 @@ impl Tables {
         self.add_parents(tree, offset, prints, bottom..level)
     }
 
-    /// Takes the fingerprints of blocks from `offset` on up through `levels`, adding the left ones.
+    /// Joins the fingerprints of the blocks from `offset` on in pairs, once for each of `levels`.
+    /// Each left child is added to its parent's table.
     fn add_parents(
         &mut self,
         tree: &Tree,

@@ -7,10 +7,10 @@ use rand_chacha::rand_core::Rng;
 use crate::sketch::Seed;
 use crate::sketch::fingerprint::{KarpRabin, Print, Width};
 
-/// The largest file. It leaves room for sums and differences of offsets.
+/// The maximum file size. It keeps sums and differences of offsets from overflowing.
 pub const MAX_SIZE: u64 = 1 << 56;
 
-/// What encoder and decoder must agree on.
+/// The parameters that the encoder and the decoder must share.
 #[derive(Clone)]
 pub struct Tree {
     pub size: u64,
@@ -18,7 +18,8 @@ pub struct Tree {
     pub leaf_level: u8,
     pub prints: KarpRabin,
     seed: Seed,
-    /// Hides the five words that are no field elements from any file made without the seed.
+    /// Leaf words are XORed with this seeded mask. The five `u32` values from P up are not field
+    /// elements, and with the mask a file hits them only by chance.
     pub mask: u32,
 }
 
@@ -52,7 +53,8 @@ impl Tree {
         span.end - span.start
     }
 
-    /// Words in an item of the table that resolves `level`: a left child's fingerprint, or a leaf.
+    /// The words per item in the table for `level`. An item is a left child's fingerprint, or a
+    /// leaf's bytes.
     pub fn item_width(&self, level: u8) -> usize {
         if level == self.leaf_level { (1 << level) / 4 } else { self.prints.lanes() }
     }

@@ -1,16 +1,16 @@
 //! The paper's basic-decomp: locally consistent splitting, one round at a time.
 //!
-//! The first round cuts bytes into literals (see [`super::literal`]). Each later one collapses
-//! runs of equal symbols and cuts the rest into groups, at the cut of lowest rank that is in
-//! reach. A cut keeps its rank from round to round, and the rank comes from the bytes around the
-//! cut and not from the symbols beside it. So the cuts that last are those of very low rank, and
-//! an edit seldom moves one unless it touches it.
+//! The first round cuts the bytes into literals (see [`super::literal`]). Each later round
+//! collapses runs of equal symbols and splits the rest into groups, at the cut of lowest rank
+//! within reach. A cut keeps its rank in all rounds, because the rank comes from the bytes around
+//! the cut and not from the symbols beside it. So only cuts of very low rank survive many rounds,
+//! and an edit seldom moves one unless it touches it.
 
 use super::grammar::{RULE_BYTES, Rule, Run};
 use super::karp_rabin::Fingerprint;
 use super::randomness::Randomness;
 
-/// Five runs of up to 8 KiB fill a rule.
+/// Five runs fill a rule: a symbol of up to 8 KiB takes 7 bytes, and a rule has 37 after its first.
 const LARGEST_GROUP: usize = 5;
 
 /// A place between two bytes where the string is split.
@@ -20,7 +20,8 @@ pub struct Cut {
     pub rank: u32,
     /// A hash of the 8 bytes around it. Nodes are named by this and not by their index.
     pub name: u32,
-    /// A hash of the 48 bytes around it, which tells a repeated word from a repeated passage.
+    /// A hash of the 48 bytes around it, which distinguishes a repeated word from a repeated
+    /// passage.
     pub context: u32,
     /// The bytes repeat nearby, so the canonical alignment may slide an edit across the cut.
     pub loose: bool,
@@ -30,7 +31,7 @@ pub struct Cut {
 pub struct Node {
     pub run: Run,
     pub rule: Rule,
-    /// Of one copy.
+    /// The fingerprint of one copy of the symbol.
     pub fingerprint: Fingerprint,
     pub left: Cut,
     pub right: Cut,
@@ -44,7 +45,8 @@ pub struct Round {
 }
 
 impl Round {
-    /// Appends a node. Cuts of one context that lie within `reach` bytes of each other become loose.
+    /// Appends a node. Two cuts with the same context that lie within `reach` bytes of each other
+    /// become loose.
     pub fn push(&mut self, mut node: Node, reach: u64) {
         if let Some(last) = self.waiting.last_mut()
             && last.run.symbol == node.run.symbol
@@ -82,7 +84,8 @@ impl Round {
         self.waiting.first().filter(|node| self.waiting.len() == 1 && node.run.count == 1)
     }
 
-    /// The next group, once it cannot change any more. `ended` says that no node will follow.
+    /// Takes the next group, once later nodes can no longer change it. `ended` says that no node
+    /// will follow.
     pub fn basic_decomp(&mut self, ended: bool, randomness: &Randomness) -> Option<Node> {
         if self.waiting.is_empty() || (!ended && self.waiting.len() <= LARGEST_GROUP + 1) {
             return None;
@@ -114,8 +117,8 @@ impl Round {
         if most == self.waiting.len() {
             return most;
         }
-        // Ties go first to what an edit is least likely to change. The symbol's name comes last,
-        // but it has to come: without it two versions could stay out of step for good.
+        // Break ties by the fields that an edit is least likely to change. The symbol's name comes
+        // last, but it is needed: without it, two versions could stay out of step for ever.
         let order = |&a: &usize, &b: &usize| {
             let first = |node: &Node| u64::from(node.left.loose) << 32 | u64::from(node.left.rank);
             let then = |node: &Node| {
@@ -125,7 +128,8 @@ impl Round {
             first(a).cmp(&first(b)).then_with(|| then(a).cmp(&then(b)))
         };
         let lowest_up_to = |last: usize| (2..last + 1).rev().min_by(order).unwrap_or(2);
-        // A lower cut just out of reach is left for the next group, which needs two members.
+        // If a lower cut lies just out of reach, end this group early enough that the next one can
+        // end there with two members.
         let cut = lowest_up_to((most + 1).min(self.waiting.len() - 1));
         if cut > most { lowest_up_to(most - 1) } else { cut }
     }

@@ -68,7 +68,7 @@ struct Condenser<'a> {
     parameters: &'a Parameters,
     randomness: &'a Randomness,
     sketch: MainSketch,
-    /// For each level, those of the top fragment at hand.
+    /// For each level, the entries of the current top-level fragment.
     entries: Vec<Vec<Entry>>,
 }
 
@@ -86,11 +86,11 @@ impl Condenser<'_> {
         }
     }
 
-    /// Adds the grammars of the fragments at and below `node`, which has reached `level`.
+    /// Adds the grammars of the fragments at and below `node`, starting with the table of `level`.
     ///
-    /// A rule's value is its fragment's watermark, once for each of its `copies`. Where two
-    /// versions have the same watermark only the rules that differ are mismatches, and where they
-    /// do not, all of them are.
+    /// A rule's value is its fragment's watermark times the number of its `copies`. If a fragment
+    /// has the same watermark in both versions, only the rules that differ are mismatches.
+    /// Otherwise all of its rules are.
     fn grammar_condense(&mut self, node: &Node, copies: u64, mut level: usize, mut path: Path) {
         let levels = &self.parameters.levels;
         if node.run.symbol.height == levels[level].height {

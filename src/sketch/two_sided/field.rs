@@ -5,7 +5,7 @@ pub const P: u64 = (1 << 61) - 1;
 #[inline]
 pub fn add(a: u64, b: u64) -> u64 {
     let sum = a + b;
-    // Takes P off if the sum has reached it, in steps that every vector unit has.
+    // Subtract P if the sum has reached it, using only operations that vectorise everywhere.
     (sum + ((sum + 1) >> 61)) & P
 }
 
@@ -25,13 +25,13 @@ pub fn reduce(wide: u128) -> u64 {
     add(wide as u64 & P, (wide >> 61) as u64)
 }
 
-/// A non-zero element from a random word, at the cost of one bit.
+/// Maps a random word to one of 2⁶⁰ non-zero elements.
 #[inline]
 pub fn non_zero(word: u64) -> u64 {
     (word >> 4) + 1
 }
 
-/// By Fermat's little theorem. Zero gives zero.
+/// The inverse by Fermat's little theorem. Zero gives zero.
 fn inverse(a: u64) -> u64 {
     (0..61).rev().fold(1, |power, bit| {
         let square = mul(power, power);
@@ -39,7 +39,8 @@ fn inverse(a: u64) -> u64 {
     })
 }
 
-/// The inverses of non-zero elements, for three products each and one inversion in all.
+/// Inverts non-zero elements with three multiplications each and a single inversion (Montgomery's
+/// trick).
 pub fn inverses(elements: &[u64]) -> Vec<u64> {
     let mut product = 1;
     let mut results: Vec<u64> = elements

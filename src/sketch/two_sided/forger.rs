@@ -1,4 +1,4 @@
-//! Sketches of grammars that no file need have, as a hostile peer could make them.
+//! For tests and fuzzing: builds sketches of arbitrary grammars, as a hostile peer could.
 
 use super::condense::MainSketch;
 use super::format::tables_len;
@@ -13,7 +13,7 @@ use crate::sketch::Seed;
 
 pub const K: u32 = 16;
 
-/// Writes a grammar by hand and wraps it up as a sketch.
+/// Collects hand-made rules and turns them into a sketch.
 pub struct Forger {
     seed: Seed,
     pub(super) randomness: Randomness,
@@ -62,8 +62,9 @@ impl Forger {
         ed_recover(&old, &new).unwrap()
     }
 
-    /// Takes any bytes as a recipe for a grammar, and recovers between its last two symbols. A byte
-    /// below 64 starts a literal, and any other a group of up to three earlier symbols.
+    /// Interprets arbitrary bytes as a recipe for a grammar, and recovers the edits between its
+    /// last two symbols. A byte below 64 starts a literal. Any other starts a group of up to three
+    /// earlier symbols.
     pub fn follow(mut self, mut recipe: &[u8]) -> Option<Forged> {
         let mut made: Vec<(Root, Option<Vec<u8>>)> = Vec::new();
         while let Some(&first) = recipe.split_off_first().filter(|_| made.len() < 100) {

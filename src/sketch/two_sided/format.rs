@@ -17,6 +17,7 @@ use super::superposition::BUCKET_WORDS;
 use super::{Content, Error, MAX_K, Sketch};
 
 const VERSION: u16 = 1;
+/// A root's height, name and literal sum.
 const ROOT_BYTES: usize = 1 + 8 + 8;
 const CHECKSUM_BYTES: usize = 16;
 

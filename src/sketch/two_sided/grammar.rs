@@ -1,8 +1,8 @@
 //! Run-length grammars: their rules as bytes, and the paper's basic-decode.
 //!
-//! A rule of height 0 is a literal. A rule of height h lists runs of symbols of height h − 1, so
-//! no set of rules has a cycle. A symbol's name is a hash of its rule, so rules need no label and
-//! those from either version and from any table can be put together.
+//! A rule of height 0 is a literal. A rule of height h lists runs of symbols of height h − 1, so no
+//! set of rules has a cycle. A symbol's name is a hash of its rule. So rules need no labels, and
+//! rules from both versions and from all tables can be pooled.
 
 use std::collections::HashMap;
 
@@ -10,17 +10,20 @@ use super::randomness::{Hash, Randomness, word_at};
 use super::superposition::LEAF_BYTES;
 use crate::sketch::seed::mix;
 
-/// What an item has room for beside its path.
+/// A rule is the leaf of an index, so it has that size.
 pub const RULE_BYTES: usize = LEAF_BYTES;
 pub const LONGEST_LITERAL: usize = 36;
-/// Each round at least halves the number of symbols.
+/// Each round at least halves the number of symbols, so a string of up to [`MAX_LEN`] bytes stays
+/// below this height.
 pub const MAX_HEIGHT: u8 = 63;
 /// Keeps sums and differences of positions within 63 bits.
 pub const MAX_LEN: u64 = 1 << 60;
 
-/// A name only has to differ among the recovered symbols of one height and length.
+/// 40 bits are enough, because a name only has to be unique among the recovered symbols of one
+/// height and length.
 const NAME_BYTES: usize = 5;
-/// A first byte below this is a literal's length. From here on it counts the height.
+/// A rule's first byte is a literal's length if it is below this value, and otherwise this value
+/// plus the height.
 const GROUP: u8 = 64;
 
 /// A string of `len` bytes, whether or not its rule is known.
@@ -43,7 +46,8 @@ impl Run {
         self.symbol.len * self.count
     }
 
-    /// The length, with a low bit that says whether a count follows, and that count.
+    /// The numbers that encode the run: the symbol's length with a low bit that says whether a
+    /// count follows, and then that count.
     fn numbers(&self) -> impl Iterator<Item = u64> {
         let repeated = self.count > 1;
         [self.symbol.len << 1 | u64::from(repeated)]
@@ -51,7 +55,7 @@ impl Run {
             .chain(repeated.then_some(self.count))
     }
 
-    /// The room that it takes in a rule: at most 15 bytes, so any two fit.
+    /// The bytes that the run takes in a rule. That is at most 15, so any two runs fit.
     pub fn encoded_len(&self) -> usize {
         NAME_BYTES + self.numbers().map(|number| number.ilog2() as usize / 7 + 1).sum::<usize>()
     }
@@ -96,7 +100,8 @@ impl Rule {
         Symbol { height: self.0[0].saturating_sub(GROUP), name, len }
     }
 
-    /// The right-hand side and the length of its string, unless the bytes are no rule.
+    /// The rule's right-hand side and the length of its string. `None` if the bytes are not a valid
+    /// rule.
     fn parse(&self) -> Option<(Body, u64)> {
         let (first, mut rest) = (self.0[0], &self.0[1..]);
         if (1..=LONGEST_LITERAL).contains(&usize::from(first)) {
@@ -128,7 +133,7 @@ enum Body {
     Group(Vec<Run>),
 }
 
-/// What is known of a symbol that lacks no rule.
+/// Facts about a symbol for which every rule below it is known.
 #[derive(Clone, Copy)]
 pub struct Complete {
     /// The rules that decoding visits. A run is decoded once and then copied.
@@ -137,7 +142,7 @@ pub struct Complete {
     pub tally: u64,
 }
 
-/// What a literal with this fingerprint adds to the sum that verifies a recovery.
+/// Hashes a literal's fingerprint. The sum of these hashes verifies a recovery.
 pub fn tally(fingerprint: u64) -> u64 {
     mix(fingerprint)
 }
@@ -146,7 +151,7 @@ pub fn tally(fingerprint: u64) -> u64 {
 pub struct Grammar(HashMap<Symbol, (Body, Option<Complete>)>);
 
 impl Grammar {
-    /// Ignores what is no rule. Gives `None` if two rules define one symbol.
+    /// Skips invalid rules. Returns `None` if two rules define the same symbol.
     pub fn new(mut rules: Vec<Rule>, randomness: &Randomness) -> Option<Self> {
         // The first byte orders rules by height, so each comes after those that it refers to.
         rules.sort_unstable();
@@ -190,7 +195,7 @@ impl Grammar {
         }
     }
 
-    /// The paper's basic-decode: appends the symbol's string, or is undefined if a rule is missing.
+    /// The paper's basic-decode: appends the symbol's string. Returns `None` if a rule is missing.
     ///
     /// The caller bounds the symbol's length and steps.
     pub fn basic_decode(&self, symbol: Symbol, out: &mut Vec<u8>) -> Option<()> {
@@ -208,7 +213,7 @@ impl Grammar {
     }
 }
 
-/// Repeats or cuts `out[start..]` until it has `len` bytes.
+/// Repeats or truncates `out[start..]` until it has `len` bytes.
 pub fn repeat_tail(out: &mut Vec<u8>, start: usize, len: usize) {
     while out.len() < start + len {
         let have = out.len() - start;

@@ -1,17 +1,20 @@
 //! Hierarchical mismatch recovery: superposition buckets behind leaf-to-root routing.
 //!
-//! An index is a leaf of a tree, and holds the names of its ancestors. A node has as many
-//! buckets as its level's capacity, and only the root's are stored. All that differs below a node
-//! passes through that node's buckets, so a flood there spoils a bounded part of the root's.
+//! An index is a leaf of a tree, and holds the names of its ancestors. Each node has as many
+//! buckets as its level's capacity, but only the root's buckets are stored. All mismatches below a
+//! node pass through that node's buckets, so however many there are, they spoil only a bounded part
+//! of the root's.
 
 use super::field;
 use super::randomness::Hash;
 use super::superposition::{Bucket, Item, Leaf, Mismatch, Path};
 use crate::sketch::seed::mix;
 
-/// The paper's redundancy. With three routes, two of some hundred items too often share them all.
+/// The number of buckets per entry, which the paper calls the redundancy. With three, two of a few
+/// hundred entries would too often share all their buckets.
 pub const ROUTES: usize = 4;
-/// The entries that are prepared before any is added, so that their cache misses overlap.
+/// This many entries are prepared before any is added, so that their cache misses overlap. A tuned
+/// value.
 const BATCH: usize = 32;
 
 /// A field element at an index of the vector.
@@ -25,7 +28,8 @@ pub struct Entry {
 /// The paper's HMR-sketch of a sparse vector.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {
-    /// The buckets on each route of the root and of the nodes below it. They do not increase.
+    /// The buckets per route of the root, and then of a node at each level below. The numbers never
+    /// increase.
     capacities: Vec<u32>,
     pub buckets: Vec<Bucket>,
 }
@@ -54,7 +58,8 @@ impl Table {
     /// The root bucket at the end of each of a leaf's trajectories.
     ///
     /// A routing function rotates a child's buckets into its parent's by a seeded amount. Buckets
-    /// of two children meet with the chance that the proof asks for, and those of one never do.
+    /// of two different children collide with the probability that the proof requires. Buckets of
+    /// the same child never collide.
     #[inline]
     fn route(&self, path: Path, item: &Item, hash: &Hash) -> [usize; ROUTES] {
         let ancestors = self.capacities.len() - 1;
@@ -80,15 +85,17 @@ impl Table {
         Self { capacities: vec![self.capacities[0] / 2], buckets: buckets.collect() }
     }
 
-    /// The paper's HMR-recover: the mismatches that can be told apart, even if others cannot.
+    /// The paper's HMR-recover: returns the mismatches that can be isolated, even if others cannot.
     ///
-    /// Each one found is taken out of its other buckets, which may leave another alone there.
+    /// Each mismatch found is subtracted from its other buckets, which may isolate another
+    /// (peeling).
     pub fn hmr_recover(&self, other: &Self, hash: &Hash) -> Vec<Mismatch> {
         let pairs = self.buckets.iter().zip(&other.buckets);
         let mut buckets: Vec<Bucket> = pairs.map(|(ours, theirs)| ours.minus(theirs)).collect();
         let mut unchecked: Vec<usize> = (0..buckets.len()).collect();
         let mut found = Vec::new();
-        // A true mismatch empties a bucket for good. Forged tables could go round for ever.
+        // A real mismatch empties a bucket permanently, so there are no more of them than buckets.
+        // Without that limit, forged tables could loop for ever.
         while !unchecked.is_empty() && found.len() < buckets.len() {
             unchecked.sort_unstable();
             unchecked.dedup();

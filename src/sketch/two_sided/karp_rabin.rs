@@ -5,7 +5,7 @@
 use super::field;
 use super::grammar::LONGEST_LITERAL;
 
-/// The point of evaluation, as its powers.
+/// The powers of the point of evaluation.
 pub struct KarpRabin([u64; LONGEST_LITERAL + 1]);
 
 /// The fingerprint of a string, in a form that can be concatenated.
@@ -35,7 +35,7 @@ impl KarpRabin {
 impl Fingerprint {
     pub const EMPTY: Self = Self { value: 0, shift: 1 };
 
-    /// The polynomial with a leading 1, so that trailing zero bytes count.
+    /// The polynomial's value with a leading 1 added, so that trailing zero bytes change it.
     pub fn word(self) -> u64 {
         field::add(self.value, self.shift)
     }

@@ -1,8 +1,9 @@
 //! The first round of basic-decomp: cutting bytes into literals.
 //!
-//! It looks a bounded way ahead and cuts at the place of lowest seeded rank, so two versions that
-//! an edit has put out of step soon choose the same cut again. It avoids places across which an
-//! edit could slide: between equal bytes, and within a short period.
+//! Each cut is at the position of lowest seeded rank within a bounded look-ahead. So two versions
+//! that an edit has put out of step soon choose the same cut again. Positions across which an edit
+//! could slide are *loose*, and avoided: those between equal bytes, and those within a short
+//! period. The others are *firm*.
 
 use super::basic_decomp::{Cut, Node};
 use super::grammar::{LONGEST_LITERAL, Rule, Run};
@@ -10,16 +11,18 @@ use super::randomness::{Randomness, word_at};
 
 /// A third of the longest. The narrower the choice, the longer two versions stay out of step.
 const SHORTEST_LITERAL: usize = 12;
-/// Periods below this are noticed in the bytes, and longer ones in later rounds.
+/// Periods below this length are detected here, and longer ones in later rounds. A chosen value
+/// that is part of the format: each cut is compared with twice this many neighbours.
 const SHORT_PERIOD: usize = 32;
-/// The bytes that [`literal`] reads before its start and after the longest literal.
+/// The bytes that [`literal`] may read before a literal's start, and beyond its maximum length.
 pub const CONTEXT: usize = SHORTEST_LITERAL + SHORT_PERIOD + 4;
 
 /// The bytes that decide where a literal ends. It starts at `CONTEXT`.
 type Around = [u8; CONTEXT + LONGEST_LITERAL + CONTEXT];
 const FIRST_PLACE: usize = CONTEXT + SHORTEST_LITERAL;
 
-/// The literal that follows the cut `left` at `start`, in a string that goes on at least to `end`.
+/// Cuts the literal that begins at `start`, after the cut `left`. The string continues at least to
+/// `end`.
 pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &Randomness) -> Node {
     let (len, right) = if end - start <= LONGEST_LITERAL {
         (end - start, Cut::default())
@@ -36,14 +39,15 @@ pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &R
 
 /// The length of the literal, and the cut that ends it.
 fn split(bytes: &Around, randomness: &Randomness) -> (usize, Cut) {
-    // The low byte holds the place, such that the furthest one wins a tie.
+    // A rank's low byte encodes its position, in such a way that the furthest position wins a tie.
     let mut ranks = [0; LONGEST_LITERAL];
     for (at, rank) in (FIRST_PLACE..).zip(&mut ranks) {
         *rank = randomness.splitting.rank(word_at(bytes, at - 5) >> 16) & !255 | (255 - at as u64);
     }
     let mut in_reach = &ranks[..=LONGEST_LITERAL - SHORTEST_LITERAL];
     let mut firm = lowest_firm(bytes, &ranks);
-    // A lower place just out of reach is left for the next literal, which must not be too short.
+    // If a lower rank lies just out of reach, end this literal early enough that the next one can
+    // end there.
     if let Some(beyond) = firm.map(place).filter(|&at| at > CONTEXT + LONGEST_LITERAL) {
         in_reach = &ranks[..=beyond - SHORTEST_LITERAL - FIRST_PLACE];
         firm = lowest_firm(bytes, in_reach);
@@ -77,7 +81,7 @@ fn lowest_firm(bytes: &Around, ranks: &[u64]) -> Option<u64> {
     let mut best = None;
     for &rank in ranks {
         let at = place(rank);
-        // Neighbouring places are mostly loose for the same reason, which is quick to confirm.
+        // Neighbouring positions are usually loose with the same period, which is quick to check.
         if best.is_some_and(|best| best < rank) || repeats(bytes, at, period) {
             continue;
         }
@@ -89,7 +93,7 @@ fn lowest_firm(bytes: &Around, ranks: &[u64]) -> Option<u64> {
     best
 }
 
-/// Whether the 8 bytes around a place stand again `period` bytes away.
+/// Whether the 8 bytes around `at` occur again `period` bytes before or after.
 #[inline]
 fn repeats(bytes: &Around, at: usize, period: usize) -> bool {
     let window = word_at(bytes, at - 4);
@@ -101,7 +105,8 @@ fn looseness(bytes: &Around, at: usize) -> Option<usize> {
     if bytes[at - 1] == bytes[at] {
         return Some(1);
     }
-    // Nearly all places are cleared by their middle four bytes, in a loop that vectorises.
+    // Nearly always the four bytes around the position do not recur nearby. This loop checks that,
+    // and vectorises.
     let near = &bytes[at - 2 - SHORT_PERIOD..][..2 * SHORT_PERIOD + 3];
     let agree = |i: usize, j: usize| u8::from(near[i + j] == near[SHORT_PERIOD + j]);
     let copies: u8 =

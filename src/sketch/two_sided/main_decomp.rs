@@ -10,10 +10,10 @@ use super::literal::{CONTEXT, literal};
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 
-/// What is left of the tree when the string has ended.
+/// The root of a finished decomposition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Root {
-    /// Of length 0 for the empty string.
+    /// Its length is 0 for the empty string.
     pub symbol: Symbol,
     /// The sum of [`tally`] over all literals.
     pub tally: u64,
@@ -22,9 +22,9 @@ pub struct Root {
 pub struct MainDecomp<'a> {
     randomness: &'a Randomness,
     top: u8,
-    /// The longest period that k edits can add a copy of.
+    /// k, which is the longest period of which k edits can insert a whole copy.
     reach: u64,
-    /// The bytes that are in no literal yet, after `CONTEXT` that are.
+    /// `CONTEXT` bytes that are already in literals, followed by the bytes that are not yet.
     buffer: Vec<u8>,
     last_cut: Cut,
     rounds: Vec<Round>,
@@ -44,7 +44,7 @@ impl<'a> MainDecomp<'a> {
         }
     }
 
-    /// Takes the next bytes, and shows `visit` each node that they complete.
+    /// Consumes the next bytes, and calls `visit` with each node that they complete.
     ///
     /// Nodes up to the top level's height come with all the nodes below them.
     pub fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(&Node)) {
@@ -54,7 +54,7 @@ impl<'a> MainDecomp<'a> {
         self.buffer.drain(..done - CONTEXT);
     }
 
-    /// Ends the string, and groups what waits until one symbol is left.
+    /// Ends the string, and groups the waiting nodes until one symbol is left.
     pub fn finish(mut self, visit: &mut impl FnMut(&Node)) -> Root {
         let end = self.buffer.len();
         self.buffer.resize(end + CONTEXT, 0);

@@ -1,8 +1,9 @@
 //! The two-sided sketch of Koucký and Saks: the canonical edits from two sketches and neither file.
 //!
-//! [`ed_sketch`] turns a file into a [`Sketch`], whose size follows k and not the file's. Given
-//! two that were made under the same seed and k, [`ed_recover`] returns the edits between the
-//! files, or LARGE if there are more than k. `docs/sketches.md` says how, and how reliably.
+//! [`ed_sketch`] turns a file into a [`Sketch`], whose size depends on k and hardly on the file's
+//! size. Given two sketches made with the same seed and k, [`ed_recover`] returns the edits between
+//! the files, or LARGE if there are more than k. `docs/sketches.md` explains the method and its
+//! measured reliability.
 //!
 //! ```
 //! use edsync::edit::{Edit, Recovery};
@@ -51,7 +52,7 @@ pub use scheme::{ed_recover, ed_sketch};
 
 use super::Seed;
 
-/// The largest k. Its sketch takes less than 64 MiB.
+/// The largest k. A sketch for it takes less than 64 MiB.
 pub const MAX_K: u32 = 2048;
 
 /// The two-sided sketch of one file.
@@ -66,7 +67,7 @@ pub struct Sketch {
 
 #[derive(Clone)]
 enum Content {
-    /// A file that is no longer than the tables would be.
+    /// The file itself, if it is no longer than the tables would be.
     File(Vec<u8>),
     Repetitions(Vec<condense::MainSketch>),
 }
@@ -116,17 +117,17 @@ pub enum Error {
     /// The two sketches were made under different seeds.
     #[error("the sketches have different seeds ({old} and {new}); make both under one seed")]
     DifferentSeeds {
-        /// The old version's.
+        /// The old sketch's seed.
         old: Seed,
-        /// The new version's.
+        /// The new sketch's seed.
         new: Seed,
     },
     /// The two sketches were made for different k.
     #[error("the sketches have different k ({old} and {new}); make both with the same k")]
     DifferentK {
-        /// The old version's.
+        /// The old sketch's k.
         old: u32,
-        /// The new version's.
+        /// The new sketch's k.
         new: u32,
     },
     /// The bytes do not start with [`Sketch::MAGIC`].
@@ -138,15 +139,15 @@ pub enum Error {
          make both sketches with the same release"
     )]
     UnknownVersion {
-        /// The sketch's.
+        /// The sketch's format version.
         found: u16,
-        /// The one that this library reads and writes.
+        /// The version that this library reads and writes.
         supported: u16,
     },
     /// The bytes end before the sketch does.
     #[error("the sketch is truncated; copy or make it again")]
     Truncated,
-    /// The bytes are not what any sketch was written as.
+    /// The bytes are not a valid sketch. The text says why.
     #[error("the sketch is damaged: {0}; copy or make it again")]
     Damaged(&'static str),
 }

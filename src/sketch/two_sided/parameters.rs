@@ -24,21 +24,22 @@ pub struct Level {
     pub capacity: u32,
 }
 
-/// Up to this size the location tree fits its table. Above it the table is twice as large, which
-/// should do for 2⁴⁴ bytes, since the load grows with the logarithm of the size.
+/// Above this file size the location table is doubled. Its load grows with the logarithm of the
+/// size, so the doubled table should be enough for 2⁴⁴ bytes. That is extrapolated, not measured.
 pub const LARGE_FILE: u64 = 2 << 30;
 
-/// A level's height, its root's capacity as a share of k and a constant, and a fragment's.
+/// One level: `(height, a, b, capacity)`. The root's capacity is a·k + b, and `capacity` is a
+/// fragment's.
 type Row = (u8, u32, u32, u32);
 
 impl Parameters {
     /// Up to k = 256 the numbers come from `cargo bench --bench two_sided -- calibration`, and
     /// beyond it they are extrapolated.
     ///
-    /// Fragments have about 24 × 3.4^height bytes, and the top level's have at least 12k, so that
-    /// k edits seldom slide out of one. A table can be peeled up to 3 mismatches for each unit of
-    /// its root's capacity. The top table and that of the locations decide whether a repetition
-    /// succeeds, and are sized for the 98th percentile of scattered edits in text. The others only
+    /// Fragments have about 24 × 3.4^height bytes. Top-level fragments have at least 12·k bytes, so
+    /// that k edits seldom slide out of one. Peeling recovers up to 3 mismatches per unit of a
+    /// root's capacity. The top table and the location table decide whether a repetition succeeds,
+    /// so they are sized for the 98th percentile of scattered edits in text. The other tables only
     /// add context, and are sized for the load that routing lets through.
     pub fn new(k: u32, file_size: u64) -> Self {
         let (rows, locations): (&[Row], u32) = match k {
@@ -71,7 +72,7 @@ impl Parameters {
         capacities
     }
 
-    /// In all the tables of one repetition.
+    /// The number of buckets in all the tables of one repetition.
     pub fn buckets(&self) -> usize {
         ROUTES * (self.locations + self.levels.iter().map(|level| level.root).sum::<u32>()) as usize
     }

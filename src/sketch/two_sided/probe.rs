@@ -1,4 +1,4 @@
-//! The inner workings that the benchmark measures. None of this is a promise.
+//! Internals that the benchmark measures. They may change in any release.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,12 +16,12 @@ use super::threshold::threshold_fingerprint;
 use crate::edit::Edit;
 use crate::sketch::Seed;
 
-/// The bytes of a sketch with these parameters, less its header and checksum.
+/// The size of a sketch with these parameters, without its header and checksum.
 pub fn size(parameters: &Parameters) -> usize {
     tables_len(parameters)
 }
 
-/// What one repetition makes of a pair of files.
+/// The result of one repetition on a pair of files.
 pub struct Outcome {
     pub edits: Option<Vec<Edit>>,
     /// For each level's table and then the location tree's, the mismatches that were recovered
@@ -29,7 +29,7 @@ pub struct Outcome {
     pub tables: Vec<BTreeMap<Path, usize>>,
 }
 
-/// Sketches and recovers under any parameters, and keeps the repetitions apart.
+/// Sketches and recovers with the given parameters, and returns each repetition's result.
 pub fn outcomes(old: &[u8], new: &[u8], seed: &Seed, parameters: &Parameters) -> Vec<Outcome> {
     let [old, new] = [old, new].map(|file| {
         main_sketches(&file, file.len() as u64, seed, parameters).expect("reading from memory").0
@@ -51,7 +51,7 @@ pub fn outcomes(old: &[u8], new: &[u8], seed: &Seed, parameters: &Parameters) ->
     old.iter().zip(&new).enumerate().map(outcome).collect()
 }
 
-/// The place and the threshold fingerprint of each fragment of the top level, and the number of
+/// The range and the threshold fingerprint of each top-level fragment, and the total number of
 /// their members.
 pub fn watermarks(
     bytes: &[u8],

@@ -9,7 +9,8 @@ use super::randomness::Randomness;
 use super::window::{Budget, Window};
 use crate::edit::Edit;
 
-/// What one step through the trees costs of the [`Budget`]: more than the memory that it can take.
+/// What one step through the trees takes from the [`Budget`]. It is more than the bytes that a step
+/// can allocate.
 const STEP: u64 = 128;
 
 /// A valid script of at most `k` edits, if this repetition yields one.
@@ -25,8 +26,8 @@ pub fn main_reconstruct(
     let mut budget = Budget::default();
     let windows = find_locations(&grammar, [old.root.symbol, new.root.symbol], k, &mut budget)?;
 
-    // Between the windows only short names were compared. If that hid a difference, then the
-    // windows do not account for all the literals that the versions differ in.
+    // Between the windows, only 40-bit names were compared. If a collision hid a difference there,
+    // the windows do not account for the whole difference between the two literal sums.
     let mut unexplained = old.root.tally.wrapping_sub(new.root.tally);
     let mut edits = Vec::new();
     for window in windows {
@@ -42,7 +43,8 @@ fn find_strings(old: &MainSketch, new: &MainSketch, randomness: &Randomness) -> 
     levels.flat_map(|(old, new)| mismatched_rules(old, new, randomness)).collect()
 }
 
-/// The nodes above the fragments that differ. The two sizes may straddle `LARGE_FILE`.
+/// The rules above the fragments that differ. If only one file is above `LARGE_FILE`, its table is
+/// halved to match the other.
 fn location_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
     match old.buckets.len().cmp(&new.buckets.len()) {
         Ordering::Less => mismatched_rules(old, &new.halved(), randomness),
@@ -56,17 +58,19 @@ fn mismatched_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Ru
     mismatches.iter().map(|mismatch| Rule(mismatch.leaf)).collect()
 }
 
-/// Walks both trees from left to right, and returns the stretches where both strings are known.
+/// Walks both trees from left to right, and returns the windows in which both strings can be
+/// decoded.
 ///
-/// Everything else has to be the same symbols in the same order, or the repetition has failed.
+/// Outside the windows, both trees must have the same symbols in the same order. Otherwise the
+/// repetition has failed.
 fn find_locations(
     grammar: &Grammar,
     roots: [Symbol; 2],
     k: u32,
     budget: &mut Budget,
 ) -> Option<Vec<Window>> {
-    // A longer symbol is not decoded in one piece. It holds many periods of anything that repeats
-    // closely enough to matter to the alignment.
+    // A symbol longer than this is opened, not decoded in one piece. The length is tuned to hold
+    // many periods of any repeat that can affect the alignment, whose period is at most 2k.
     let short = 1024 + 16 * u64::from(k);
     let mut sides = roots.map(Cursor::new);
     let mut windows = Vec::new();
@@ -88,7 +92,8 @@ fn find_locations(
             && old.symbol == new.symbol
         {
             let count = old.count.min(new.count);
-            // A shared stretch that is cheap to open is context that an edit may slide through.
+            // A shared run that is cheap to decode stays in the window, since an edit may slide
+            // through it. Any other shared run ends the window.
             let steps = grammar.complete(old.symbol).map(|known| known.steps.saturating_mul(count));
             if steps.is_none_or(|steps| steps > short / 8) {
                 sides.iter_mut().for_each(|side| side.skip(count));
@@ -101,7 +106,8 @@ fn find_locations(
             windows.push(window);
             return Some(windows);
         }
-        // Opens the longer symbol, or the one that lags, so that the two can meet.
+        // Open the longer symbol, or the one on the side that is behind, so that the two sides can
+        // line up.
         let (side, members) = (0..2)
             .filter_map(|side| Some((side, grammar.members(next[side]?.symbol)?)))
             .min_by_key(|&(side, _)| match (close, next[side]) {
@@ -113,7 +119,7 @@ fn find_locations(
     }
 }
 
-/// A place in one version, with the runs that follow it in reverse order.
+/// A position in one version, and the runs after it as a stack, with the next one last.
 struct Cursor {
     position: u64,
     ahead: Vec<Run>,
@@ -134,7 +140,7 @@ impl Cursor {
         self.position += self.take(count);
     }
 
-    /// Puts `members` in the place of one copy of the next symbol.
+    /// Replaces one copy of the next symbol by its `members`.
     fn open(&mut self, members: &[Run]) {
         self.take(1);
         self.ahead.extend(members.iter().rev());

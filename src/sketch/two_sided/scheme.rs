@@ -17,8 +17,8 @@ use crate::sketch::Seed;
 
 /// Sketches `file` so that up to `k` edits can be recovered.
 ///
-/// The file is read once, from front to back, in memory that depends only on `k`. A file that is
-/// no larger than its sketch would be stands in for it.
+/// The file is read once, from front to back, in memory that depends only on `k`. If the file is no
+/// larger than the tables would be, the sketch holds the file itself.
 ///
 /// # Errors
 ///
@@ -64,10 +64,10 @@ pub(super) fn main_sketches(
 
 /// The canonical edits from the file behind `old` to the file behind `new`, or LARGE.
 ///
-/// Edits that are returned have been verified to lead from one file to the other. For a small
-/// share of seeds they are not the canonical ones, or the answer is LARGE within k. It is also
-/// often LARGE if the edits merely exchange passages that both files have. Forged sketches can
-/// describe any files, but take only bounded time and memory.
+/// Any edits that are returned have been verified to lead from one file to the other. For a small
+/// share of seeds they are not the canonical ones, or the answer is LARGE although the distance is
+/// within k. The answer is also often LARGE if the edits only exchange passages that both files
+/// have. Forged sketches can describe any files, but take only bounded time and memory.
 ///
 /// # Errors
 ///
@@ -93,7 +93,8 @@ pub fn ed_recover(old: &Sketch, new: &Sketch) -> Result<Recovery, Error> {
     Ok(best.map_or(Recovery::Large, Recovery::Edits))
 }
 
-/// A file that stands in for its sketch is sketched after all when the other one does not.
+/// A sketch's repetitions. If it holds the file itself, they are computed now, to compare with a
+/// sketch that does not.
 fn repetitions(sketch: &Sketch) -> io::Result<Cow<'_, [MainSketch]>> {
     Ok(match &sketch.content {
         Content::Repetitions(repetitions) => repetitions.into(),
@@ -108,8 +109,8 @@ fn repetitions(sketch: &Sketch) -> io::Result<Cow<'_, [MainSketch]>> {
     })
 }
 
-/// Orders valid scripts so that the canonical one is least: it is the shortest, and where it
-/// first parts from another it inserts sooner or deletes later.
+/// A sort key under which the canonical script comes first. It is the shortest, and at its first
+/// difference from another script it inserts sooner or deletes later.
 fn preference(edits: &[Edit]) -> (usize, Vec<(u8, u64)>) {
     let rank = |edit: &Edit| match *edit {
         Edit::Ins { x, .. } => (0, x),

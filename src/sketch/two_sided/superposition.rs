@@ -1,24 +1,26 @@
 //! Superposition buckets: sums of traces, from which a lone mismatch can be restored.
 //!
 //! An entry of value u at index i has the trace (w, w·i) with w = u·α(i), where the seeded hash α
-//! plays the part of the paper's αⁱ. The index is spread over six words, each with four bits of a
-//! hash of the whole. Dividing a bucket by its first word gives a lone index back. A sum of
-//! several gives noise, which passes for an index with a chance of about 2⁻³⁰.
+//! takes the place of the paper's αⁱ. The index is spread over six words, each of which also has
+//! four bits of the index's hash. If a bucket holds one trace, dividing it by its first word gives
+//! the index back. If it holds several, the result is noise. Noise passes for an index with a
+//! chance of about 2⁻³⁰: five bits in each word must be right.
 
 use super::field;
 use super::randomness::{Hash, word_at};
 use crate::sketch::seed::mix;
 
+/// Six words hold a path and a rule. The number is part of the format.
 const INDEX_WORDS: usize = 6;
 pub const BUCKET_WORDS: usize = 1 + INDEX_WORDS;
-/// Seven bytes in each word, less the path.
+/// Each word carries seven bytes, and the path takes the first four.
 pub const LEAF_BYTES: usize = 7 * INDEX_WORDS - size_of::<Path>();
 
 /// The names of a leaf's ancestors from the top down, without the root. Unused ones are zero.
 pub type Path = [u16; 2];
 pub type Leaf = [u8; LEAF_BYTES];
 
-/// An index of the sparse vector that is sketched, ready for the field.
+/// An index of the sketched sparse vector, encoded as field elements.
 pub struct Item {
     words: [u64; INDEX_WORDS],
     pub digest: u64,
@@ -77,7 +79,7 @@ impl Bucket {
 
     /// The paper's rebuilding and filtering steps: the mismatch, if the bucket holds just one.
     ///
-    /// `inverse` is that of the bucket's weight.
+    /// `inverse` is the inverse of the bucket's weight.
     pub fn restore(&self, inverse: u64, hash: &Hash) -> Option<(Item, Mismatch)> {
         let words: [u64; INDEX_WORDS] = std::array::from_fn(|i| field::mul(self.0[i + 1], inverse));
         if words.iter().any(|word| word >> 60 != 0) {

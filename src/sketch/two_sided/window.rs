@@ -1,15 +1,16 @@
-//! A stretch that is known in both versions, and its canonical alignment.
+//! A window: a range that can be decoded in both versions, and its canonical alignment.
 //!
-//! A few rules can stand for terabytes of zeros. Where both versions are in a long run, the same
-//! whole number of periods is left out of each before aligning. The canonical alignment has its
-//! edits at the ends of such a stretch, so it is the same but for the positions.
+//! A few rules can stand for terabytes of zeros. So where both versions are in a long run, the same
+//! whole number of periods is omitted from each before they are aligned. The canonical alignment
+//! has its edits at the ends of such a run, so only their positions change.
 
 use std::ops::Range;
 
 use super::grammar::{Grammar, Run, repeat_tail};
 use crate::edit::{Edit, Recovery, align};
 
-/// The work left to one repetition, in bytes decoded. It bounds what forged rules can cost.
+/// The work that one repetition may still do, in bytes decoded. It bounds the time and memory that
+/// forged rules can cost. The 256 MiB that it starts with are a chosen limit.
 pub struct Budget(u64);
 
 impl Default for Budget {
@@ -27,10 +28,11 @@ impl Budget {
 
 /// Visiting a rule takes about as long as decoding and aligning this many bytes.
 const RULE_COST: u64 = 16;
-/// The pairs of periods that stay on each side of what is left out.
+/// The margin that is kept on each side of an omission, in units of both periods added together. It
+/// is a chosen multiple of the clearance, which is one such unit.
 const PERIODS_KEPT: u64 = 4;
 
-/// Runs of short symbols that decode. Index 0 is old and 1 is new.
+/// The runs of short, decodable symbols in a window. Index 0 is old and 1 is new.
 pub struct Window {
     starts: [u64; 2],
     runs: [Vec<Run>; 2],
@@ -39,8 +41,8 @@ pub struct Window {
 /// Positions that are left out of both versions.
 struct Omission {
     range: Range<u64>,
-    /// Two periodic strings that agree for the sum of their periods agree for good (Fine and
-    /// Wilf). So a script is valid if it has no edit this close.
+    /// Two periodic strings that agree for the sum of their periods agree throughout (Fine and
+    /// Wilf). So a script is valid if none of its edits is within this distance of the omission.
     clearance: u64,
 }
 
@@ -56,7 +58,7 @@ impl Window {
         }
     }
 
-    /// The tally of old's literals less that of new's.
+    /// The literal sum of the old side minus that of the new side.
     pub fn tally(&self, grammar: &Grammar) -> Option<u64> {
         let [old, new] = self.runs.each_ref().map(|runs| {
             runs.iter().try_fold(0u64, |sum, run| {
@@ -66,7 +68,8 @@ impl Window {
         Some(old?.wrapping_sub(new?))
     }
 
-    /// The canonical edits, if there are at most `spare` of the `k` that the whole script may have.
+    /// The window's canonical edits, if there are at most `spare`. `k` is the limit for the whole
+    /// script.
     pub fn align(
         &self,
         grammar: &Grammar,
@@ -113,7 +116,8 @@ impl Window {
         let mut omissions = Vec::new();
         while let (Some((a, in_old)), Some((b, in_new))) = (old.peek(), new.peek()) {
             let clearance = a.symbol.len + b.symbol.len;
-            // The alignment is up to k off the main diagonal, and can spend k more on edits.
+            // The alignment is up to k bytes off the main diagonal, and edits can take up to k
+            // more.
             let margin = 2 * k + PERIODS_KEPT * clearance;
             let start = in_old.start.max(in_new.start) + margin;
             let room = in_old.end.min(in_new.end).saturating_sub(start + margin);
