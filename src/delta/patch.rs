@@ -6,8 +6,8 @@
 
 use std::io::{self, BufReader, Read, Write};
 
-use super::Delta;
 use super::bundle::{End, Head, Tag};
+use super::choose::Delta;
 use super::compress::{Effort, decompress};
 use super::pack::{Bundle, Cursor};
 use crate::edit::{self, ReadAt, Recovery};

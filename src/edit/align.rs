@@ -3,8 +3,10 @@
 
 use std::io;
 
+use super::matches::Match;
+use super::read_at::ReadAt;
+use super::script::{Edit, MAX_K, Recovery};
 use super::slide::Slider;
-use super::{Edit, MAX_K, Match, ReadAt, Recovery};
 
 /// Only one row in this many is stored, and the walk recomputes the others. At `MAX_K` that keeps
 /// about 2·√k rows in memory, which is the minimum: 128 is √16,384.

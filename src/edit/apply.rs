@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use super::{Edit, ReadAt, for_each_chunk};
+use super::read_at::{ReadAt, for_each_chunk};
+use super::script::Edit;
 
 /// Applies `edits` to `old` and writes the result to `out`.
 ///

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{ReadAt, read_range};
+use super::read_at::{ReadAt, read_range};
 
 /// A tuned value: larger pages save system calls, but read more than a short comparison needs.
 const PAGE: u64 = 2048;

@@ -9,8 +9,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 
+use super::matches::Match;
 use super::pages::{Pages, common_suffix};
-use super::{Match, ReadAt};
+use super::read_at::ReadAt;
 
 /// The bytes that a slide compares before its first check for a period. A tuned value: most slides
 /// end sooner, and never pay for the check.

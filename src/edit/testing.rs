@@ -3,7 +3,7 @@
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
-use super::Edit;
+use super::script::Edit;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {

@@ -4,8 +4,9 @@
 
 use rand_chacha::rand_core::Rng;
 
+use super::field;
 use super::kernel::{SPAN, Weights};
-use super::{Seed, field};
+use super::seed::Seed;
 
 /// In tests, every fingerprint in a file of exactly this size is the sum of its bytes, so that
 /// collisions can be forced.

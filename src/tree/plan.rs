@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::moves::Moved;
 use super::renames::Renames;
+pub use super::renames::{Basis, Likeness};
 use super::{Entry, Kind, PathSet, pair};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -12,22 +13,6 @@ pub struct Policy {
     pub update: bool,
     /// The sender saw these files change, so an equal size and time prove nothing.
     pub distrust_times: bool,
-}
-
-/// How likely it is that an old file already has the new file's contents.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Likeness {
-    Different,
-    Possible,
-    /// So likely that all such files are verified together, with a single hash.
-    Presumed,
-}
-
-/// The old file that a new one is built from. `old` is its index in the old listing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Basis {
-    pub old: usize,
-    pub likeness: Likeness,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::collections::HashMap;
 
 use super::moves::Moved;
-use super::plan::{Basis, Likeness};
 use super::{Entry, Time};
 
 /// A smaller file is paired with an old one only on strong evidence, because the sketch that a
@@ -13,6 +12,22 @@ const LEAST_GUESSED: u64 = 4096;
 /// Once changed times outnumber kept ones by more than this in moved folders, a changed time no
 /// longer suggests an edit. A tuned value: a wrong guess either way costs only bytes.
 const MAX_CHANGED_TIMES: i64 = 8;
+
+/// How likely it is that an old file already has the new file's contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Likeness {
+    Different,
+    Possible,
+    /// So likely that all such files are verified together, with a single hash.
+    Presumed,
+}
+
+/// The old file that a new one is built from. `old` is its index in the old listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Basis {
+    pub old: usize,
+    pub likeness: Likeness,
+}
 
 /// The old files that may serve as a basis, indexed in several ways.
 pub struct Renames<'a> {

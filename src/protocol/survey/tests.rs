@@ -1,7 +1,8 @@
 use super::*;
 use crate::protocol::listing::Lists;
 use crate::protocol::{Extent, Message, frame};
-use crate::tree::Digest;
+use crate::sketch::Seed;
+use crate::tree::{Digest, Entry, Ownership};
 
 fn tree(change: impl Fn(usize, &mut Entry)) -> Vec<Entry> {
     let folders = (0..40).map(|folder| format!("d{folder}/"));

@@ -1,8 +1,7 @@
 //! A sketch as bytes: magic, version, the contents in postcard, and a checksum of all that.
 
-use super::{Contents, Error, ROOT_BYTES, Sketch};
+use super::sketch::{Contents, Error, ROOT_BYTES, Sketch, VERSION};
 
-pub const VERSION: u8 = 1;
 const CHECKSUM_BYTES: usize = 8;
 
 impl Sketch {

@@ -1,6 +1,7 @@
 use super::*;
 use crate::edit::testing::{Dice, Placement, Shape};
-use crate::sketch::COLLIDING_SIZE;
+use crate::edit::{self, ReadAt, Recovery};
+use crate::sketch::{COLLIDING_SIZE, Seed};
 
 fn distance(old: &Vec<u8>, new: &Vec<u8>) -> (u32, Recovery) {
     match edit::align(old, new, 1000).unwrap() {

@@ -2,12 +2,14 @@
 
 use super::condense::MainSketch;
 use super::format::tables_len;
-use super::grammar::{LONGEST_LITERAL, MAX_LEN, RULE_BYTES, Rule, Run, Symbol, tally};
+use super::grammar::{MAX_LEN, RULE_BYTES, Rule, Run, Symbol, tally};
 use super::hmr::Entry;
+use super::limits::LONGEST_LITERAL;
 use super::main_decomp::Root;
 use super::parameters::Parameters;
 use super::randomness::Randomness;
-use super::{Content, Sketch, ed_recover};
+use super::scheme::ed_recover;
+use super::sketch::{Content, Sketch};
 use crate::edit::Recovery;
 use crate::sketch::Seed;
 

@@ -13,8 +13,8 @@ use super::field::P;
 use super::grammar::{MAX_LEN, Symbol};
 use super::main_decomp::Root;
 use super::parameters::Parameters;
+use super::sketch::{Content, Error, MAX_K, Sketch};
 use super::superposition::BUCKET_WORDS;
-use super::{Content, Error, MAX_K, Sketch};
 
 const VERSION: u16 = 1;
 /// A root's height, name and literal sum.

@@ -6,13 +6,13 @@
 
 use std::collections::HashMap;
 
+use super::limits::LONGEST_LITERAL;
 use super::randomness::{Hash, Randomness, word_at};
 use super::superposition::LEAF_BYTES;
 use crate::sketch::seed::mix;
 
 /// A rule is the leaf of an index, so it has that size.
 pub const RULE_BYTES: usize = LEAF_BYTES;
-pub const LONGEST_LITERAL: usize = 36;
 /// Each round at least halves the number of symbols, so a string of up to [`MAX_LEN`] bytes stays
 /// below this height.
 pub const MAX_HEIGHT: u8 = 63;

@@ -3,7 +3,7 @@
 //! Two different strings of n bytes agree at no more than n of the 2⁶⁰ points.
 
 use super::field;
-use super::grammar::LONGEST_LITERAL;
+use super::limits::LONGEST_LITERAL;
 
 /// The powers of the point of evaluation.
 pub struct KarpRabin([u64; LONGEST_LITERAL + 1]);

@@ -6,11 +6,10 @@
 //! period. The others are *firm*.
 
 use super::basic_decomp::{Cut, Node};
-use super::grammar::{LONGEST_LITERAL, Rule, Run};
+use super::grammar::{Rule, Run};
+use super::limits::{LONGEST_LITERAL, SHORTEST_LITERAL};
 use super::randomness::{Randomness, word_at};
 
-/// A third of the longest. The narrower the choice, the longer two versions stay out of step.
-const SHORTEST_LITERAL: usize = 12;
 /// Periods below this length are detected here, and longer ones in later rounds. A chosen value
 /// that is part of the format: each cut is compared with twice this many neighbours.
 const SHORT_PERIOD: usize = 32;

@@ -5,7 +5,8 @@
 //! fragment takes bounded memory however long it is.
 
 use super::basic_decomp::{Cut, Node, Round};
-use super::grammar::{LONGEST_LITERAL, Symbol, tally};
+use super::grammar::{Symbol, tally};
+use super::limits::LONGEST_LITERAL;
 use super::literal::{CONTEXT, literal};
 use super::parameters::Parameters;
 use super::randomness::Randomness;

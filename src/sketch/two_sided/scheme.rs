@@ -11,7 +11,7 @@ use super::grammar::MAX_LEN;
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 use super::reconstruct::main_reconstruct;
-use super::{Content, Error, MAX_K, Sketch};
+use super::sketch::{Content, Error, MAX_K, Sketch};
 use crate::edit::{Edit, ReadAt, Recovery, align, for_each_chunk, read_range};
 use crate::sketch::Seed;
 

@@ -6,7 +6,8 @@ use super::super::grammar::{MAX_LEN, Rule};
 use super::super::hmr::Entry;
 use super::super::main_decomp::Root;
 use super::super::parameters::Parameters;
-use super::super::{Content, ed_recover, ed_sketch, field};
+use super::super::sketch::Content;
+use super::super::{ed_recover, ed_sketch, field};
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{Edit, Recovery};
 

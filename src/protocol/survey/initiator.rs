@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{FIRST_SYMBOLS, Findings, Probe, Set, items};
+use super::exchange::{FIRST_SYMBOLS, Findings, Probe, Set, items};
 use crate::protocol::listing::{Writer, chunks};
 use crate::protocol::{Extent, Failure, Message, Result};
 use crate::sketch::Seed;

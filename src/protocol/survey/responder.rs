@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::{Findings, Probe, Set, items};
+use super::exchange::{Findings, Probe, Set, items};
 use crate::protocol::listing::Lists;
 use crate::protocol::{Failure, Result};
 use crate::sketch::Seed;
