@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 use edsync::edit::{Recovery, align, apply};
-use edsync::sketch::two_sided::probe::{Parameters, size};
+use edsync::sketch::two_sided::internals::{Parameters, size};
 use edsync::sketch::two_sided::{Error, ed_recover, ed_sketch};
 use rayon::prelude::*;
 

@@ -2,7 +2,7 @@
 //! most, so those are what it uses.
 
 use edsync::edit::Recovery;
-use edsync::sketch::two_sided::probe::{Outcome, Parameters, outcomes};
+use edsync::sketch::two_sided::internals::{Parameters, RepetitionResult, outcomes};
 use rayon::prelude::*;
 
 use crate::accuracy::file_len;
@@ -70,7 +70,7 @@ fn roomy(k: u32) -> Parameters {
 }
 
 /// Each repetition's outcome, and whether it is canonical. The trials are the same in every call.
-fn repetitions(text: &[u8], parameters: &Parameters) -> Vec<(Outcome, bool)> {
+fn repetitions(text: &[u8], parameters: &Parameters) -> Vec<(RepetitionResult, bool)> {
     let k = parameters.k;
     let trial = |number| {
         let mut dice = Dice::new(&format!("calibration {k} {number}"));

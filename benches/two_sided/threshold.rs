@@ -1,6 +1,6 @@
 //! The gap of the threshold fingerprint, on the top fragments of real text.
 
-use edsync::sketch::two_sided::probe::{Parameters, watermarks};
+use edsync::sketch::two_sided::internals::{Parameters, watermarks};
 use rayon::prelude::*;
 
 use crate::heading;

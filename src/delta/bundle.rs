@@ -24,11 +24,11 @@ pub const MAX_PARTS: usize = 1 << 13;
 /// No offset or length reaches this, so their sums cannot overflow.
 const MAX_OFFSET: u64 = 1 << 60;
 /// A shorter run of literals cannot hold a zstd match, so it gets no context.
-const SHORTEST_PRIMED: u32 = 4;
+const MIN_PRIMED_LEN: u32 = 4;
 
 /// Take `literal` new bytes, then copy `len` bytes from offset `old` of the old file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
+pub struct DeltaStep {
     pub literal: u32,
     pub old: u64,
     pub len: u64,
@@ -43,7 +43,7 @@ pub struct Part {
     /// Sets the context on each side of a run of literals to the run's length times 2^(`reach` −
     /// 1). Zero means no context.
     pub reach: u8,
-    pub steps: Vec<Step>,
+    pub steps: Vec<DeltaStep>,
     pub end: End,
 }
 
@@ -74,8 +74,8 @@ impl Part {
     /// For each step, how many bytes at the start and at the end of its copy are context at
     /// `reach`.
     pub fn margins(&self, reach: u8) -> impl Iterator<Item = (u64, u64)> + '_ {
-        let radius = move |step: Option<&Step>| match step {
-            Some(step) if step.literal >= SHORTEST_PRIMED && reach > 0 => {
+        let radius = move |step: Option<&DeltaStep>| match step {
+            Some(step) if step.literal >= MIN_PRIMED_LEN && reach > 0 => {
                 u64::from(step.literal) << (reach - 1).min(24)
             }
             _ => 0,
@@ -199,7 +199,7 @@ impl Head {
                 let jump = if len > 0 { *jumps.next()? } else { 0 };
                 let old = (expected + u64::from(literal)).checked_add_signed(jump)?;
                 expected = (old < MAX_OFFSET).then(|| old + len)?;
-                Some(Step { literal, old, len })
+                Some(DeltaStep { literal, old, len })
             });
             parts.push(Part { file, offset, reach, steps: steps.collect::<Option<_>>()?, end });
         }

@@ -11,10 +11,10 @@ use crate::sketch::one_sided::{Decoder, Sketch, rounds};
 
 /// A shorter copy costs more to encode than its bytes cost to send, so edits that are closer than
 /// this go as one run of literals. A tuned value.
-const SHORTEST_COPY: u64 = 10;
+const MIN_COPY_LEN: u64 = 10;
 /// The maximum of edits to search for without `-k`. A tuned value: the time of the alignment grows
 /// with the square of this number.
-const MOST_EDITS: u64 = 4096;
+const MAX_EDITS: u64 = 4096;
 /// The rounds to run when both versions are in memory. They cost no round trips, so this is a
 /// generous, chosen limit.
 const LOCAL_ROUNDS: u32 = 8;
@@ -66,7 +66,7 @@ impl Delta {
             new = y + u64::from(edit.added().is_some());
         }
         copies.push(Match { old, new, len: new_size.saturating_sub(new) });
-        let copies = in_order_of_new(copies);
+        let copies = normalise_copies(copies);
         Self { method: Method::Edits { distance: edits.len() as u32 }, large: false, copies }
     }
 
@@ -99,13 +99,13 @@ impl Delta {
     }
 
     fn from_both(old: &dyn ReadAt, new: &dyn ReadAt, matches: &[Match]) -> io::Result<Self> {
-        let mut copies = in_order_of_new(matches.to_vec());
+        let mut copies = normalise_copies(matches.to_vec());
         reuse::extend(&mut copies, old, new)?;
         // Copies that are in the same order in both versions give an upper bound on the distance.
         // In periodic text they may be out of order although the distance is small. So if the bound
         // is too high, try k = √n / 8, for which the O(k²) alignment is still linear in n.
         let bound = distance_bound(&copies, old.size(), new.size());
-        let k = if bound <= MOST_EDITS { bound } else { (new.size().isqrt() / 8).min(MOST_EDITS) };
+        let k = if bound <= MAX_EDITS { bound } else { (new.size().isqrt() / 8).min(MAX_EDITS) };
         let edits = match edit::align_with_matches(old, new, matches, k as u32)? {
             Recovery::Edits(edits) => Self::from_edits(&edits, new.size()),
             Recovery::Large => return Self::from_blocks(copies, new),
@@ -121,9 +121,9 @@ impl Delta {
     }
 
     fn from_blocks(matches: Vec<Match>, new: &dyn ReadAt) -> io::Result<Self> {
-        let mut copies = in_order_of_new(matches);
+        let mut copies = normalise_copies(matches);
         copies.extend(reuse::repeats(&copies, new)?);
-        let copies = in_order_of_new(copies);
+        let copies = normalise_copies(copies);
         let method = if copies.is_empty() { Method::Whole } else { Method::Blocks };
         Ok(Self { method, large: true, copies })
     }
@@ -144,12 +144,12 @@ fn literal_len(copies: &[Match], new_size: u64) -> u64 {
 
 /// Sorts the matches by their offset in new, trims overlaps, and drops those that are then too
 /// short to be worth a copy.
-fn in_order_of_new(mut matches: Vec<Match>) -> Vec<Match> {
+fn normalise_copies(mut matches: Vec<Match>) -> Vec<Match> {
     matches.sort_by_key(|known| (known.new, std::cmp::Reverse(known.len)));
     let mut done = 0;
     matches.retain_mut(|known| {
         *known = known.from(done);
-        let keep = known.len >= SHORTEST_COPY;
+        let keep = known.len >= MIN_COPY_LEN;
         done = if keep { known.new_end() } else { done };
         keep
     });

@@ -11,11 +11,17 @@ use super::pack::{Bundle, REACHES};
 const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
 /// This level is run with a shallow search. It then gains half of what level 19 gains over level
 /// 12, in a third of the time.
-const HASTY: i32 = 18;
+const SHALLOW_SEARCH_LEVEL: i32 = 18;
 /// zstd levels, each with its approximate input speed in bytes per second on one core of a modest
 /// machine.
-const LEVELS: [(i32, u64); 6] =
-    [(19, 4 << 20), (HASTY, 9 << 20), (12, 25 << 20), (9, 50 << 20), (6, 80 << 20), (3, 200 << 20)];
+const LEVELS: [(i32, u64); 6] = [
+    (19, 4 << 20),
+    (SHALLOW_SEARCH_LEVEL, 9 << 20),
+    (12, 25 << 20),
+    (9, 50 << 20),
+    (6, 80 << 20),
+    (3, 200 << 20),
+];
 /// A receiver cannot use any of a zstd block until all of it has arrived. At or below this rate, in
 /// bytes per second, a full block of 128 KiB takes two seconds or more. So blocks are then limited
 /// to [`SHORT_BLOCK`], and less is lost when the link drops.
@@ -93,7 +99,7 @@ impl Bundle {
             // zstd's default tables for these levels would take 80 MiB.
             parameters.extend([CParameter::HashLog(21), CParameter::ChainLog(22)]);
         }
-        if level == HASTY {
+        if level == SHALLOW_SEARCH_LEVEL {
             parameters.extend([CParameter::SearchLog(2), CParameter::TargetLength(64)]);
         }
         if effort.link_rate <= SLOW_RATE {

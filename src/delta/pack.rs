@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::RangeInclusive;
 
-use super::bundle::{End, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part, Step};
+use super::bundle::{DeltaStep, End, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part};
 use crate::edit::{Match, ReadAt, for_each_chunk};
 
 /// The range of [`Part::reach`]. Context starts at 2⁹ = 512 times a run's length on each side, and
@@ -14,7 +14,7 @@ pub const REACHES: RangeInclusive<u8> = 6..=10;
 const FULL_CONTEXT: usize = MAX_CONTEXT / 8 * 7;
 /// A file of at least this size is cut into four bundles or more, so that the receiver writes while
 /// the sender is still hashing. A tuned value: each cut costs some compression.
-const OVERLAPPED_SIZE: u64 = 64 << 20;
+const MIN_PIPELINED_SIZE: u64 = 64 << 20;
 
 /// A bundle before compression.
 #[derive(Default)]
@@ -47,7 +47,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The next step, with at most `room` new bytes and ending by `stop`.
-    fn step(&mut self, room: usize, stop: u64) -> Step {
+    fn step(&mut self, room: usize, stop: u64) -> DeltaStep {
         self.copies = &self.copies[self.copies.partition_point(|c| c.new_end() <= self.offset)..];
         let copy = self.copies.first().map(|copy| copy.from(self.offset));
         let literal = (copy.map_or(stop, |copy| copy.new.min(stop)) - self.offset).min(room as u64);
@@ -55,7 +55,7 @@ impl<'a> Cursor<'a> {
         let copy = copy.filter(|copy| copy.new == self.offset);
         let (old, len) = copy.map_or((0, 0), |copy| (copy.old, copy.len.min(stop - self.offset)));
         self.offset += len;
-        Step { literal: literal as u32, old, len }
+        DeltaStep { literal: literal as u32, old, len }
     }
 }
 
@@ -130,7 +130,7 @@ impl Bundle {
 
     fn fill(&mut self, part: &mut Part, cursor: &mut Cursor, capacity: usize) -> io::Result<()> {
         let (new, size) = (cursor.new, cursor.new.size());
-        let overlap = cursor.hasher.is_some() && size >= OVERLAPPED_SIZE;
+        let overlap = cursor.hasher.is_some() && size >= MIN_PIPELINED_SIZE;
         let stop = if overlap { size.min(cursor.offset + size.div_ceil(4)) } else { size };
         let mut copy_starts = Vec::new();
         while cursor.offset < stop

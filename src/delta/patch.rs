@@ -16,7 +16,7 @@ const MAGIC: [u8; 8] = *b"edsyncpa";
 const VERSION: u8 = 1;
 /// More than the header of a full bundle needs: `MAX_STEPS` steps of at most 23 bytes, and
 /// `MAX_PARTS` parts of at most 38.
-const MAX_HEAD: u32 = 2 << 20;
+const MAX_HEADER_BYTES: u32 = 2 << 20;
 /// Compress as for a link of 1 MiB/s. A patch is meant for a slow link, but a user waits while it
 /// is made.
 const EFFORT: Effort = Effort { link_rate: 1 << 20, in_bulk: false };
@@ -97,7 +97,7 @@ pub fn apply_patch(
     if edit::hash_prefix(old, old.size())? != old_hash {
         return Err(Error::WrongOld);
     }
-    let mut out = Hashing { out, hasher: blake3::Hasher::new(), failed: false };
+    let mut out = HashingWriter { out, hasher: blake3::Hasher::new(), failed: false };
     loop {
         let parts = head.parts().ok_or(Error::Damaged)?;
         let [part] = &parts[..] else { return Err(Error::Damaged) };
@@ -136,21 +136,21 @@ fn read_array<const N: usize>(patch: &mut dyn Read) -> Result<[u8; N], Error> {
 
 fn read_head(patch: &mut dyn Read, old_hash: &[u8; 32]) -> Result<Head, Error> {
     let (len, mut bytes) = (u32::from_le_bytes(read_array(patch)?), Vec::new());
-    patch.take(len.min(MAX_HEAD).into()).read_to_end(&mut bytes)?;
+    patch.take(len.min(MAX_HEADER_BYTES).into()).read_to_end(&mut bytes)?;
     if read_array(patch)? != checksum(old_hash, &bytes) {
         return Err(Error::Damaged);
     }
     postcard::from_bytes(&bytes).map_err(|_| Error::Damaged)
 }
 
-struct Hashing<'a> {
+struct HashingWriter<'a> {
     out: &'a mut dyn Write,
     hasher: blake3::Hasher,
     /// Writing to `out` failed, so the error does not mean that the patch is damaged.
     failed: bool,
 }
 
-impl Write for Hashing<'_> {
+impl Write for HashingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.out.write_all(bytes).inspect_err(|_| self.failed = true)?;
         self.hasher.update(bytes);

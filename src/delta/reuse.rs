@@ -9,10 +9,10 @@ use rayon::prelude::*;
 use crate::edit::{self, Match, Pages, ReadAt};
 
 /// Shorter repeats are left to zstd. A tuned value: a lower one needs more anchors.
-const SHORTEST_REPEAT: u64 = 4096;
+const MIN_REPEAT_LEN: u64 = 4096;
 /// An anchor is a sample of the copied bytes that is searched for in the rest of new. This tuned
 /// limit bounds their memory. At the limit, one filter entry in 32 is set.
-const MOST_ANCHORS: u64 = 1 << 15;
+const MAX_ANCHORS: u64 = 1 << 15;
 /// The bytes in an anchor. It must divide 64: see [`roll`].
 const ANCHOR_LEN: usize = 32;
 /// The bytes that one thread searches at a time, a tuned value. A repeat that spans two jobs is
@@ -29,9 +29,13 @@ pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::R
     for at in 0..copies.len() {
         let limit = copies.get(at + 1).map_or(new.source.size(), |next| next.new);
         let copy = &mut copies[at];
-        let back = old.agree_before(copy.old, &mut new, copy.new, copy.new - done)?;
-        let on =
-            old.agree_from(copy.old_end(), &mut new, copy.new_end(), limit - copy.new_end())?;
+        let back = old.common_suffix_len(copy.old, &mut new, copy.new, copy.new - done)?;
+        let on = old.common_prefix_len(
+            copy.old_end(),
+            &mut new,
+            copy.new_end(),
+            limit - copy.new_end(),
+        )?;
         *copy = Match { old: copy.old - back, new: copy.new - back, len: copy.len + back + on };
         done = copy.new_end();
     }
@@ -44,13 +48,13 @@ pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::R
 /// again.
 pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
     let mut open = edit::uncovered(copies.iter().copied(), new.size());
-    open.retain(|range| range.end - range.start >= SHORTEST_REPEAT);
-    let sources = || copies.iter().filter(|copy| copy.len >= SHORTEST_REPEAT);
+    open.retain(|range| range.end - range.start >= MIN_REPEAT_LEN);
+    let sources = || copies.iter().filter(|copy| copy.len >= MIN_REPEAT_LEN);
     let copied: u64 = sources().map(|copy| copy.len).sum();
     if open.is_empty() || copied == 0 {
         return Ok(Vec::new());
     }
-    let spacing = (copied / MOST_ANCHORS).max(SHORTEST_REPEAT / 2);
+    let spacing = (copied / MAX_ANCHORS).max(MIN_REPEAT_LEN / 2);
     let (mut there, mut bytes) = (Pages::new(new), Vec::new());
     let mut anchors = HashMap::new();
     let mut filter = vec![false; 1 << FILTER_BITS];
@@ -100,9 +104,10 @@ impl Anchors<'_> {
             });
             at += hit.map_or(chunk.len(), |hit| hit + 1) as u64;
             let Some(&(copy, end)) = hit.and_then(|_| self.ends.get(&hash)) else { continue };
-            let back = here.agree_before(at, there, end, (at - done).min(end - copy.new))?;
-            let on = here.agree_from(at, there, end, (range.end - at).min(copy.new_end() - end))?;
-            if back + on >= SHORTEST_REPEAT / 2 {
+            let back = here.common_suffix_len(at, there, end, (at - done).min(end - copy.new))?;
+            let on =
+                here.common_prefix_len(at, there, end, (range.end - at).min(copy.new_end() - end))?;
+            if back + on >= MIN_REPEAT_LEN / 2 {
                 let old = copy.from(end - back).old;
                 found.push(Match { old, new: at - back, len: back + on });
                 done = at + on;

@@ -61,16 +61,16 @@ pub(crate) fn align_with_matches(
 
 /// One row of the algorithm: for each diagonal y − x, the smallest x from which `cost` edits lead
 /// to the end of the grid.
-struct Row {
+struct Frontier {
     cost: i64,
     first_diagonal: i64,
-    least_x: Vec<i64>,
+    min_x: Vec<i64>,
 }
 
-impl Row {
+impl Frontier {
     fn reach(&self, diagonal: i64) -> i64 {
         let index = (diagonal - self.first_diagonal) as usize;
-        self.least_x.get(index).copied().unwrap_or(UNREACHED)
+        self.min_x.get(index).copied().unwrap_or(UNREACHED)
     }
 
     /// The least x on `diagonal` from which one edit leads into this row's reach.
@@ -92,29 +92,29 @@ impl Grid<'_> {
         Ok(x - self.slider.backward(x as u64, (x + diagonal) as u64)? as i64)
     }
 
-    fn first_row(&mut self) -> io::Result<Row> {
+    fn first_row(&mut self) -> io::Result<Frontier> {
         let diagonal = self.new_len - self.old_len;
-        let least_x = vec![self.slide_back(self.old_len, diagonal)?];
-        Ok(Row { cost: 0, first_diagonal: diagonal, least_x })
+        let min_x = vec![self.slide_back(self.old_len, diagonal)?];
+        Ok(Frontier { cost: 0, first_diagonal: diagonal, min_x })
     }
 
-    fn next_row(&mut self, row: &Row) -> io::Result<Row> {
+    fn next_row(&mut self, row: &Frontier) -> io::Result<Frontier> {
         let cost = row.cost + 1;
         // Keep the diagonals that `cost` edits can reach from the end, and from which the remaining
         // edits can still reach the start.
         let (end, spare) = (self.new_len - self.old_len, self.k - cost);
         let first_diagonal = (end - cost).max(-spare).max(-self.old_len);
         let last_diagonal = (end + cost).min(spare).min(self.new_len);
-        let mut least_x = Vec::with_capacity((last_diagonal - first_diagonal + 1).max(0) as usize);
+        let mut min_x = Vec::with_capacity((last_diagonal - first_diagonal + 1).max(0) as usize);
         for diagonal in first_diagonal..=last_diagonal {
             let x = row.entry(diagonal).max(0).max(-diagonal);
-            least_x.push(self.slide_back(x, diagonal)?);
+            min_x.push(self.slide_back(x, diagonal)?);
         }
-        Ok(Row { cost, first_diagonal, least_x })
+        Ok(Frontier { cost, first_diagonal, min_x })
     }
 
     /// Follows the canonical path, given that `self.k` is the distance.
-    fn walk(&mut self, checkpoints: Vec<Row>) -> io::Result<Vec<Edit>> {
+    fn walk(&mut self, checkpoints: Vec<Frontier>) -> io::Result<Vec<Edit>> {
         let mut edits = Vec::with_capacity(self.k as usize);
         let mut at = (0, 0);
         for checkpoint in checkpoints.into_iter().rev() {
@@ -137,7 +137,7 @@ impl Grid<'_> {
     }
 
     /// The first edit from `at` on, where `rest` is the row for the edits that follow it.
-    fn next_edit(&mut self, at: (u64, u64), rest: &Row) -> io::Result<Edit> {
+    fn next_edit(&mut self, at: (u64, u64), rest: &Frontier) -> io::Result<Edit> {
         let diagonal = at.1 as i64 - at.0 as i64;
         let (insertion, substitution) = (rest.reach(diagonal + 1), rest.reach(diagonal) - 1);
         // The bytes agree up to `start`. A deletion is possible from there on, but the canonical

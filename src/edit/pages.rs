@@ -5,11 +5,11 @@ use std::io;
 use super::read_at::{ReadAt, read_range};
 
 /// A tuned value: larger pages save system calls, but read more than a short comparison needs.
-const PAGE: u64 = 2048;
+const PAGE_BYTES: u64 = 2048;
 /// The cache is direct-mapped, and holds about 8 MiB. Each diagonal reads at one offset, and
 /// neighbouring diagonals mostly share a page. A prime count keeps pages that are a power of two
 /// apart from evicting each other.
-const SLOTS: u64 = 4093;
+const MAX_SLOTS: u64 = 4093;
 
 pub(crate) struct Pages<'a> {
     pub source: &'a dyn ReadAt,
@@ -18,31 +18,31 @@ pub(crate) struct Pages<'a> {
 
 impl<'a> Pages<'a> {
     pub fn new(source: &'a dyn ReadAt) -> Self {
-        let slots = source.size().div_ceil(PAGE).min(SLOTS);
+        let slots = source.size().div_ceil(PAGE_BYTES).min(MAX_SLOTS);
         Self { source, slots: vec![(u64::MAX, Vec::new()); slots as usize] }
     }
 
     fn page(&mut self, number: u64) -> io::Result<&[u8]> {
-        let slot = &mut self.slots[(number % SLOTS) as usize];
+        let slot = &mut self.slots[(number % MAX_SLOTS) as usize];
         if slot.0 != number {
-            let end = ((number + 1) * PAGE).min(self.source.size());
-            *slot = (number, read_range(self.source, number * PAGE..end)?);
+            let end = ((number + 1) * PAGE_BYTES).min(self.source.size());
+            *slot = (number, read_range(self.source, number * PAGE_BYTES..end)?);
         }
         Ok(&slot.1)
     }
 
     /// The bytes from the start of a page up to `end`. There is at least one.
     fn before(&mut self, end: u64) -> io::Result<&[u8]> {
-        Ok(&self.page((end - 1) / PAGE)?[..=((end - 1) % PAGE) as usize])
+        Ok(&self.page((end - 1) / PAGE_BYTES)?[..=((end - 1) % PAGE_BYTES) as usize])
     }
 
     /// The bytes from `start` to the end of its page. There is at least one.
     pub fn from(&mut self, start: u64) -> io::Result<&[u8]> {
-        Ok(&self.page(start / PAGE)?[(start % PAGE) as usize..])
+        Ok(&self.page(start / PAGE_BYTES)?[(start % PAGE_BYTES) as usize..])
     }
 
     /// How many bytes from `at` on equal those of `other` from `other_at` on, up to `limit`.
-    pub fn agree_from(
+    pub fn common_prefix_len(
         &mut self,
         at: u64,
         other: &mut Pages,
@@ -63,7 +63,7 @@ impl<'a> Pages<'a> {
     }
 
     /// How many bytes before `at` equal those of `other` before `other_at`, up to `limit`.
-    pub fn agree_before(
+    pub fn common_suffix_len(
         &mut self,
         at: u64,
         other: &mut Pages,

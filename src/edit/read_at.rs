@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 /// Large enough to hide the cost of a read, small enough to stay in the L2 cache.
-const CHUNK: u64 = 256 << 10;
+const CHUNK_BYTES: u64 = 256 << 10;
 
 /// A string of known size that can be read at any offset, from several threads.
 pub trait ReadAt: Sync {
@@ -53,9 +53,9 @@ pub(crate) fn for_each_chunk(
     range: Range<u64>,
     mut visit: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut buffer = vec![0; range.end.saturating_sub(range.start).min(CHUNK) as usize];
-    for start in range.clone().step_by(CHUNK as usize) {
-        let chunk = &mut buffer[..(range.end - start).min(CHUNK) as usize];
+    let mut buffer = vec![0; range.end.saturating_sub(range.start).min(CHUNK_BYTES) as usize];
+    for start in range.clone().step_by(CHUNK_BYTES as usize) {
+        let chunk = &mut buffer[..(range.end - start).min(CHUNK_BYTES) as usize];
         source.read_at(start, chunk)?;
         visit(chunk)?;
     }

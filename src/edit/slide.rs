@@ -17,7 +17,7 @@ use super::read_at::ReadAt;
 /// end sooner, and never pay for the check.
 const FIRST_WINDOW: u64 = 16;
 /// The largest read of a streamed comparison. It is small enough to stay in the L2 cache.
-const LARGEST_READ: u64 = 256 << 10;
+const MAX_READ: u64 = 256 << 10;
 
 pub(super) struct Slider<'a> {
     old: Text<'a>,
@@ -25,7 +25,7 @@ pub(super) struct Slider<'a> {
     matches: &'a [Match],
     /// Beyond this window a slide stops looking for periods. It is 8k, so a period of up to 2k has
     /// repeated by then.
-    widest_window: u64,
+    max_window: u64,
     /// The results of streamed slides, kept because the aligner recomputes its rows during the
     /// walk.
     streamed: HashMap<(u64, u64), u64>,
@@ -41,7 +41,7 @@ impl<'a> Slider<'a> {
             old: Text::new(old),
             new: Text::new(new),
             matches,
-            widest_window: 8 * u64::from(k),
+            max_window: 8 * u64::from(k),
             streamed: HashMap::new(),
             window: Vec::new(),
             borders: Vec::new(),
@@ -58,7 +58,7 @@ impl<'a> Slider<'a> {
 
     /// The length of the common prefix of `old[x..]` and `new[y..]`, up to `limit`.
     pub fn forward(&mut self, x: u64, y: u64, limit: u64) -> io::Result<u64> {
-        self.old.pages.agree_from(x, &mut self.new.pages, y, limit)
+        self.old.pages.common_prefix_len(x, &mut self.new.pages, y, limit)
     }
 
     /// The length of the common suffix of `old[..x]` and `new[..y]`.
@@ -66,14 +66,18 @@ impl<'a> Slider<'a> {
         let mut agreed = 0;
         let mut window = FIRST_WINDOW;
         loop {
-            let step =
-                self.old.pages.agree_before(x - agreed, &mut self.new.pages, y - agreed, window)?;
+            let step = self.old.pages.common_suffix_len(
+                x - agreed,
+                &mut self.new.pages,
+                y - agreed,
+                window,
+            )?;
             agreed += step;
             if step < window {
                 return Ok(agreed);
             }
             let (at_x, at_y) = (x - agreed, y - agreed);
-            if window > self.widest_window {
+            if window > self.max_window {
                 return Ok(agreed + self.compare_streamed(at_x, at_y)?);
             }
             if let Some(period) = self.period_at(at_y, window as usize)? {
@@ -160,7 +164,7 @@ fn stream_suffix(
     let (mut a_bytes, mut b_bytes) = (Vec::new(), Vec::new());
     let mut agreed = 0;
     while agreed < limit {
-        let len = agreed.clamp(256, LARGEST_READ).min(limit - agreed);
+        let len = agreed.clamp(256, MAX_READ).min(limit - agreed);
         a_bytes.resize(len as usize, 0);
         b_bytes.resize(len as usize, 0);
         a.read_at(a_end - agreed - len, &mut a_bytes)?;

@@ -7,14 +7,14 @@ use super::seed::mix;
 
 /// A table with up to this many buckets may be dense: every item is in every bucket, so n buckets
 /// solve for n unknowns. A tuned value: each item costs one multiplication per bucket.
-pub const DENSE_BUCKETS: usize = 32;
+pub const MAX_DENSE_BUCKETS: usize = 32;
 /// The limit on items times buckets in a dense table. A tuned value, which bounds the time to fill
 /// one.
-const DENSE_WORK: u64 = 1 << 21;
+const MAX_DENSE_WORK: u64 = 1 << 21;
 /// A larger table puts each item in three buckets and not four, and has more spare buckets, so that
 /// peeling solves nearly all of it. The value lies between `sure_count(3000)` = 3256 and
 /// `sure_count(3001)` = 3751.
-const ELIMINATED_BUCKETS: usize = 3500;
+const MAX_ELIMINATED_BUCKETS: usize = 3500;
 
 /// The number of buckets that solves for `unknowns` in all but about one case in a million.
 pub fn sure_count(unknowns: u32) -> u32 {
@@ -33,7 +33,7 @@ pub fn sure_count(unknowns: u32) -> u32 {
 /// more, so its tuned margin is close to the limit of 0.977.
 pub fn likely_count(unknowns: u32) -> u32 {
     match unknowns {
-        _ if unknowns as usize <= DENSE_BUCKETS => unknowns,
+        _ if unknowns as usize <= MAX_DENSE_BUCKETS => unknowns,
         ..=3000 => unknowns + unknowns / 28 + 2,
         _ => sure_count(unknowns),
     }
@@ -50,7 +50,7 @@ enum Spread {
 }
 
 #[derive(Clone)]
-pub struct Table {
+pub struct BucketTable {
     key: u64,
     spread: Spread,
     buckets: usize,
@@ -60,15 +60,15 @@ pub struct Table {
     sums: Vec<u64>,
 }
 
-impl Table {
+impl BucketTable {
     /// A table for items numbered below `items`. It never has more buckets than items.
     pub fn new(key: u64, items: u64, buckets: u32, width: usize) -> Self {
         let buckets = u64::from(buckets).min(items) as usize;
         let spread = match buckets {
             _ if buckets as u64 == items => Spread::Plain,
             ..=6 => Spread::Dense,
-            7..=DENSE_BUCKETS if items <= DENSE_WORK / buckets as u64 => Spread::Dense,
-            _ if buckets <= ELIMINATED_BUCKETS => Spread::Sparse(4),
+            7..=MAX_DENSE_BUCKETS if items <= MAX_DENSE_WORK / buckets as u64 => Spread::Dense,
+            _ if buckets <= MAX_ELIMINATED_BUCKETS => Spread::Sparse(4),
             _ => Spread::Sparse(3),
         };
         Self { key, spread, buckets, width, sums: vec![0; buckets * width] }

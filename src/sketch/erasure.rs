@@ -8,12 +8,12 @@ use super::field;
 
 /// Elimination takes cubic time in the number of symbols. Beyond this tuned limit it is cheaper to
 /// ask for more equations.
-const MOST_SYMBOLS: usize = 1024;
+const MAX_SYMBOLIC_UNKNOWNS: usize = 1024;
 /// The limit on symbols times equations, which keeps the matrix to about 32 MiB.
-const MOST_CELLS: usize = 8 << 20;
+const MAX_CELLS: usize = 8 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Failure {
+pub enum SolveError {
     /// More equations are needed.
     Underdetermined,
     /// The equations contradict each other, so something that was taken as known is wrong.
@@ -49,7 +49,7 @@ impl System {
     }
 
     /// Returns the `width` words of each unknown, in order.
-    pub fn solve(&self) -> Result<Vec<u32>, Failure> {
+    pub fn solve(&self) -> Result<Vec<u32>, SolveError> {
         let (unknowns, equations) = (self.starts.len() - 1, self.sides.len() / self.width);
         let (pivots, symbols) = self.peel(unknowns, equations)?;
         let stride = symbols.len() + self.width;
@@ -74,7 +74,7 @@ impl System {
         let mut spare = (0..equations).filter(|&row| spare[row]);
         let mut basis: Vec<(usize, usize)> = Vec::new();
         while basis.len() < symbols.len() {
-            let row = spare.next().ok_or(Failure::Underdetermined)?;
+            let row = spare.next().ok_or(SolveError::Underdetermined)?;
             let mut reduced = rows[row * stride..][..stride].to_vec();
             for &(column, earlier) in &basis {
                 let factor = reduced[column];
@@ -86,7 +86,7 @@ impl System {
                     eliminate(&mut rows, stride, (row, reduced[column]), std::iter::empty());
                     basis.push((column, row));
                 }
-                Some(_) => return Err(Failure::Inconsistent),
+                Some(_) => return Err(SolveError::Inconsistent),
                 None => {}
             }
         }
@@ -105,7 +105,7 @@ impl System {
             solved[column * self.width..][..self.width].copy_from_slice(&value);
         }
         if spare.any(|row| remainder(row, &solved).iter().any(|&word| word != 0)) {
-            return Err(Failure::Inconsistent);
+            return Err(SolveError::Inconsistent);
         }
 
         let mut values = vec![0; unknowns * self.width];
@@ -124,11 +124,11 @@ impl System {
         &self,
         unknowns: usize,
         equations: usize,
-    ) -> Result<(Vec<(usize, usize)>, Vec<usize>), Failure> {
+    ) -> Result<(Vec<(usize, usize)>, Vec<usize>), SolveError> {
         if unknowns > equations {
-            return Err(Failure::Underdetermined);
+            return Err(SolveError::Underdetermined);
         }
-        let mut left = vec![Left::default(); equations];
+        let mut left = vec![Remaining::default(); equations];
         for unknown in 0..unknowns {
             self.terms_of(unknown).for_each(|(equation, _)| left[equation].change(unknown, 1));
         }
@@ -143,8 +143,8 @@ impl System {
                     pivots.push((left[equation].sum as usize, equation));
                     left[equation].sum as usize
                 }
-                None if symbols.len() >= MOST_SYMBOLS.min(MOST_CELLS / equations) => {
-                    return Err(Failure::Underdetermined);
+                None if symbols.len() >= MAX_SYMBOLIC_UNKNOWNS.min(MAX_CELLS / equations) => {
+                    return Err(SolveError::Underdetermined);
                 }
                 None => {
                     // Choose an unknown from an equation that has two left, so that peeling can
@@ -173,13 +173,13 @@ impl System {
 /// The count, sum and sum of squares of the indices of an equation's unsolved unknowns. These
 /// identify the unknowns when one or two are left.
 #[derive(Clone, Copy, Default)]
-struct Left {
+struct Remaining {
     count: i64,
     sum: i64,
     squares: i64,
 }
 
-impl Left {
+impl Remaining {
     fn change(&mut self, unknown: usize, sign: i64) {
         self.count += sign;
         self.sum += sign * unknown as i64;
@@ -218,12 +218,12 @@ fn subtract(row: &mut [u32], factor: u32, other: &[u32]) {
 
 #[cfg(test)]
 mod tests {
-    use super::super::buckets::{Table, sure_count};
+    use super::super::buckets::{BucketTable, sure_count};
     use super::*;
     use crate::edit::testing::Dice;
 
     fn system(dice: &mut Dice, unknowns: u32, buckets: u32) -> (System, Vec<u32>) {
-        let mut table = Table::new(u64::from_le_bytes(dice.bytes()), 1 << 40, buckets, 2);
+        let mut table = BucketTable::new(u64::from_le_bytes(dice.bytes()), 1 << 40, buckets, 2);
         let values: Vec<u32> = (0..2 * unknowns).map(|_| dice.below(1 << 31) as u32).collect();
         values.chunks(2).zip(0..).for_each(|(value, item)| table.add(item, value));
         let mut system = System::new(2, table.words().collect());
@@ -246,9 +246,9 @@ mod tests {
     #[test]
     fn too_few_buckets_and_wrong_sums_are_told_apart() {
         let mut dice = Dice::new(2);
-        assert_eq!(system(&mut dice, 50, 49).0.solve(), Err(Failure::Underdetermined));
+        assert_eq!(system(&mut dice, 50, 49).0.solve(), Err(SolveError::Underdetermined));
         let (mut wrong, _) = system(&mut dice, 50, 70);
         wrong.sides.iter_mut().for_each(|word| *word ^= 1);
-        assert_eq!(wrong.solve(), Err(Failure::Inconsistent));
+        assert_eq!(wrong.solve(), Err(SolveError::Inconsistent));
     }
 }

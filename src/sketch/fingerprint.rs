@@ -14,7 +14,7 @@ use super::seed::Seed;
 pub const COLLIDING_SIZE: u64 = 123_457;
 
 /// A block's fingerprint: one word for each lane. A narrow fingerprint leaves the second at zero.
-pub type Print = [u32; 2];
+pub type BlockFingerprint = [u32; 2];
 
 /// How many independent 32-bit lanes a fingerprint has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,13 +25,13 @@ pub enum Width {
 
 /// Computes Karp-Rabin fingerprints, with one seeded base for each lane.
 #[derive(Clone)]
-pub struct KarpRabin {
-    bases: Print,
+pub struct BlockHasher {
+    bases: BlockFingerprint,
     weights: Vec<Weights>,
-    span_scale: Print,
+    span_scale: BlockFingerprint,
 }
 
-impl KarpRabin {
+impl BlockHasher {
     /// For strings of at most `longest` bytes.
     pub fn new(seed: &Seed, width: Width, longest: u64) -> Self {
         let mut stream = seed.stream("karp-rabin", 0);
@@ -54,20 +54,20 @@ impl KarpRabin {
     }
 
     /// The factor by which a string's fingerprint is multiplied when `len` bytes are appended.
-    pub fn scale(&self, len: u64) -> Print {
+    pub fn scale(&self, len: u64) -> BlockFingerprint {
         self.bases.map(|base| if base == 0 { 0 } else { field::pow(base, len) })
     }
 
     #[inline]
-    pub fn of(&self, bytes: &[u8]) -> Print {
+    pub fn of(&self, bytes: &[u8]) -> BlockFingerprint {
         let (head, spans) = bytes.split_at(bytes.len() % SPAN);
-        spans.chunks(SPAN).fold(self.of_span(head), |print, span| {
-            join(print, self.span_scale, self.of_span(span))
+        spans.chunks(SPAN).fold(self.of_span(head), |fingerprint, span| {
+            join(fingerprint, self.span_scale, self.of_span(span))
         })
     }
 
     #[inline]
-    fn of_span(&self, bytes: &[u8]) -> Print {
+    fn of_span(&self, bytes: &[u8]) -> BlockFingerprint {
         [self.weights[0].dot(bytes), self.weights.get(1).map_or(0, |lane| lane.dot(bytes))]
     }
 
@@ -82,13 +82,17 @@ impl KarpRabin {
 
 /// The fingerprint of `ab` from those of `a` and `b`. `scale` is the scale for the length of `b`.
 #[inline]
-pub fn join(a: Print, scale: Print, b: Print) -> Print {
+pub fn join(a: BlockFingerprint, scale: BlockFingerprint, b: BlockFingerprint) -> BlockFingerprint {
     [0, 1].map(|lane| field::mul_add(a[lane], scale[lane], b[lane]))
 }
 
 /// The fingerprint of `b` from those of `ab` and `a`. `scale` is the scale for the length of `b`.
 #[inline]
-pub fn strip(ab: Print, a: Print, scale: Print) -> Print {
+pub fn strip(
+    ab: BlockFingerprint,
+    a: BlockFingerprint,
+    scale: BlockFingerprint,
+) -> BlockFingerprint {
     [0, 1].map(|lane| field::sub(ab[lane], field::mul(a[lane], scale[lane])))
 }
 
@@ -103,32 +107,32 @@ pub struct Roller {
 pub const STREAMS: usize = 4;
 
 impl Roller {
-    /// Writes the fingerprint of each window to `prints`. It and both byte slices consist of
+    /// Writes the fingerprint of each window to `fingerprints`. It and both byte slices consist of
     /// [`STREAMS`] equal parts, and `firsts` has the fingerprint of each part's first window.
     pub fn roll(
         &self,
         mut firsts: [u32; STREAMS],
         leaving: &[u8],
         entering: &[u8],
-        prints: &mut [u32],
+        fingerprints: &mut [u32],
     ) {
-        let stride = prints.len() / STREAMS;
-        let (leaving, entering) = (&leaving[..prints.len()], &entering[..prints.len()]);
+        let stride = fingerprints.len() / STREAMS;
+        let (leaving, entering) = (&leaving[..fingerprints.len()], &entering[..fingerprints.len()]);
         for step in 0..stride {
-            for (stream, print) in firsts.iter_mut().enumerate() {
+            for (stream, fingerprint) in firsts.iter_mut().enumerate() {
                 let at = stream * stride + step;
-                prints[at] = *print;
-                *print = self.step(*print, leaving[at], entering[at]);
+                fingerprints[at] = *fingerprint;
+                *fingerprint = self.step(*fingerprint, leaving[at], entering[at]);
             }
         }
     }
 
     #[inline]
-    fn step(&self, print: u32, leaving: u8, entering: u8) -> u32 {
+    fn step(&self, fingerprint: u32, leaving: u8, entering: u8) -> u32 {
         // 2³² is 5 modulo P, which folds a word faster than a division does.
         let fold = |word: u64| (word >> 32) * 5 + (word & 0xffff_ffff);
         let change = u64::from(leaving) * u64::from(self.leaving) + u64::from(entering);
-        let nearly = fold(fold(u64::from(print) * u64::from(self.base)) + change);
+        let nearly = fold(fold(u64::from(fingerprint) * u64::from(self.base)) + change);
         nearly.min(nearly.wrapping_sub(field::P)) as u32
     }
 }
@@ -142,17 +146,23 @@ mod tests {
     fn joining_stripping_and_rolling_agree_with_hashing() {
         let mut dice = Dice::new(1);
         let bytes = dice.string(Shape::Random, 5000);
-        let prints = KarpRabin::new(&dice.bytes().into(), Width::Wide, 5000);
+        let fingerprints = BlockHasher::new(&dice.bytes().into(), Width::Wide, 5000);
         for cut in [0, 1, 1024, 2500, 4999] {
             let (a, b) = bytes.split_at(cut);
-            let scale = prints.scale(b.len() as u64);
-            assert_eq!(join(prints.of(a), scale, prints.of(b)), prints.of(&bytes));
-            assert_eq!(strip(prints.of(&bytes), prints.of(a), scale), prints.of(b));
+            let scale = fingerprints.scale(b.len() as u64);
+            assert_eq!(
+                join(fingerprints.of(a), scale, fingerprints.of(b)),
+                fingerprints.of(&bytes)
+            );
+            assert_eq!(
+                strip(fingerprints.of(&bytes), fingerprints.of(a), scale),
+                fingerprints.of(b)
+            );
         }
-        let roller = prints.roller(100);
+        let roller = fingerprints.roller(100);
         for window in bytes.windows(101) {
-            let rolled = roller.step(prints.of(&window[..100])[0], window[0], window[100]);
-            assert_eq!(rolled, prints.of(&window[1..])[0]);
+            let rolled = roller.step(fingerprints.of(&window[..100])[0], window[0], window[100]);
+            assert_eq!(rolled, fingerprints.of(&window[1..])[0]);
         }
     }
 }

@@ -23,10 +23,10 @@ impl Digest {
         for entries in listing.chunks(1024) {
             let [(_, bytes), (_, owners), (_, groups)] = &mut hashers;
             for entry in entries {
-                describe(entry.path.bytes(), bytes);
-                describe_version(entry, Layer::Whole(Ownership::Neither), bytes);
-                describe_id(entry.attrs.owner(), owners);
-                describe_id(entry.attrs.group(), groups);
+                encode(entry.path.bytes(), bytes);
+                encode_version(entry, Layer::Whole(Ownership::Neither), bytes);
+                encode_id(entry.attrs.owner(), owners);
+                encode_id(entry.attrs.group(), groups);
             }
             for (hasher, bytes) in &mut hashers {
                 hasher.update(bytes);
@@ -69,7 +69,7 @@ pub fn item(seed: &Seed, layer: Layer) -> impl FnMut(&Entry) -> u64 + use<> {
     let (salt, mut bytes) = (seed.stream("items", 0).next_u64(), Vec::new());
     move |entry| {
         bytes.clear();
-        describe_version(entry, layer, &mut bytes);
+        encode_version(entry, layer, &mut bytes);
         let of_path = xxh3_64_with_seed(entry.path.bytes(), salt);
         of_path >> 24 << 24 | xxh3_64_with_seed(&bytes, of_path) >> 40
     }
@@ -79,21 +79,21 @@ pub fn key_of(item: u64) -> Key {
     std::array::from_fn(|at| item.to_be_bytes()[at])
 }
 
-fn describe<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
+fn encode<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     *bytes = postcard::to_extend(value, std::mem::take(bytes)).expect("a vector takes any length");
 }
 
-fn describe_version(entry: &Entry, layer: Layer, bytes: &mut Vec<u8>) {
-    describe(&entry.kind, bytes);
+fn encode_version(entry: &Entry, layer: Layer, bytes: &mut Vec<u8>) {
+    encode(&entry.kind, bytes);
     if let Layer::Whole(ownership) = layer {
-        describe(&(entry.attrs.mode, entry.attrs.mtime, entry.attrs.xattrs()), bytes);
-        describe_id(entry.attrs.owner().filter(|_| ownership == Ownership::Both), bytes);
-        describe_id(entry.attrs.group().filter(|_| ownership >= Ownership::Group), bytes);
+        encode(&(entry.attrs.mode, entry.attrs.mtime, entry.attrs.xattrs()), bytes);
+        encode_id(entry.attrs.owner().filter(|_| ownership == Ownership::Both), bytes);
+        encode_id(entry.attrs.group().filter(|_| ownership >= Ownership::Group), bytes);
     }
 }
 
-fn describe_id(id: Option<&Id>, bytes: &mut Vec<u8>) {
+fn encode_id(id: Option<&Id>, bytes: &mut Vec<u8>) {
     if let Some(id) = id {
-        describe(&id.name.as_ref().ok_or(id.number), bytes);
+        encode(&id.name.as_ref().ok_or(id.number), bytes);
     }
 }

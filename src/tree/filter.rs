@@ -8,10 +8,10 @@ use super::{PathSet, RelPath};
 
 /// The limit on all patterns together. A chosen value, which bounds the work that a peer's rules
 /// can cause.
-const MAX_PATTERN_BYTES: usize = 1 << 20;
+const MAX_TOTAL_PATTERN_BYTES: usize = 1 << 20;
 /// The limit on one pattern, as in rsync. Parsing takes up to quadratic time in the pattern's
 /// length, and matching takes that length times the path's.
-const LONGEST_PATTERN: usize = 4096;
+const MAX_PATTERN_LEN: usize = 4096;
 
 /// Rules as they are typed and sent. Each is a pattern, with `true` for include and `false` for
 /// exclude.
@@ -37,13 +37,16 @@ impl Rules {
     }
 
     pub fn compile(&self) -> Result<Filter, String> {
-        if self.0.iter().map(|rule| rule.1.len() + 1).sum::<usize>() > MAX_PATTERN_BYTES {
-            return Err(format!("the filter rules pass the limit of {MAX_PATTERN_BYTES} bytes"));
+        if self.0.iter().map(|rule| rule.1.len() + 1).sum::<usize>() > MAX_TOTAL_PATTERN_BYTES {
+            return Err(format!(
+                "the filter rules pass the limit of {MAX_TOTAL_PATTERN_BYTES} bytes"
+            ));
         }
-        if self.0.iter().any(|rule| rule.1.len() > LONGEST_PATTERN) {
-            return Err(format!("a pattern passes the limit of {LONGEST_PATTERN} bytes"));
+        if self.0.iter().any(|rule| rule.1.len() > MAX_PATTERN_LEN) {
+            return Err(format!("a pattern passes the limit of {MAX_PATTERN_LEN} bytes"));
         }
-        let rules = self.0.iter().map(|(include, pattern)| Rule::new(*include, pattern)).collect();
+        let rules =
+            self.0.iter().map(|(include, pattern)| FilterRule::new(*include, pattern)).collect();
         Ok(Filter { rules, named: PathSet::default() })
     }
 }
@@ -57,7 +60,7 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Compiled [`Rules`].
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
-    rules: Vec<Rule>,
+    rules: Vec<FilterRule>,
     named: PathSet,
 }
 
@@ -82,18 +85,18 @@ impl Filter {
 }
 
 #[derive(Clone, Debug)]
-struct Rule {
+struct FilterRule {
     include: bool,
     folders_only: bool,
     glob: Glob,
-    subject: Subject,
+    subject: MatchAgainst,
     /// The pattern ends in `***`, which matches a folder as well as its contents.
-    takes_folder: bool,
+    matches_folder_itself: bool,
 }
 
 /// The text that a pattern is matched against.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Subject {
+enum MatchAgainst {
     Name,
     Path,
     /// The path with a slash before it, so that `**/x` also matches `x` at the top.
@@ -102,24 +105,24 @@ enum Subject {
     AnyTail,
 }
 
-impl Rule {
+impl FilterRule {
     fn new(include: bool, pattern: &[u8]) -> Self {
         let folders_only = pattern.len() > 1 && pattern.ends_with(b"/");
         let pattern = &pattern[..pattern.len() - usize::from(folders_only)];
         let (subject, pattern) = match pattern {
-            [b'/', rest @ ..] => (Subject::Path, rest),
-            [b'*', b'*', ..] => (Subject::SlashAndPath, pattern),
+            [b'/', rest @ ..] => (MatchAgainst::Path, rest),
+            [b'*', b'*', ..] => (MatchAgainst::SlashAndPath, pattern),
             _ if pattern.contains(&b'/') || pattern.windows(2).any(|two| two == b"**") => {
-                (Subject::AnyTail, pattern)
+                (MatchAgainst::AnyTail, pattern)
             }
-            _ => (Subject::Name, pattern),
+            _ => (MatchAgainst::Name, pattern),
         };
         Self {
             include,
             folders_only,
             glob: Glob::new(pattern),
             subject,
-            takes_folder: pattern.ends_with(b"***"),
+            matches_folder_itself: pattern.ends_with(b"***"),
         }
     }
 
@@ -127,11 +130,12 @@ impl Rule {
         let slash = |wanted: bool| if wanted { &b"/"[..] } else { b"" };
         match self.subject {
             _ if self.folders_only && !is_folder => false,
-            Subject::Name => self.glob.matches(path.name(), false),
+            MatchAgainst::Name => self.glob.matches(path.name(), false),
             subject => {
-                let before = slash(subject == Subject::SlashAndPath);
-                let text = [before, path.bytes(), slash(is_folder && self.takes_folder)].concat();
-                self.glob.matches(&text, subject == Subject::AnyTail)
+                let before = slash(subject == MatchAgainst::SlashAndPath);
+                let text =
+                    [before, path.bytes(), slash(is_folder && self.matches_folder_itself)].concat();
+                self.glob.matches(&text, subject == MatchAgainst::AnyTail)
             }
         }
     }

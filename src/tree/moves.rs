@@ -17,12 +17,12 @@ use crate::sketch::Seed;
 
 /// A folder with fewer entries beneath it gets no item, because its files are cheap enough to
 /// reconcile one by one. A tuned value.
-const LEAST_ENTRIES: usize = 8;
+const MIN_ENTRIES: usize = 8;
 /// A chosen limit, which bounds the size of a probe and the receiver's work.
 const MAX_MOVES: usize = 4096;
 /// The limit on a move's destination, in bytes. A move lengthens every path beneath the folder, so
 /// without a limit a peer could exhaust the receiver's memory.
-const LONGEST_TARGET: usize = 512;
+const MAX_TARGET_LEN: usize = 512;
 
 /// The receiver's folder with this item is now at `to`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,10 +32,10 @@ pub struct Move {
     to: RelPath,
 }
 
-/// The paths of a listing's folders that have at least [`LEAST_ENTRIES`] entries, by item.
-pub struct Folders(HashMap<u64, RelPath>);
+/// The paths of a listing's folders that have at least [`MIN_ENTRIES`] entries, by item.
+pub struct FolderItems(HashMap<u64, RelPath>);
 
-impl Folders {
+impl FolderItems {
     pub fn of(listing: &[Entry], seed: &Seed) -> Self {
         let salt = seed.stream("folders", 0).next_u64();
         let hash = xxh3_64_with_seed;
@@ -48,7 +48,7 @@ impl Folders {
             let (path, name) = (&entry.path, entry.path.name());
             let (mut least, mut weight) = ((hash(name, salt), 0), 1);
             if let Some((_, (rank, tag), beneath)) = open.pop_if(|top| top.0 == path.bytes()) {
-                if beneath >= LEAST_ENTRIES {
+                if beneath >= MIN_ENTRIES {
                     let parent = path.parent().unwrap_or_default();
                     let place = hash(name, salt) >> 48 << 16 | hash(parent.name(), salt) >> 48;
                     folders.insert(tag << 32 | place, path.clone());
@@ -82,11 +82,11 @@ impl Folders {
         let mut moves: Vec<Move> = Vec::new();
         for (to, own) in own {
             let start = theirs.partition_point(|item| item >> 32 < own >> 32);
-            let twins = || theirs[start..].iter().take_while(|&item| item >> 32 == own >> 32);
-            let namesake = twins().find(|&item| item >> 16 == own >> 16);
+            let same_anchor = || theirs[start..].iter().take_while(|&item| item >> 32 == own >> 32);
+            let same_name = same_anchor().find(|&item| item >> 16 == own >> 16);
             let carried =
-                namesake.is_some() && moves.last().is_some_and(|above| to.is_within(&above.to));
-            if let Some(&item) = namesake.or(twins().next()).filter(|_| !carried) {
+                same_name.is_some() && moves.last().is_some_and(|above| to.is_within(&above.to));
+            if let Some(&item) = same_name.or(same_anchor().next()).filter(|_| !carried) {
                 moves.push(Move { item, to: to.clone() });
             }
         }
@@ -98,7 +98,7 @@ impl Folders {
     /// too long or already exists in `listing`.
     pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> Moved {
         let resolved = moves.iter().take(MAX_MOVES).filter_map(|Move { item, to }| {
-            let fits = to.bytes().len() <= LONGEST_TARGET && find(listing, to).is_none();
+            let fits = to.bytes().len() <= MAX_TARGET_LEN && find(listing, to).is_none();
             fits.then_some((self.0.get(item)?.clone(), to.clone()))
         });
         let forward: HashMap<RelPath, RelPath> = resolved.collect();

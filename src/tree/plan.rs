@@ -79,7 +79,7 @@ pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, polic
             *basis = match *basis {
                 None => renames.basis(&new[step.new]),
                 Some(own) if own.likeness == Likeness::Different => {
-                    renames.rival(&new[step.new]).or(Some(own))
+                    renames.better_basis(&new[step.new]).or(Some(own))
                 }
                 own => own,
             };

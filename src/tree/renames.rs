@@ -8,7 +8,7 @@ use super::{Entry, Time};
 
 /// A smaller file is paired with an old one only on strong evidence, because the sketch that a
 /// wrong guess wastes is large beside the file. A tuned value.
-const LEAST_GUESSED: u64 = 4096;
+const MIN_GUESSED_SIZE: u64 = 4096;
 /// Once changed times outnumber kept ones by more than this in moved folders, a changed time no
 /// longer suggests an edit. A tuned value: a wrong guess either way costs only bytes.
 const MAX_CHANGED_TIMES: i64 = 8;
@@ -42,7 +42,7 @@ pub struct Renames<'a> {
     by_size: Vec<(u64, usize)>,
     /// Among the files seen so far in moved folders: those whose time changed minus those whose
     /// time did not.
-    retimed: Cell<i64>,
+    changed_time_balance: Cell<i64>,
 }
 
 impl<'a> Renames<'a> {
@@ -68,21 +68,21 @@ impl<'a> Renames<'a> {
                 .collect(),
             by_name: leaving().map(|at| (old[at].path.name(), at)).collect(),
             by_size,
-            retimed: Cell::new(0),
+            changed_time_balance: Cell::new(0),
         }
     }
 
     /// Another old file with the size and time of `new`.
-    fn twin(&self, new: &Entry) -> Option<usize> {
+    fn same_size_and_time(&self, new: &Entry) -> Option<usize> {
         let (size, mtime) = (new.size(), new.attrs.mtime);
-        let namesake = self.by_version_and_name.get(&(size, mtime, new.path.name()));
-        namesake.or(self.by_version.get(&(size, mtime))).copied()
+        let same_name = self.by_version_and_name.get(&(size, mtime, new.path.name()));
+        same_name.or(self.by_version.get(&(size, mtime))).copied()
     }
 
     /// For a file whose contents differ from those at its own path: an old file with its size and
     /// time, which is the better basis.
-    pub fn rival(&self, new: &Entry) -> Option<Basis> {
-        let old = self.twin(new).filter(|_| new.size() >= LEAST_GUESSED)?;
+    pub fn better_basis(&self, new: &Entry) -> Option<Basis> {
+        let old = self.same_size_and_time(new).filter(|_| new.size() >= MIN_GUESSED_SIZE)?;
         Some(Basis { old, likeness: Likeness::Possible })
     }
 
@@ -92,17 +92,19 @@ impl<'a> Renames<'a> {
         let carried =
             origin.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
         let carried = carried.filter(|&at| self.old[at].kind.file_size().is_some());
-        let namesake = || self.by_name.get(new.path.name()).copied();
-        let old =
-            carried.or_else(|| self.twin(new)).or_else(namesake).or_else(|| self.nearest(new))?;
+        let same_name = || self.by_name.get(new.path.name()).copied();
+        let old = carried
+            .or_else(|| self.same_size_and_time(new))
+            .or_else(same_name)
+            .or_else(|| self.nearest(new))?;
         let likeness = match &self.old[old] {
             old if old.size() != new.size() => Likeness::Different,
             old if carried.is_some() => {
                 // A changed time suggests an edit. But if most times have changed, the folder was
                 // probably moved by copying it.
                 let kept = old.attrs.mtime == new.attrs.mtime;
-                self.retimed.update(|count| if kept { count - 1 } else { count + 1 });
-                if kept || self.retimed.get() > MAX_CHANGED_TIMES {
+                self.changed_time_balance.update(|count| if kept { count - 1 } else { count + 1 });
+                if kept || self.changed_time_balance.get() > MAX_CHANGED_TIMES {
                     Likeness::Presumed
                 } else {
                     Likeness::Possible
@@ -119,7 +121,7 @@ impl<'a> Renames<'a> {
         let size = new.size();
         let after = self.by_size.partition_point(|file| file.0 < size);
         let around = &self.by_size[after.saturating_sub(1)..(after + 1).min(self.by_size.len())];
-        let slack = if size >= LEAST_GUESSED { size / 4 } else { 0 };
+        let slack = if size >= MIN_GUESSED_SIZE { size / 4 } else { 0 };
         let nearest = around.iter().min_by_key(|file| file.0.abs_diff(size))?;
         (nearest.0.abs_diff(size) <= slack).then_some(nearest.1)
     }

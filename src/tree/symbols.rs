@@ -18,14 +18,14 @@ pub const MAX_SYMBOLS: u32 = 300_000;
 /// The XOR of some items, and the XOR of their checksums. The items are already seeded hashes, so
 /// the checksum needs no seed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Symbol {
+pub struct CodedSymbol {
     #[serde(with = "postcard::fixint::le")]
     items: u64,
     #[serde(with = "postcard::fixint::le")]
     checks: u32,
 }
 
-impl Symbol {
+impl CodedSymbol {
     fn toggle(&mut self, item: u64) {
         self.items ^= item;
         self.checks ^= mix(!item) as u32;
@@ -52,8 +52,8 @@ fn indices(item: u64, end: u32) -> impl Iterator<Item = usize> {
 }
 
 /// The symbols with indices in `range`, which must end at or before [`MAX_SYMBOLS`].
-pub fn encode(items: &[u64], range: Range<u32>) -> Vec<Symbol> {
-    let mut symbols = vec![Symbol::default(); range.end as usize];
+pub fn encode(items: &[u64], range: Range<u32>) -> Vec<CodedSymbol> {
+    let mut symbols = vec![CodedSymbol::default(); range.end as usize];
     for &item in items {
         indices(item, range.end).for_each(|index| symbols[index].toggle(item));
     }
@@ -62,12 +62,12 @@ pub fn encode(items: &[u64], range: Range<u32>) -> Vec<Symbol> {
 
 /// The symmetric difference between `own` and the set whose first symbols are `theirs`. Returns
 /// `None` if more symbols are needed.
-pub fn difference(own: &[u64], theirs: &[Symbol]) -> Option<HashSet<u64>> {
+pub fn difference(own: &[u64], theirs: &[CodedSymbol]) -> Option<HashSet<u64>> {
     let end = theirs.len() as u32;
     let mut symbols = encode(own, 0..end);
     for (symbol, their) in symbols.iter_mut().zip(theirs) {
         *symbol =
-            Symbol { items: symbol.items ^ their.items, checks: symbol.checks ^ their.checks };
+            CodedSymbol { items: symbol.items ^ their.items, checks: symbol.checks ^ their.checks };
     }
     let (mut found, mut queue) = (HashSet::new(), Vec::from_iter(0..symbols.len()));
     while let Some(at) = queue.pop() {
@@ -82,7 +82,7 @@ pub fn difference(own: &[u64], theirs: &[Symbol]) -> Option<HashSet<u64>> {
             queue.push(index);
         }
     }
-    (end > 0 && symbols.iter().all(|symbol| *symbol == Symbol::default())).then_some(found)
+    (end > 0 && symbols.iter().all(|symbol| *symbol == CodedSymbol::default())).then_some(found)
 }
 
 /// A tug-of-war sketch: each counter sums ±1 over the items. The squared difference of two counters

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::sketch::Seed;
-use crate::tree::moves::{Folders, Move};
-use crate::tree::symbols::{Estimator, Symbol};
+use crate::tree::moves::{FolderItems, Move};
+use crate::tree::symbols::{CodedSymbol, Estimator};
 use crate::tree::{self, Entry, Layer, Ownership};
 
 /// A listing of at most this many entries is sent complete. That costs about as many bytes as
@@ -48,7 +48,7 @@ impl Probe {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Findings {
     pub estimators: Vec<Estimator>,
-    pub symbols: Vec<Symbol>,
+    pub symbols: Vec<CodedSymbol>,
 }
 
 /// The items of `set`. For entries and shapes there is one for each entry, in the listing's order.
@@ -56,6 +56,6 @@ pub(super) fn items(listing: &[Entry], set: Set, seed: &Seed, ownership: Ownersh
     match set {
         Set::Entries => listing.iter().map(tree::item(seed, Layer::Whole(ownership))).collect(),
         Set::Shapes => listing.iter().map(tree::item(seed, Layer::Shape)).collect(),
-        Set::Folders => Folders::of(listing, seed).items(),
+        Set::Folders => FolderItems::of(listing, seed).items(),
     }
 }

@@ -6,8 +6,8 @@ use super::exchange::{FIRST_SYMBOLS, Findings, Probe, Set, items};
 use crate::protocol::listing::{Writer, chunks};
 use crate::protocol::{Extent, Failure, Message, Result};
 use crate::sketch::Seed;
-use crate::tree::moves::Folders;
-use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS, Symbol};
+use crate::tree::moves::FolderItems;
+use crate::tree::symbols::{self, CodedSymbol, Estimator, MAX_SYMBOLS};
 use crate::tree::{Entry, Key, Ownership, key_of};
 
 /// Estimated bytes on the wire for one entry of a complete listing. This cost and the next two are
@@ -22,7 +22,7 @@ const DIFFERENCE_COST: u64 = 26;
 const MANY_DIFFERENCES: u64 = 24;
 /// After this many replies the complete listing is sent. A chosen limit, which leaves round trips
 /// for the files' contents.
-const MOST_ROUNDS: u32 = 5;
+const MAX_ROUNDS: u32 = 5;
 
 /// What the initiator sends next.
 pub enum Next {
@@ -52,7 +52,7 @@ pub struct Surveyor<'a> {
     ownership: Ownership,
     asked: Probe,
     /// The symbols received so far for the set of the last probe.
-    symbols: Vec<Symbol>,
+    symbols: Vec<CodedSymbol>,
     /// The estimated differences, by [`Set`].
     estimates: [Option<u64>; 3],
     rounds: u32,
@@ -81,8 +81,8 @@ impl<'a> Surveyor<'a> {
             let own = Estimator::of(&items(self.listing, set, &self.seed, self.ownership));
             self.estimates[set as usize] = Some(own.difference(&theirs));
         }
-        let moves =
-            difference.map(|difference| Folders::of(self.listing, &self.seed).moves(&difference));
+        let moves = difference
+            .map(|difference| FolderItems::of(self.listing, &self.seed).moves(&difference));
         if moves.is_some() {
             self.estimates[Set::Folders as usize] = None;
         }
@@ -92,7 +92,7 @@ impl<'a> Surveyor<'a> {
             }
             None => self.next_probe(),
         };
-        let Some(probe) = probe.filter(|_| self.rounds < MOST_ROUNDS) else {
+        let Some(probe) = probe.filter(|_| self.rounds < MAX_ROUNDS) else {
             return Ok(Next::Describe(Description::Complete));
         };
         self.asked = probe.clone();
@@ -137,7 +137,7 @@ impl<'a> Surveyor<'a> {
         // The estimate is usually within a quarter, and a difference needs about 1.4 symbols. So
         // ask for 2 symbols per difference, and at least 1.5 times those already held. The last
         // probe must succeed, so there the factors are 3 and 2.5.
-        let halves = if self.rounds + 1 == MOST_ROUNDS { 5 } else { 3 };
+        let halves = if self.rounds + 1 == MAX_ROUNDS { 5 } else { 3 };
         let wanted = (differences * (halves + 1) / 2 + 12).max(held * halves / 2 + 12);
         (cost < ENTRY_COST * count && wanted <= MAX_SYMBOLS.into()).then_some(())?;
         probe(set, held as u32..wanted as u32)

@@ -7,7 +7,7 @@ use super::exchange::{Findings, Probe, Set, items};
 use crate::protocol::listing::Lists;
 use crate::protocol::{Failure, Result};
 use crate::sketch::Seed;
-use crate::tree::moves::{Folders, Moved};
+use crate::tree::moves::{FolderItems, Moved};
 use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS};
 use crate::tree::{Digest, Entry, Key, Ownership, key_of};
 
@@ -40,7 +40,7 @@ impl<'a> Surveyed<'a> {
                 return Err(Failure::peer("moves a second time"));
             }
             self.moved =
-                Folders::of(&self.listing, &self.seed).resolve(&probe.moves, &self.listing);
+                FolderItems::of(&self.listing, &self.seed).resolve(&probe.moves, &self.listing);
             self.listing = self.moved.apply(&self.listing).into();
         }
         Ok(Findings {

@@ -13,15 +13,15 @@ fn tree(change: impl Fn(usize, &mut Entry)) -> Vec<Entry> {
     listing
 }
 
-/// Surveys `old` for `new`, and returns the bytes that it took.
-fn survey(old: &[Entry], new: &[Entry]) -> usize {
+/// Reconciles `old` with `new`, and returns the bytes that it took.
+fn reconcile(old: &[Entry], new: &[Entry]) -> usize {
     let (seed, ownership, mut wire) = (Seed::from([3; 32]), Ownership::Both, Vec::new());
-    let mut surveyed = Surveyed::new(old, seed, ownership);
-    let (mut surveyor, mut probe) = (Surveyor::new(new, seed, ownership), Probe::first());
+    let mut responder = Surveyed::new(old, seed, ownership);
+    let (mut initiator, mut probe) = (Surveyor::new(new, seed, ownership), Probe::first());
     let description = loop {
-        let findings = surveyed.answer(&probe).unwrap();
+        let findings = responder.answer(&probe).unwrap();
         frame::encode(&Message::Findings(findings.clone()), &mut wire).unwrap();
-        match surveyor.next(findings).unwrap() {
+        match initiator.next(findings).unwrap() {
             Next::Ask(next) => probe = next,
             Next::Describe(description) => break description,
         }
@@ -32,7 +32,7 @@ fn survey(old: &[Entry], new: &[Entry]) -> usize {
         assert_eq!(lists.take(message), Ok(None));
     }
     let rebuilt = match description.extent() {
-        Extent::Relative => surveyed.rebuild(lists, &Digest::of(new, &seed)).unwrap(),
+        Extent::Relative => responder.rebuild(lists, &Digest::of(new, &seed)).unwrap(),
         _ => lists.entries,
     };
     assert_eq!(Digest::of(&rebuilt, &seed), Digest::of(new, &seed));
@@ -43,16 +43,16 @@ fn survey(old: &[Entry], new: &[Entry]) -> usize {
 fn bytes_follow_the_changes() {
     let old = tree(|_, _| {});
     let edited = tree(|at, entry| entry.attrs.mode = u16::from(at % 800 == 77));
-    assert!(survey(&old, &edited) < 1200);
+    assert!(reconcile(&old, &edited) < 1200);
 
     let touched = tree(|_, entry| entry.attrs.mtime.seconds = 5);
-    assert!(survey(&old, &touched) < 1200);
+    assert!(reconcile(&old, &touched) < 1200);
 
     let renamed = tree(|_, entry| {
         if let Some(rest) = entry.path.strip(&Entry::example("d7/", 0).path) {
             entry.path = Entry::example("elsewhere/", 0).path.join(rest);
         }
     });
-    assert!(survey(&old, &renamed) < 1200);
-    assert!(survey(&[], &old) < 14 * old.len());
+    assert!(reconcile(&old, &renamed) < 1200);
+    assert!(reconcile(&[], &old) < 14 * old.len());
 }

@@ -3,26 +3,26 @@
 use std::io;
 use std::ops::Range;
 
-use super::probe::Prefixes;
+use super::fingerprinter::Prefixes;
 use super::rebuilt::Rebuilt;
 use super::request::Request;
-use super::search::{Reach, Search};
+use super::search::{Search, SearchRange};
 use super::splice::{Splice, splices};
-use super::tables::Tables;
-use super::tree::{Block, Tree};
+use super::tables::LevelTables;
+use super::tree::{Block, BlockTree};
 use crate::edit::{Match, ReadAt, uncovered};
-use crate::sketch::erasure::{Failure, System};
+use crate::sketch::erasure::{SolveError, System};
 use crate::sketch::field;
-use crate::sketch::fingerprint::{self, Print};
+use crate::sketch::fingerprint::{self, BlockFingerprint};
 
 /// For a file of at least this size the [`Prefixes`], about 2 MiB, are kept between rounds. A tuned
 /// value: for a smaller file they are quick to compute again.
-const KEEPS_PREFIXES: u64 = 128 << 20;
+const MIN_SIZE_TO_KEEP_PREFIXES: u64 = 128 << 20;
 
 /// What is known of old so far.
 pub struct Decoder {
-    pub(super) tree: Tree,
-    reach: Reach,
+    pub(super) tree: BlockTree,
+    search_range: SearchRange,
     pub(super) level: u8,
     /// The unmatched blocks of `level` that have not been given up, in order.
     pub(super) blocks: Vec<Block>,
@@ -31,7 +31,7 @@ pub struct Decoder {
     /// Sorted by their offset in old.
     pub(super) matches: Vec<Match>,
     /// Received tables that have buckets for `level` or below. Each covers all of `blocks`.
-    pub(super) pending: Vec<Tables>,
+    pub(super) pending: Vec<LevelTables>,
     /// The bytes of `blocks`, once the leaf level has been solved.
     pub(super) leaves: Option<Vec<u8>>,
     /// Some unmatched blocks were given up, so old will never be known in full.
@@ -47,12 +47,14 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(tree: Tree, root: Print, reach: Reach) -> Self {
+    pub(super) fn new(tree: BlockTree, root: BlockFingerprint, search_range: SearchRange) -> Self {
         let level = tree.root_level();
         Self {
-            blocks: (0..tree.blocks_at(level)).map(|index| Block { index, print: root }).collect(),
+            blocks: (0..tree.blocks_at(level))
+                .map(|index| Block { index, fingerprint: root })
+                .collect(),
             tree,
-            reach,
+            search_range,
             level,
             parents: Vec::new(),
             matches: Vec::new(),
@@ -69,10 +71,11 @@ impl Decoder {
 
     /// Adds the answer to `request`, and descends as many levels as the buckets can solve.
     pub fn absorb(&mut self, request: &Request, answer: &[u8], new: &dyn ReadAt) -> io::Result<()> {
-        let misfit = || io::Error::new(io::ErrorKind::InvalidData, "a sketch has the wrong length");
-        let mut tables = Tables::new(&self.tree, request)
+        let wrong_length =
+            || io::Error::new(io::ErrorKind::InvalidData, "a sketch has the wrong length");
+        let mut tables = LevelTables::new(&self.tree, request)
             .filter(|tables| tables.byte_len() == answer.len())
-            .ok_or_else(misfit)?;
+            .ok_or_else(wrong_length)?;
         tables.subtract(answer);
         self.pending.push(tables);
         self.rounds += 1;
@@ -82,7 +85,7 @@ impl Decoder {
         let unmatched = (self.blocks.len() as u64) << self.level;
         let is_wide = self.level > 12 && unmatched > new.size() / 6;
         let prefixes = match self.prefixes.take() {
-            None if is_wide => Some(Prefixes::new(&self.tree.prints, new)?),
+            None if is_wide => Some(Prefixes::new(&self.tree.hasher, new)?),
             kept => kept,
         };
         if self.rounds == 1 {
@@ -99,21 +102,21 @@ impl Decoder {
                     self.search(new, prefixes.as_ref())?;
                 }
                 Err(failure) => {
-                    self.contradicted = failure == Failure::Inconsistent;
+                    self.contradicted = failure == SolveError::Inconsistent;
                     break;
                 }
             }
         }
         let level = self.level;
         let open = !self.blocks.is_empty() && self.leaves.is_none();
-        self.prefixes = prefixes.filter(|_| open && new.size() >= KEEPS_PREFIXES);
+        self.prefixes = prefixes.filter(|_| open && new.size() >= MIN_SIZE_TO_KEEP_PREFIXES);
         self.pending.retain(|tables| open && tables.at(level).is_some());
         Ok(())
     }
 
     /// Solves for the item of each unmatched block: its left child's fingerprint, or a leaf's
     /// bytes.
-    fn solve(&self) -> Result<Vec<u32>, Failure> {
+    fn solve(&self) -> Result<Vec<u32>, SolveError> {
         let at_level = || self.pending.iter().filter_map(|all| Some((all, all.at(self.level)?)));
         // The tables hold the known items minus all items, which is the unknown items negated.
         let sides = at_level().flat_map(|(_, table)| table.words().map(field::neg)).collect();
@@ -136,18 +139,18 @@ impl Decoder {
     fn split(&mut self, lefts: &[u32]) {
         self.level -= 1;
         let (tree, level) = (&self.tree, self.level);
-        let full = tree.prints.scale(1 << level);
+        let full = tree.hasher.scale(1 << level);
         let parents = std::mem::take(&mut self.blocks);
-        for (parent, words) in parents.iter().zip(lefts.chunks(tree.prints.lanes())) {
+        for (parent, words) in parents.iter().zip(lefts.chunks(tree.hasher.lanes())) {
             let (index, left) = (2 * parent.index, [words[0], words.get(1).copied().unwrap_or(0)]);
-            self.blocks.push(Block { index, print: left });
+            self.blocks.push(Block { index, fingerprint: left });
             let scale = match tree.len_of(level, index + 1) {
                 0 => continue,
                 len if len == 1 << level => full,
-                len => tree.prints.scale(len),
+                len => tree.hasher.scale(len),
             };
-            let print = fingerprint::strip(parent.print, left, scale);
-            self.blocks.push(Block { index: index + 1, print });
+            let fingerprint = fingerprint::strip(parent.fingerprint, left, scale);
+            self.blocks.push(Block { index: index + 1, fingerprint });
         }
         self.parents = parents.iter().map(|parent| parent.index).collect();
     }
@@ -158,7 +161,7 @@ impl Decoder {
         let (tree, level) = (&self.tree, self.level);
         let search =
             Search { tree, level, blocks: &self.blocks, matches: &self.matches, new, prefixes };
-        let mut shifts = search.run(self.reach)?.into_iter();
+        let mut shifts = search.run(self.search_range)?.into_iter();
         let mut found = Vec::new();
         self.blocks.retain(|block| {
             let Some(shift) = shifts.next().flatten() else { return true };
@@ -169,8 +172,8 @@ impl Decoder {
         });
         Match::coalesce(&mut found);
         self.subtract(new, &found)?;
-        self.note(found);
-        if self.reach == Reach::Anywhere { self.splice(new) } else { Ok(()) }
+        self.add_matches(found);
+        if self.search_range == SearchRange::Anywhere { self.splice(new) } else { Ok(()) }
     }
 
     /// Like [`Self::search`], for blocks that an insertion has cut in two.
@@ -183,7 +186,9 @@ impl Decoder {
             let whole = Match { old: index << self.level, new: 0, len: bytes.len() as u64 };
             self.subtract(bytes, &[whole])?;
         }
-        self.note(found.iter().flat_map(|splice| splice.pieces).filter(|piece| piece.len > 0));
+        self.add_matches(
+            found.iter().flat_map(|splice| splice.pieces).filter(|piece| piece.len > 0),
+        );
         Ok(())
     }
 
@@ -197,7 +202,7 @@ impl Decoder {
         Ok(())
     }
 
-    fn note(&mut self, found: impl IntoIterator<Item = Match>) {
+    fn add_matches(&mut self, found: impl IntoIterator<Item = Match>) {
         self.matches.extend(found);
         self.matches.sort_by_key(|known| known.old);
         Match::coalesce(&mut self.matches);

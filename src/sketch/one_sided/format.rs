@@ -1,6 +1,6 @@
 //! A sketch as bytes: magic, version, the contents in postcard, and a checksum of all that.
 
-use super::sketch::{Contents, Error, ROOT_BYTES, Sketch, VERSION};
+use super::sketch::{Error, ROOT_BYTES, Sketch, SketchData, VERSION};
 
 const CHECKSUM_BYTES: usize = 8;
 
@@ -30,7 +30,7 @@ impl Sketch {
             return Err(DAMAGED);
         }
         let encoded = checked.get(Self::MAGIC.len() + 1..).ok_or(DAMAGED)?;
-        let Ok((contents, [])) = postcard::take_from_bytes::<Contents>(encoded) else {
+        let Ok((contents, [])) = postcard::take_from_bytes::<SketchData>(encoded) else {
             return Err(DAMAGED);
         };
         let expected = contents.size.min((ROOT_BYTES + contents.layout()?.2.byte_len()) as u64);

@@ -20,13 +20,13 @@
 //! ```
 
 mod decoder;
+mod fingerprinter;
 mod forecast;
 mod format;
-mod hunt;
 mod policy;
-mod probe;
 mod rebuilt;
 mod request;
+mod rolling_search;
 pub(crate) mod rounds;
 mod search;
 mod sketch;

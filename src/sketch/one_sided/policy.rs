@@ -19,15 +19,15 @@ use crate::sketch::buckets::likely_count;
 
 /// Once a sparse search has reached this level (32-byte blocks, one above the leaves), it goes on
 /// to the leaves whatever it finds.
-const NEARLY_THERE: u8 = 5;
+const COMMIT_LEVEL: u8 = 5;
 /// With this many isolated changes, the search commits to the leaves one level sooner. A lower
 /// value would more often pay for leaves in vain.
 const MANY_PLACES: usize = 100;
 /// The cost of splitting a block: one narrow fingerprint.
-const PRINT_BYTES: f64 = 4.0;
+const FINGERPRINT_BYTES: f64 = 4.0;
 /// With more unmatched blocks in a level, the memory and time outweigh the bytes saved. A request
 /// stops at half of this, since the count can double.
-const MOST_BLOCKS: f64 = 200_000.0;
+const MAX_BLOCKS: f64 = 200_000.0;
 /// One file's share of the bytes that another round costs. A request may risk this much on a guess
 /// to save that round.
 const ROUND_BYTES: f64 = 20.0;
@@ -37,11 +37,11 @@ const SMALL_CHANGE: u64 = 192;
 
 /// Up to this many unmatched bytes are searched in full on any link. That takes little time, and
 /// saved a tenth of the bytes of a compiled library.
-const QUICK_SEARCH: u64 = 16 << 20;
+const MAX_QUICK_SEARCH_BYTES: u64 = 16 << 20;
 /// The link rate, in bytes per second, at which a search that finds everything is just worth its
 /// time. A level of small blocks is searched at about 250 MB/s. Bytes matter more than speed, so
 /// the search may take ten times as long as sending what it finds, which compresses to a third.
-const SEARCH_WORTH: f64 = 250e6 * 10.0 / 3.0;
+const BREAK_EVEN_LINK_RATE: f64 = 250e6 * 10.0 / 3.0;
 /// A lower measured byte cost counts as this, so that the search of very compressible data does not
 /// stop at huge blocks.
 const MIN_BYTE_COST: f64 = 0.1;
@@ -119,14 +119,14 @@ impl Budget {
     }
 
     /// The number of literal bytes that cost as much to send as one fingerprint.
-    fn print_worth(self) -> f64 {
-        PRINT_BYTES / self.byte_cost.clamp(MIN_BYTE_COST, Self::USUAL_BYTE_COST)
+    fn bytes_per_fingerprint(self) -> f64 {
+        FINGERPRINT_BYTES / self.byte_cost.clamp(MIN_BYTE_COST, Self::USUAL_BYTE_COST)
     }
 
     /// The level at which a search that is not sparse stops, because splitting its blocks would
     /// cost more than it saves.
     fn coarse_floor(self) -> u8 {
-        (MIN_BLOCK_IN_FINGERPRINTS * self.print_worth()).log2().round() as u8
+        (MIN_BLOCK_IN_FINGERPRINTS * self.bytes_per_fingerprint()).log2().round() as u8
     }
 }
 
@@ -181,7 +181,7 @@ impl Decoder {
         let forecast = Forecast::new(&self.parents, &unmatched, &kept, blocks_in_level);
         let long: Vec<&Gap> =
             gaps.iter().filter(|gap| keep[gap.inside()].contains(&true)).collect();
-        let expected = self.expect(forecast, &gaps, &keep, last);
+        let expected = self.expected_counts(forecast, &gaps, &keep, last);
         let depth = self.depth(&expected, &long, rounds_left);
         if kept.len() < unmatched.len() {
             // Drop the pending tables: the blocks that are given up would stay unknowns in them for
@@ -222,14 +222,17 @@ impl Decoder {
         let forecast =
             Forecast::new(&self.parents, &unmatched, &[], self.tree.blocks_at(self.level));
         let block = (1u64 << self.level) as f64;
-        let worth = budget.print_worth();
+        let worth = budget.bytes_per_fingerprint();
         let paid = TRUSTED_SAMPLE.contains(&self.parents.len())
             && forecast.inner_matches() * block > worth;
         let ceiling = if paid { block / PAID_SPLIT_FACTOR } else { f64::MAX };
-        let barren = (self.blocks.len() as u64) << self.level > QUICK_SEARCH
-            && forecast.inner_matches() / 2.0 < budget.link_rate as f64 / SEARCH_WORTH;
-        let lowest =
-            if barren { (FINE_BLOCK.ilog2() as u8).min(self.level) } else { budget.coarse_floor() };
+        let too_slow = (self.blocks.len() as u64) << self.level > MAX_QUICK_SEARCH_BYTES
+            && forecast.inner_matches() / 2.0 < budget.link_rate as f64 / BREAK_EVEN_LINK_RATE;
+        let lowest = if too_slow {
+            (FINE_BLOCK.ilog2() as u8).min(self.level)
+        } else {
+            budget.coarse_floor()
+        };
         for gap in &mut gaps {
             // The longer a run of unmatched blocks, the less likely it is that splitting them
             // helps. So the block size b stays above √(2 · len / b) times `worth`, which gives the
@@ -256,9 +259,9 @@ impl Decoder {
             if self.level > NEAR_LEAVES_LEVEL { places } else { places / PLACES_PER_SPARE_BLOCK };
         let isolated = self.blocks.len() <= gaps.len() + spare + SPARSE_SLACK
             && gaps.iter().all(|gap| gap.blocks.len() <= MAX_SPARSE_GAP_BLOCKS);
-        let committed_at = NEARLY_THERE + u8::from(places >= MANY_PLACES);
-        let nearly_there = self.sparse && self.level <= committed_at;
-        !self.abandoned && (small || nearly_there || (settled && isolated))
+        let committed_at = COMMIT_LEVEL + u8::from(places >= MANY_PLACES);
+        let committed = self.sparse && self.level <= committed_at;
+        !self.abandoned && (small || committed || (settled && isolated))
     }
 
     /// The floor of the gap that holds the median unmatched byte.
@@ -281,7 +284,7 @@ impl Decoder {
         for gap in gaps.iter().filter(|_| !sparse) {
             if gap.floor >= self.level || committed.is_some_and(|last| gap.floor > last) {
                 keep[gap.inside()].fill(false);
-                if gap.facing < 1 << NEARLY_THERE {
+                if gap.facing < 1 << COMMIT_LEVEL {
                     keep[gap.blocks.clone()].fill(false);
                 }
             }
@@ -290,7 +293,13 @@ impl Decoder {
     }
 
     /// The unmatched blocks to expect at each level from this one down to `last`.
-    fn expect(&self, forecast: Forecast, gaps: &[Gap], keep: &[bool], last: u8) -> Vec<f64> {
+    fn expected_counts(
+        &self,
+        forecast: Forecast,
+        gaps: &[Gap],
+        keep: &[bool],
+        last: u8,
+    ) -> Vec<f64> {
         // Bytes by which a gap is longer in old than in new were deleted, so they are unmatched at
         // every level.
         let whole = gaps.iter().filter(|gap| !keep[gap.blocks.clone()].contains(&false));
@@ -303,7 +312,7 @@ impl Decoder {
 
     /// How many of the levels in `expected` to ask for now.
     fn depth(&self, expected: &[f64], long: &[&Gap], rounds_left: u32) -> usize {
-        let affordable = expected.iter().take_while(|&&count| count <= MOST_BLOCKS / 2.0).count();
+        let affordable = expected.iter().take_while(|&&count| count <= MAX_BLOCKS / 2.0).count();
         if rounds_left == 1 {
             return affordable;
         }
@@ -311,21 +320,22 @@ impl Decoder {
         // remain, so ask for more levels at once.
         let doubling = expected[0] >= MIN_DOUBLING_BLOCKS
             && expected.get(1).is_some_and(|&next| next > DOUBLING_GROWTH * expected[0]);
-        let least = expected.len().div_ceil(rounds_left as usize).max(if doubling {
+        let minimum = expected.len().div_ceil(rounds_left as usize).max(if doubling {
             MIN_DOUBLING_DEPTH
         } else {
             MIN_DEPTH
         });
         let (mut sure, mut guessed) = (0.0, 0.0);
         let worth_it = expected.iter().zip(0..).take_while(|&(count, depth)| {
-            sure += PRINT_BYTES * expected[0];
-            guessed += PRINT_BYTES * (count - expected[0]);
+            sure += FINGERPRINT_BYTES * expected[0];
+            guessed += FINGERPRINT_BYTES * (count - expected[0]);
             let level = self.level - depth;
             let too_deep = long.iter().filter(|gap| gap.floor >= level);
-            let wasted: u64 = too_deep.map(|gap| PRINT_BYTES as u64 * (gap.len() >> level)).sum();
+            let wasted: u64 =
+                too_deep.map(|gap| FINGERPRINT_BYTES as u64 * (gap.len() >> level)).sum();
             depth == 0
                 || (wasted as f64 <= MAX_WASTED_BYTES + count
-                    && (usize::from(depth) < least
+                    && (usize::from(depth) < minimum
                         || guessed <= ROUND_BYTES + sure * MAX_GUESSED_SHARE))
         });
         worth_it.count().min(affordable)
@@ -354,8 +364,8 @@ impl Decoder {
             let held = held.map(|table| table.buckets() as u32).sum::<u32>();
             // The current level could not be solved with the buckets it holds, so always ask for
             // more.
-            let least = if depth == 0 { 1 + wanted / STALL_DIVISOR } else { 0 };
-            let lacking = wanted.saturating_sub(held).max(least);
+            let minimum = if depth == 0 { 1 + wanted / STALL_DIVISOR } else { 0 };
+            let lacking = wanted.saturating_sub(held).max(minimum);
             // A large system is slow to solve, so if it would save little, ask for one bucket per
             // item, which needs no solving.
             let items = ((self.blocks.len() as u64) << depth).min(u32::MAX.into()) as u32;

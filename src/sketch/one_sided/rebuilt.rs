@@ -2,11 +2,11 @@
 
 use std::io;
 
-use super::tree::{Block, Tree};
+use super::tree::{Block, BlockTree};
 use crate::edit::{Match, ReadAt};
 
 pub struct Rebuilt<'a> {
-    pub(super) tree: &'a Tree,
+    pub(super) tree: &'a BlockTree,
     pub(super) matches: &'a [Match],
     pub(super) new: &'a dyn ReadAt,
     /// The leaves that no match covers, and their bytes one after another.

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::tree::Tree;
+use super::tree::BlockTree;
 
 /// The limit on the words in one answer. A chosen value, which bounds a request's memory to a few
 /// times 16 MiB.
@@ -45,12 +45,12 @@ impl Request {
     }
 
     /// A request that covers the whole file, starting at the root.
-    pub fn from_root(tree: &Tree, buckets: Vec<u32>) -> Self {
+    pub fn from_root(tree: &BlockTree, buckets: Vec<u32>) -> Self {
         Self::new(0, tree.root_level(), 0..tree.blocks_at(tree.root_level()), buckets)
     }
 
     /// The bytes of old that are asked about. `None` if the request does not fit the tree.
-    pub(super) fn region(&self, tree: &Tree) -> Option<Vec<Range<u64>>> {
+    pub(super) fn region(&self, tree: &BlockTree) -> Option<Vec<Range<u64>>> {
         let levels = self.level.checked_sub(tree.leaf_level)? as usize + 1;
         if self.level > tree.root_level() || self.buckets.len() > levels {
             return None;

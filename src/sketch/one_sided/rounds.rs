@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::decoder::Decoder;
 use super::policy::Budget;
 use super::request::Request;
-use super::search::Reach;
-use super::tables::Tables;
-use super::tree::{MAX_SIZE, Tree};
+use super::search::SearchRange;
+use super::tables::LevelTables;
+use super::tree::{BlockTree, MAX_SIZE};
 use crate::edit::ReadAt;
 use crate::sketch::Seed;
 use crate::sketch::fingerprint::Width;
@@ -31,8 +31,8 @@ pub struct Opening {
     answer: Vec<u8>,
 }
 
-fn tree(seed: &Seed, size: u64) -> Tree {
-    Tree::new(seed, size, Width::Narrow, LEAF_LEVEL)
+fn tree(seed: &Seed, size: u64) -> BlockTree {
+    BlockTree::new(seed, size, Width::Narrow, LEAF_LEVEL)
 }
 
 fn invalid(what: &str) -> io::Error {
@@ -54,9 +54,10 @@ impl Opening {
         };
         let levels = tree.root_level().saturating_sub(floor).min(13);
         let request = Request::from_root(&tree, vec![buckets.into(); levels.into()]);
-        let tables = Tables::new(&tree, &request).ok_or_else(|| invalid("the first sketch"))?;
+        let tables =
+            LevelTables::new(&tree, &request).ok_or_else(|| invalid("the first sketch"))?;
         let (answer, roots) = tables.encode(&tree, old)?;
-        let root = roots.first().map_or(0, |print| print[0]).to_le_bytes();
+        let root = roots.first().map_or(0, |fingerprint| fingerprint[0]).to_le_bytes();
         Ok(Self { size: tree.size, root, levels, buckets, answer })
     }
 
@@ -66,7 +67,8 @@ impl Opening {
         }
         let tree = tree(seed, self.size);
         let request = Request::from_root(&tree, vec![self.buckets.into(); self.levels.into()]);
-        let mut decoder = Decoder::new(tree, [u32::from_le_bytes(self.root), 0], Reach::Anywhere);
+        let mut decoder =
+            Decoder::new(tree, [u32::from_le_bytes(self.root), 0], SearchRange::Anywhere);
         decoder.absorb(&request, &self.answer, new)?;
         Ok(decoder)
     }
@@ -76,14 +78,15 @@ impl Opening {
 impl Opening {
     /// The length that the answer to `request` must have.
     pub fn answer_len(&self, seed: &Seed, request: &Request) -> usize {
-        Tables::new(&tree(seed, self.size), request).map_or(0, |tables| tables.byte_len())
+        LevelTables::new(&tree(seed, self.size), request).map_or(0, |tables| tables.byte_len())
     }
 }
 
 /// The buckets that `request` asks for.
 pub fn answer(old: &dyn ReadAt, seed: &Seed, request: &Request) -> io::Result<Vec<u8>> {
     let tree = tree(seed, old.size());
-    let tables = Tables::new(&tree, request).ok_or_else(|| invalid("a request for buckets"))?;
+    let tables =
+        LevelTables::new(&tree, request).ok_or_else(|| invalid("a request for buckets"))?;
     Ok(tables.encode(&tree, old)?.0)
 }
 

@@ -4,15 +4,15 @@
 use std::io;
 use std::ops::Range;
 
-use super::hunt::{Quarry, hunt};
-use super::probe::{Prefixes, Probe};
-use super::tree::{Block, Tree};
+use super::fingerprinter::{Fingerprinter, Prefixes};
+use super::rolling_search::{WantedBlock, rolling_search};
+use super::tree::{Block, BlockTree};
 use crate::edit::{Match, ReadAt, uncovered};
 
 /// The comparisons of narrow fingerprints per level that are trusted without a second check. Each
 /// is wrong once in 2³², so a level meets a false match at most once in 2¹⁶. A hit that took more
 /// comparisons counts only if an adjacent block matches too.
-pub const TRUSTED_COMPARISONS: u64 = 1 << 16;
+pub const MAX_TRUSTED_COMPARISONS: u64 = 1 << 16;
 /// Up to this many unmatched bytes of new are searched in full at every level. A tuned value, which
 /// trades time for matches.
 const CHEAP_ROLL: u64 = 1 << 20;
@@ -29,14 +29,14 @@ const NEAR_RADIUS: u64 = 1024;
 
 /// How far from its offset in old a block is searched for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum SearchRange {
     /// At most this many bytes, which is enough if the edit distance is at most that.
     Within(u32),
     Anywhere,
 }
 
 pub struct Search<'a> {
-    pub tree: &'a Tree,
+    pub tree: &'a BlockTree,
     pub level: u8,
     pub blocks: &'a [Block],
     /// Sorted by their offset in old.
@@ -46,13 +46,13 @@ pub struct Search<'a> {
 }
 
 /// The unmatched blocks between two consecutive matches, and the shifts of those matches.
-struct Gap {
+struct BlockGroup {
     blocks: Range<usize>,
     shifts: [i64; 2],
 }
 
-struct Progress<'a> {
-    probe: Probe<'a>,
+struct SearchState<'a> {
+    fingerprinter: Fingerprinter<'a>,
     shifts: Vec<Option<i64>>,
     /// For each block, the last two shifts that were tried.
     tried: Vec<[Option<i64>; 2]>,
@@ -60,40 +60,40 @@ struct Progress<'a> {
 
 impl<'a> Search<'a> {
     /// For each block, the shift at which it was found in new, if it was.
-    pub fn run(&self, reach: Reach) -> io::Result<Vec<Option<i64>>> {
-        let mut progress = Progress {
-            probe: Probe::new(&self.tree.prints, self.new, self.prefixes),
+    pub fn run(&self, search_range: SearchRange) -> io::Result<Vec<Option<i64>>> {
+        let mut state = SearchState {
+            fingerprinter: Fingerprinter::new(&self.tree.hasher, self.new, self.prefixes),
             shifts: vec![None; self.blocks.len()],
             tried: vec![[None; 2]; self.blocks.len()],
         };
         let gaps = self.gaps();
-        self.follow_neighbours(&mut progress, &gaps, None)?;
-        if let Reach::Within(_) = reach {
-            self.follow_neighbours(&mut progress, &gaps, Some(reach))?;
-            return Ok(progress.shifts);
+        self.follow_neighbours(&mut state, &gaps, None)?;
+        if let SearchRange::Within(_) = search_range {
+            self.follow_neighbours(&mut state, &gaps, Some(search_range))?;
+            return Ok(state.shifts);
         }
         let len = 1 << self.level;
-        let mut stretches = self.open_stretches(&progress);
+        let mut stretches = self.open_stretches(&state);
         let affordable = match len {
             FINE_BLOCK => u64::MAX,
             ..FINE_BLOCK => 8 * CHEAP_ROLL,
             _ => CHEAP_ROLL,
         };
         if stretches.iter().map(|starts| starts.end - starts.start).sum::<u64>() > affordable {
-            self.follow_neighbours(&mut progress, &gaps, Some(reach))?;
-            stretches = stripes(&self.open_stretches(&progress), len, self.new.size());
+            self.follow_neighbours(&mut state, &gaps, Some(search_range))?;
+            stretches = stripes(&self.open_stretches(&state), len, self.new.size());
         }
-        self.roll_for_all(&mut progress, &gaps, &stretches)?;
-        self.follow_neighbours(&mut progress, &gaps, None)?;
-        Ok(progress.shifts)
+        self.roll_for_all(&mut state, &gaps, &stretches)?;
+        self.follow_neighbours(&mut state, &gaps, None)?;
+        Ok(state.shifts)
     }
 
     fn span(&self, block: usize) -> Range<u64> {
         self.tree.span(self.level, self.blocks[block].index)
     }
 
-    fn gaps(&self) -> Vec<Gap> {
-        let mut gaps: Vec<Gap> = Vec::new();
+    fn gaps(&self) -> Vec<BlockGroup> {
+        let mut gaps: Vec<BlockGroup> = Vec::new();
         let mut after = 0;
         for block in 0..self.blocks.len() {
             let start = self.span(block).start;
@@ -105,29 +105,34 @@ impl<'a> Search<'a> {
                     let at_end = self.new.size() as i64 - self.tree.size as i64;
                     let left = self.matches[..after].last().map_or(0, Match::shift);
                     let right = self.matches.get(after).map_or(at_end, Match::shift);
-                    gaps.push(Gap { blocks: block..block + 1, shifts: [left, right] });
+                    gaps.push(BlockGroup { blocks: block..block + 1, shifts: [left, right] });
                 }
             }
         }
         gaps
     }
 
-    fn stands_at(&self, probe: &mut Probe, block: usize, shift: i64) -> io::Result<bool> {
+    fn matches_at(
+        &self,
+        fingerprinter: &mut Fingerprinter,
+        block: usize,
+        shift: i64,
+    ) -> io::Result<bool> {
         let span = self.span(block);
         match (span.start.checked_add_signed(shift), span.end.checked_add_signed(shift)) {
             (Some(start), Some(end)) if end <= self.new.size() => {
-                Ok(probe.print(start..end)? == self.blocks[block].print)
+                Ok(fingerprinter.fingerprint(start..end)? == self.blocks[block].fingerprint)
             }
             _ => Ok(false),
         }
     }
 
-    fn try_shift(&self, progress: &mut Progress, block: usize, shift: i64) -> io::Result<()> {
-        if progress.shifts[block].is_none() && !progress.tried[block].contains(&Some(shift)) {
-            if self.stands_at(&mut progress.probe, block, shift)? {
-                progress.shifts[block] = Some(shift);
+    fn try_shift(&self, state: &mut SearchState, block: usize, shift: i64) -> io::Result<()> {
+        if state.shifts[block].is_none() && !state.tried[block].contains(&Some(shift)) {
+            if self.matches_at(&mut state.fingerprinter, block, shift)? {
+                state.shifts[block] = Some(shift);
             }
-            progress.tried[block] = [Some(shift), progress.tried[block][0]];
+            state.tried[block] = [Some(shift), state.tried[block][0]];
         }
         Ok(())
     }
@@ -136,23 +141,23 @@ impl<'a> Search<'a> {
     /// With `roll`, a block that is not at its predecessor's shift is also searched for nearby.
     fn follow_neighbours(
         &self,
-        progress: &mut Progress,
-        gaps: &[Gap],
-        roll: Option<Reach>,
+        state: &mut SearchState,
+        gaps: &[BlockGroup],
+        roll: Option<SearchRange>,
     ) -> io::Result<()> {
         for gap in gaps {
             let [mut shift, from_right] = gap.shifts;
             for block in gap.blocks.clone() {
-                self.try_shift(progress, block, shift)?;
-                if let (None, Some(reach)) = (progress.shifts[block], roll) {
-                    self.roll_near(progress, block, shift, reach)?;
+                self.try_shift(state, block, shift)?;
+                if let (None, Some(search_range)) = (state.shifts[block], roll) {
+                    self.roll_near(state, block, shift, search_range)?;
                 }
-                shift = progress.shifts[block].unwrap_or(shift);
+                shift = state.shifts[block].unwrap_or(shift);
             }
             shift = from_right;
             for block in gap.blocks.clone().rev() {
-                self.try_shift(progress, block, shift)?;
-                shift = progress.shifts[block].unwrap_or(shift);
+                self.try_shift(state, block, shift)?;
+                shift = state.shifts[block].unwrap_or(shift);
             }
         }
         Ok(())
@@ -160,26 +165,27 @@ impl<'a> Search<'a> {
 
     fn roll_near(
         &self,
-        progress: &mut Progress,
+        state: &mut SearchState,
         block: usize,
         expected: i64,
-        reach: Reach,
+        search_range: SearchRange,
     ) -> io::Result<()> {
         let span = self.span(block);
         let (start, len) = (span.start as i64, span.end - span.start);
-        let (centre, radius) = match reach {
-            Reach::Within(k) => (start, i64::from(k)),
-            Reach::Anywhere => (start + expected, NEAR_RADIUS.min(len / 32) as i64),
+        let (centre, radius) = match search_range {
+            SearchRange::Within(k) => (start, i64::from(k)),
+            SearchRange::Anywhere => (start + expected, NEAR_RADIUS.min(len / 32) as i64),
         };
         let last = (centre + radius).min(self.new.size() as i64 - len as i64);
         let starts = (centre - radius).max(0) as u64..(last + 1).max(0) as u64;
-        let (lane, mut sightings) = (self.blocks[block].print[0], Vec::new());
-        let sight = |at, _| sightings.push(at as i64 - start);
-        progress.probe.roll(starts, len, |print| print == lane, sight)?;
-        sightings.sort_by_key(|shift| shift.abs_diff(expected));
-        for shift in sightings {
-            let detour = if reach == Reach::Anywhere { shift.abs_diff(expected) } else { 0 };
-            self.confirm(progress, block, shift, detour)?;
+        let (lane, mut hits) = (self.blocks[block].fingerprint[0], Vec::new());
+        let record_hit = |at, _| hits.push(at as i64 - start);
+        state.fingerprinter.roll(starts, len, |fingerprint| fingerprint == lane, record_hit)?;
+        hits.sort_by_key(|shift| shift.abs_diff(expected));
+        for shift in hits {
+            let detour =
+                if search_range == SearchRange::Anywhere { shift.abs_diff(expected) } else { 0 };
+            self.confirm(state, block, shift, detour)?;
         }
         Ok(())
     }
@@ -188,18 +194,18 @@ impl<'a> Search<'a> {
     /// chance collision.
     fn confirm(
         &self,
-        progress: &mut Progress,
+        state: &mut SearchState,
         block: usize,
         shift: i64,
         detour: u64,
     ) -> io::Result<()> {
-        if progress.shifts[block].is_some() {
+        if state.shifts[block].is_some() {
             return Ok(());
         }
-        let probe = &mut progress.probe;
-        let mut trusted = match self.tree.prints.lanes() {
-            1 => detour <= TRUSTED_COMPARISONS / self.blocks.len() as u64,
-            _ if self.stands_at(probe, block, shift)? => true,
+        let fingerprinter = &mut state.fingerprinter;
+        let mut trusted = match self.tree.hasher.lanes() {
+            1 => detour <= MAX_TRUSTED_COMPARISONS / self.blocks.len() as u64,
+            _ if self.matches_at(fingerprinter, block, shift)? => true,
             _ => return Ok(()),
         };
         let own = self.blocks[block];
@@ -207,17 +213,18 @@ impl<'a> Search<'a> {
             // A neighbour that is all zeros or equals this block would match almost anywhere, so it
             // confirms nothing.
             let witness = self.blocks.get(other).is_some_and(|other| {
-                other.index.abs_diff(own.index) == 1 && ![[0; 2], own.print].contains(&other.print)
+                other.index.abs_diff(own.index) == 1
+                    && ![[0; 2], own.fingerprint].contains(&other.fingerprint)
             });
-            trusted = trusted || (witness && self.stands_at(probe, other, shift)?);
+            trusted = trusted || (witness && self.matches_at(fingerprinter, other, shift)?);
         }
-        progress.shifts[block] = trusted.then_some(shift);
+        state.shifts[block] = trusted.then_some(shift);
         Ok(())
     }
 
     /// The starts of all windows that lie in unmatched parts of new.
-    fn open_stretches(&self, progress: &Progress) -> Vec<Range<u64>> {
-        let found = progress.shifts.iter().enumerate().filter_map(|(block, shift)| {
+    fn open_stretches(&self, state: &SearchState) -> Vec<Range<u64>> {
+        let found = state.shifts.iter().enumerate().filter_map(|(block, shift)| {
             let span = self.span(block);
             let new = span.start.checked_add_signed((*shift)?)?;
             Some(Match { old: span.start, new, len: span.end - span.start })
@@ -232,35 +239,37 @@ impl<'a> Search<'a> {
 
     fn roll_for_all(
         &self,
-        progress: &mut Progress,
-        gaps: &[Gap],
+        state: &mut SearchState,
+        gaps: &[BlockGroup],
         stretches: &[Range<u64>],
     ) -> io::Result<()> {
         let len = 1 << self.level;
-        let (mut quarries, mut expected) = (Vec::new(), vec![0; self.blocks.len()]);
+        let (mut blocks_wanted, mut expected) = (Vec::new(), vec![0; self.blocks.len()]);
         for gap in gaps {
             let mut shift = gap.shifts[0];
             for id in gap.blocks.clone() {
                 let span = self.span(id);
-                shift = progress.shifts[id].unwrap_or(shift);
+                shift = state.shifts[id].unwrap_or(shift);
                 expected[id] = span.start as i64 + shift;
-                if progress.shifts[id].is_none() && span.end - span.start == len {
-                    quarries.push(Quarry {
-                        lane: self.blocks[id].print[0],
+                if state.shifts[id].is_none() && span.end - span.start == len {
+                    blocks_wanted.push(WantedBlock {
+                        lane: self.blocks[id].fingerprint[0],
                         expected: expected[id],
                         id,
                     });
                 }
             }
         }
-        if quarries.is_empty() || stretches.is_empty() {
+        if blocks_wanted.is_empty() || stretches.is_empty() {
             return Ok(());
         }
         let windows: u64 = stretches.iter().map(|starts| starts.end - starts.start).sum();
-        let prints = &self.tree.prints;
-        for (block, start) in hunt(prints, self.new, self.prefixes, quarries, stretches, len)? {
+        let hasher = &self.tree.hasher;
+        for (block, start) in
+            rolling_search(hasher, self.new, self.prefixes, blocks_wanted, stretches, len)?
+        {
             let detour = expected[block].abs_diff(start as i64).min(windows);
-            self.confirm(progress, block, start as i64 - self.span(block).start as i64, detour)?;
+            self.confirm(state, block, start as i64 - self.span(block).start as i64, detour)?;
         }
         Ok(())
     }

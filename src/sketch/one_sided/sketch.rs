@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::decoder::Decoder;
 use super::request::Request;
-use super::search::Reach;
-use super::tables::Tables;
-use super::tree::{MAX_SIZE, Tree};
+use super::search::SearchRange;
+use super::tables::LevelTables;
+use super::tree::{BlockTree, MAX_SIZE};
 use crate::edit::{self, MAX_K, Match, ReadAt, Recovery};
 use crate::sketch::fingerprint::Width;
 use crate::sketch::{Seed, buckets};
@@ -17,7 +17,7 @@ use crate::sketch::{Seed, buckets};
 pub(super) const VERSION: u8 = 1;
 /// Up to this k, fingerprints have 32 bits and not 64. So few are compared that, by calculation, at
 /// worst one recovery in 50,000 meets a false match.
-const NARROW_K: u32 = 32;
+const MAX_NARROW_K: u32 = 32;
 
 /// Why a sketch could not be made, read or used.
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +42,7 @@ pub enum Error {
 
 /// The fields of a sketch, as they are stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Contents {
+pub(super) struct SketchData {
     seed: Seed,
     k: u32,
     purpose: Purpose,
@@ -65,7 +65,7 @@ pub(crate) enum Purpose {
 
 /// A sketch of one version of a file, for a threshold k.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sketch(pub(super) Contents);
+pub struct Sketch(pub(super) SketchData);
 
 impl Sketch {
     /// Sketches `old`. The sketch takes about 4·log₂(n/k) + 16 bytes per unit of k, and up to twice
@@ -81,7 +81,8 @@ impl Sketch {
         purpose: Purpose,
     ) -> Result<Self, Error> {
         let size = old.size();
-        let mut contents = Contents { seed: *seed, k, purpose, size, hash: [0; 32], body: vec![] };
+        let mut contents =
+            SketchData { seed: *seed, k, purpose, size, hash: [0; 32], body: vec![] };
         let (tree, _, tables) = contents.layout()?;
         if size <= (ROOT_BYTES + tables.byte_len()) as u64 {
             contents.body = edit::read_range(old, 0..size)?;
@@ -172,11 +173,11 @@ impl Sketch {
         let (root, buckets) = (self.0.body.split_first_chunk::<ROOT_BYTES>())
             .ok_or(Error::Damaged("the sketch is cut short"))?;
         let root = [0, 1].map(|lane| u32::from_le_bytes(root.as_chunks().0[lane]));
-        let reach = match self.0.purpose {
-            Purpose::Threshold => Reach::Within(self.k()),
-            Purpose::Memory => Reach::Anywhere,
+        let search_range = match self.0.purpose {
+            Purpose::Threshold => SearchRange::Within(self.k()),
+            Purpose::Memory => SearchRange::Anywhere,
         };
-        let mut decoder = Decoder::new(tree, root, reach);
+        let mut decoder = Decoder::new(tree, root, search_range);
         decoder.absorb(&request, buckets, new)?;
         Ok(decoder)
     }
@@ -185,24 +186,24 @@ impl Sketch {
 /// The root's fingerprint is stored as two lanes, even if it is narrow.
 pub(super) const ROOT_BYTES: usize = 8;
 
-impl Contents {
+impl SketchData {
     /// The tree, the request and the empty tables that these fields imply. Leaves have 2⁴ bytes, or
     /// 2⁵ in a [`Purpose::Memory`] sketch.
-    pub fn layout(&self) -> Result<(Tree, Request, Tables), Error> {
+    pub fn layout(&self) -> Result<(BlockTree, Request, LevelTables), Error> {
         if self.k > MAX_K {
             return Err(Error::Threshold(self.k));
         }
         let too_large = || Error::Damaged("the file is too large to sketch");
         let (width, leaf_level) = match self.purpose {
             _ if self.size > MAX_SIZE => return Err(too_large()),
-            Purpose::Threshold if self.k <= NARROW_K => (Width::Narrow, 4),
+            Purpose::Threshold if self.k <= MAX_NARROW_K => (Width::Narrow, 4),
             Purpose::Threshold => (Width::Wide, 4),
             Purpose::Memory => (Width::Wide, 5),
         };
-        let tree = Tree::new(&self.seed, self.size, width, leaf_level);
+        let tree = BlockTree::new(&self.seed, self.size, width, leaf_level);
         let levels = usize::from(tree.root_level() - leaf_level) + 1;
         let request = Request::from_root(&tree, vec![buckets::sure_count(self.k); levels]);
-        let tables = Tables::new(&tree, &request).ok_or_else(too_large)?;
+        let tables = LevelTables::new(&tree, &request).ok_or_else(too_large)?;
         Ok((tree, request, tables))
     }
 }

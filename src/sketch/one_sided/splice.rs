@@ -3,8 +3,8 @@
 
 use std::io;
 
-use super::search::TRUSTED_COMPARISONS;
-use super::tree::{Block, Tree};
+use super::search::MAX_TRUSTED_COMPARISONS;
+use super::tree::{Block, BlockTree};
 use crate::edit::{Match, ReadAt, read_range};
 use crate::sketch::field;
 
@@ -18,7 +18,7 @@ pub struct Splice {
 /// Tries each of `blocks` that is the only one between two `matches`, if those matches are further
 /// apart in new than in old.
 pub fn splices(
-    tree: &Tree,
+    tree: &BlockTree,
     level: u8,
     blocks: &[Block],
     matches: &[Match],
@@ -34,7 +34,7 @@ pub fn splices(
         (is_alone && right.shift() > left.shift()).then_some((block, left, right))
     }));
     // Each possible position of a cut costs one comparison of fingerprints.
-    if candidates.len() as u64 > TRUSTED_COMPARISONS >> level {
+    if candidates.len() as u64 > MAX_TRUSTED_COMPARISONS >> level {
         return Ok(Vec::new());
     }
     let tried = candidates.iter().map(|(block, left, right)| splice(tree, block, left, right, new));
@@ -42,7 +42,7 @@ pub fn splices(
 }
 
 fn splice(
-    tree: &Tree,
+    tree: &BlockTree,
     block: &Block,
     left: &Match,
     right: &Match,
@@ -52,9 +52,9 @@ fn splice(
     let mut bytes = read_range(new, left.new_end()..left.new_end() + len)?;
     let from_right = read_range(new, right.new - len..right.new)?;
     // The cut moves from the end to the start, and each step changes one term of the polynomial.
-    let (mut lane, base, mut weight) = (tree.prints.of(&bytes)[0], tree.prints.scale(1)[0], 1);
+    let (mut lane, base, mut weight) = (tree.hasher.of(&bytes)[0], tree.hasher.scale(1)[0], 1);
     let mut cut = bytes.len();
-    while lane != block.print[0] && cut > 0 {
+    while lane != block.fingerprint[0] && cut > 0 {
         cut -= 1;
         lane = field::mul_add(field::sub(from_right[cut].into(), bytes[cut].into()), weight, lane);
         (bytes[cut], weight) = (from_right[cut], field::mul(weight, base));
@@ -64,6 +64,6 @@ fn splice(
         Match { old, new: left.new_end(), len: head },
         Match { old: old + head, new: right.new - tail, len: tail },
     ];
-    let holds = tree.prints.of(&bytes) == block.print;
+    let holds = tree.hasher.of(&bytes) == block.fingerprint;
     Ok(holds.then_some(Splice { index: block.index, pieces, bytes }))
 }

@@ -8,28 +8,28 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::request::{MAX_WORDS, Request};
-use super::tree::Tree;
+use super::tree::BlockTree;
 use crate::edit::{Match, ReadAt};
-use crate::sketch::buckets::Table;
-use crate::sketch::fingerprint::{self, Print};
+use crate::sketch::buckets::BucketTable;
+use crate::sketch::fingerprint::{self, BlockFingerprint};
 
 /// Bytes are read and hashed in blocks of this level, 256 KiB, which stay in the L2 cache.
 const CHUNK_LEVEL: u8 = 18;
 /// Below this many bytes, a second thread costs more than it saves. A tuned value.
-const PARALLEL_BYTES: u64 = 1 << 20;
+const MIN_PARALLEL_BYTES: u64 = 1 << 20;
 
 #[derive(Clone)]
-pub struct Tables {
+pub struct LevelTables {
     top: u8,
     /// Each range of old that is covered, with the number of covered bytes before it.
     region: Vec<(Range<u64>, u64)>,
     /// From `top` down.
-    tables: Vec<Table>,
+    tables: Vec<BucketTable>,
 }
 
-impl Tables {
+impl LevelTables {
     /// `None` if the request does not fit the tree, or asks for more than [`MAX_WORDS`].
-    pub fn new(tree: &Tree, request: &Request) -> Option<Self> {
+    pub fn new(tree: &BlockTree, request: &Request) -> Option<Self> {
         let mut covered = 0;
         let region = (request.region(tree)?.into_iter())
             .map(|range| {
@@ -45,16 +45,16 @@ impl Tables {
             if words > MAX_WORDS {
                 return None;
             }
-            tables.push(Table::new(key, items, buckets, width));
+            tables.push(BucketTable::new(key, items, buckets, width));
         }
         Some(Self { top: request.level, region, tables })
     }
 
-    pub fn at(&self, level: u8) -> Option<&Table> {
+    pub fn at(&self, level: u8) -> Option<&BucketTable> {
         self.tables.get(usize::from(self.top.checked_sub(level)?))
     }
 
-    fn at_mut(&mut self, level: u8) -> Option<&mut Table> {
+    fn at_mut(&mut self, level: u8) -> Option<&mut BucketTable> {
         self.tables.get_mut(usize::from(self.top.checked_sub(level)?))
     }
 
@@ -70,7 +70,11 @@ impl Tables {
     }
 
     /// Fills the tables from old. Returns their bytes, and the fingerprints of the top blocks.
-    pub fn encode(mut self, tree: &Tree, old: &dyn ReadAt) -> io::Result<(Vec<u8>, Vec<Print>)> {
+    pub fn encode(
+        mut self,
+        tree: &BlockTree,
+        old: &dyn ReadAt,
+    ) -> io::Result<(Vec<u8>, Vec<BlockFingerprint>)> {
         let all: Vec<Match> = (self.region.iter())
             .map(|(range, _)| Match {
                 old: range.start,
@@ -78,9 +82,9 @@ impl Tables {
                 len: range.end - range.start,
             })
             .collect();
-        let prints = self.add(tree, old, &all, self.top)?;
-        let words = self.tables.iter().flat_map(Table::words);
-        Ok((words.flat_map(u32::to_le_bytes).collect(), prints))
+        let fingerprints = self.add(tree, old, &all, self.top)?;
+        let words = self.tables.iter().flat_map(BucketTable::words);
+        Ok((words.flat_map(u32::to_le_bytes).collect(), fingerprints))
     }
 
     /// Subtracts what [`Self::encode`] returned, which is [`Self::byte_len`] long.
@@ -93,44 +97,45 @@ impl Tables {
     /// has their bytes. Returns the fingerprints of the blocks of `level`.
     pub fn add(
         &mut self,
-        tree: &Tree,
+        tree: &BlockTree,
         source: &dyn ReadAt,
         matches: &[Match],
         level: u8,
-    ) -> io::Result<Vec<Print>> {
+    ) -> io::Result<Vec<BlockFingerprint>> {
         let chunk_level = level.min(CHUNK_LEVEL);
         let chunks: Vec<Match> = matches.iter().flat_map(split_into_chunks).collect();
         let add_chunks = |tables: &mut Self, chunks: &[Match]| {
-            let (mut bytes, mut prints) = (Vec::new(), Vec::new());
+            let (mut bytes, mut fingerprints) = (Vec::new(), Vec::new());
             for chunk in chunks {
                 bytes.resize(chunk.len as usize, 0);
                 source.read_at(chunk.new, &mut bytes)?;
-                prints.extend(tables.add_bytes(tree, chunk.old, &bytes, chunk_level));
+                fingerprints.extend(tables.add_bytes(tree, chunk.old, &bytes, chunk_level));
             }
-            io::Result::Ok(prints)
+            io::Result::Ok(fingerprints)
         };
-        let mut prints;
-        if matches.iter().map(|known| known.len).sum::<u64>() < PARALLEL_BYTES {
-            prints = add_chunks(self, &chunks)?;
+        let mut fingerprints;
+        if matches.iter().map(|known| known.len).sum::<u64>() < MIN_PARALLEL_BYTES {
+            fingerprints = add_chunks(self, &chunks)?;
         } else {
             let threads = rayon::current_num_threads().min(4);
-            let parts: Vec<(Self, Vec<Print>)> = (chunks
+            let parts: Vec<(Self, Vec<BlockFingerprint>)> = (chunks
                 .par_chunks(chunks.len().div_ceil(threads)))
             .map(|chunks| {
                 let mut part = self.emptied();
-                add_chunks(&mut part, chunks).map(|prints| (part, prints))
+                add_chunks(&mut part, chunks).map(|fingerprints| (part, fingerprints))
             })
             .collect::<io::Result<_>>()?;
-            prints = Vec::new();
+            fingerprints = Vec::new();
             for (part, more) in parts {
                 self.tables.iter_mut().zip(&part.tables).for_each(|(own, its)| own.merge(its));
-                prints.extend(more);
+                fingerprints.extend(more);
             }
         }
-        let mut prints = prints.into_iter();
+        let mut fingerprints = fingerprints.into_iter();
         let mut tops = Vec::new();
         for known in matches {
-            let own = prints.by_ref().take(known.len.div_ceil(1 << chunk_level) as usize).collect();
+            let own =
+                fingerprints.by_ref().take(known.len.div_ceil(1 << chunk_level) as usize).collect();
             tops.extend(self.add_parents(tree, known.old, own, chunk_level..level));
         }
         Ok(tops)
@@ -138,13 +143,19 @@ impl Tables {
 
     fn emptied(&self) -> Self {
         let mut empty = self.clone();
-        empty.tables.iter_mut().for_each(Table::clear);
+        empty.tables.iter_mut().for_each(BucketTable::clear);
         empty
     }
 
     /// Adds the blocks in `bytes`, which lie at `offset` in old, from the leaves up to `level`.
     /// Returns the fingerprints at `level`.
-    fn add_bytes(&mut self, tree: &Tree, offset: u64, bytes: &[u8], level: u8) -> Vec<Print> {
+    fn add_bytes(
+        &mut self,
+        tree: &BlockTree,
+        offset: u64,
+        bytes: &[u8],
+        level: u8,
+    ) -> Vec<BlockFingerprint> {
         let below_tables = self.top.saturating_sub(self.tables.len() as u8);
         let bottom = below_tables.max(tree.leaf_level).min(level);
         let first = self.item(tree.leaf_level, offset);
@@ -154,45 +165,45 @@ impl Tables {
                 _ => add_leaves::<8>(table, first, bytes, tree.mask),
             }
         }
-        let prints = bytes.chunks(1 << bottom).map(|block| tree.prints.of(block)).collect();
-        self.add_parents(tree, offset, prints, bottom..level)
+        let fingerprints = bytes.chunks(1 << bottom).map(|block| tree.hasher.of(block)).collect();
+        self.add_parents(tree, offset, fingerprints, bottom..level)
     }
 
     /// Joins the fingerprints of the blocks from `offset` on in pairs, once for each of `levels`.
     /// Each left child is added to its parent's table.
     fn add_parents(
         &mut self,
-        tree: &Tree,
+        tree: &BlockTree,
         offset: u64,
-        mut prints: Vec<Print>,
+        mut fingerprints: Vec<BlockFingerprint>,
         levels: Range<u8>,
-    ) -> Vec<Print> {
+    ) -> Vec<BlockFingerprint> {
         for level in levels {
             let first = self.item(level + 1, offset);
             if let Some(table) = self.at_mut(level + 1) {
-                let lefts = prints.iter().step_by(2).zip(first..);
-                match tree.prints.lanes() {
+                let lefts = fingerprints.iter().step_by(2).zip(first..);
+                match tree.hasher.lanes() {
                     1 => lefts.for_each(|(left, item)| table.add(item, &left[..1])),
                     _ => lefts.for_each(|(left, item)| table.add(item, left)),
                 }
             }
-            let full = tree.prints.scale(1 << level);
-            for left in (0..prints.len()).step_by(2) {
+            let full = tree.hasher.scale(1 << level);
+            for left in (0..fingerprints.len()).step_by(2) {
                 let right_len = tree.len_of(level, (offset >> level) + left as u64 + 1);
                 let scale =
-                    if right_len == 1 << level { full } else { tree.prints.scale(right_len) };
-                prints[left / 2] = match prints.get(left + 1) {
-                    Some(&right) => fingerprint::join(prints[left], scale, right),
-                    None => prints[left],
+                    if right_len == 1 << level { full } else { tree.hasher.scale(right_len) };
+                fingerprints[left / 2] = match fingerprints.get(left + 1) {
+                    Some(&right) => fingerprint::join(fingerprints[left], scale, right),
+                    None => fingerprints[left],
                 };
             }
-            prints.truncate(prints.len().div_ceil(2));
+            fingerprints.truncate(fingerprints.len().div_ceil(2));
         }
-        prints
+        fingerprints
     }
 }
 
-fn add_leaves<const WORDS: usize>(table: &mut Table, first: u64, bytes: &[u8], mask: u32) {
+fn add_leaves<const WORDS: usize>(table: &mut BucketTable, first: u64, bytes: &[u8], mask: u32) {
     let mut add = |item: u64, leaf: &[u8]| {
         let words = leaf.as_chunks().0;
         let words: [u32; WORDS] = std::array::from_fn(|at| u32::from_le_bytes(words[at]) ^ mask);

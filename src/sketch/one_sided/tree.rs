@@ -5,18 +5,18 @@ use std::ops::Range;
 use rand_chacha::rand_core::Rng;
 
 use crate::sketch::Seed;
-use crate::sketch::fingerprint::{KarpRabin, Print, Width};
+use crate::sketch::fingerprint::{BlockFingerprint, BlockHasher, Width};
 
 /// The maximum file size. It keeps sums and differences of offsets from overflowing.
 pub const MAX_SIZE: u64 = 1 << 56;
 
 /// The parameters that the encoder and the decoder must share.
 #[derive(Clone)]
-pub struct Tree {
+pub struct BlockTree {
     pub size: u64,
     /// The level at which blocks are sent as bytes.
     pub leaf_level: u8,
-    pub prints: KarpRabin,
+    pub hasher: BlockHasher,
     seed: Seed,
     /// Leaf words are XORed with this seeded mask. The five `u32` values from P up are not field
     /// elements, and with the mask a file hits them only by chance.
@@ -27,13 +27,13 @@ pub struct Tree {
 #[derive(Clone, Copy, Debug)]
 pub struct Block {
     pub index: u64,
-    pub print: Print,
+    pub fingerprint: BlockFingerprint,
 }
 
-impl Tree {
+impl BlockTree {
     pub fn new(seed: &Seed, size: u64, width: Width, leaf_level: u8) -> Self {
-        let prints = KarpRabin::new(seed, width, size);
-        Self { size, leaf_level, prints, seed: *seed, mask: seed.stream("mask", 0).next_u32() }
+        let hasher = BlockHasher::new(seed, width, size);
+        Self { size, leaf_level, hasher, seed: *seed, mask: seed.stream("mask", 0).next_u32() }
     }
 
     pub fn root_level(&self) -> u8 {
@@ -56,7 +56,7 @@ impl Tree {
     /// The words per item in the table for `level`. An item is a left child's fingerprint, or a
     /// leaf's bytes.
     pub fn item_width(&self, level: u8) -> usize {
-        if level == self.leaf_level { (1 << level) / 4 } else { self.prints.lanes() }
+        if level == self.leaf_level { (1 << level) / 4 } else { self.hasher.lanes() }
     }
 
     /// Keys for the tables of one request, from its top level down.

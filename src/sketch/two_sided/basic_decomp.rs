@@ -6,12 +6,12 @@
 //! the cut and not from the symbols beside it. So only cuts of very low rank survive many rounds,
 //! and an edit seldom moves one unless it touches it.
 
-use super::grammar::{RULE_BYTES, Rule, Run};
+use super::grammar::{RULE_BYTES, Rule, SymbolRun};
 use super::karp_rabin::Fingerprint;
 use super::randomness::Randomness;
 
 /// Five runs fill a rule: a symbol of up to 8 KiB takes 7 bytes, and a rule has 37 after its first.
-const LARGEST_GROUP: usize = 5;
+const MAX_GROUP_LEN: usize = 5;
 
 /// A place between two bytes where the string is split.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,7 +29,7 @@ pub struct Cut {
 
 /// A run of one symbol in the parse, with the nodes below its first copy.
 pub struct Node {
-    pub run: Run,
+    pub run: SymbolRun,
     pub rule: Rule,
     /// The fingerprint of one copy of the symbol.
     pub fingerprint: Fingerprint,
@@ -40,11 +40,11 @@ pub struct Node {
 
 /// One round above the literals: the nodes of one height that wait to be grouped.
 #[derive(Default)]
-pub struct Round {
+pub struct GroupingRound {
     waiting: Vec<Node>,
 }
 
-impl Round {
+impl GroupingRound {
     /// Appends a node. Two cuts with the same context that lie within `reach` bytes of each other
     /// become loose.
     pub fn push(&mut self, mut node: Node, reach: u64) {
@@ -87,7 +87,7 @@ impl Round {
     /// Takes the next group, once later nodes can no longer change it. `ended` says that no node
     /// will follow.
     pub fn basic_decomp(&mut self, ended: bool, randomness: &Randomness) -> Option<Node> {
-        if self.waiting.is_empty() || (!ended && self.waiting.len() <= LARGEST_GROUP + 1) {
+        if self.waiting.is_empty() || (!ended && self.waiting.len() <= MAX_GROUP_LEN + 1) {
             return None;
         }
         let height = self.waiting[0].run.symbol.height + 1;
@@ -95,7 +95,7 @@ impl Round {
         let rule = Rule::group(height, members.iter().map(|member| member.run));
         let len = members.iter().map(|member| member.run.len()).sum();
         Some(Node {
-            run: Run { symbol: rule.symbol(len, &randomness.symbols), count: 1 },
+            run: SymbolRun { symbol: rule.symbol(len, &randomness.symbols), count: 1 },
             rule,
             fingerprint: members.iter().fold(Fingerprint::EMPTY, |so_far, member| {
                 so_far.then(member.fingerprint, member.run.count)
@@ -109,7 +109,7 @@ impl Round {
     /// How many nodes the next group takes: at least two, unless only one is left.
     fn split(&self) -> usize {
         let mut used = 1;
-        let fitting = self.waiting.iter().take(LARGEST_GROUP).take_while(|node| {
+        let fitting = self.waiting.iter().take(MAX_GROUP_LEN).take_while(|node| {
             used += node.run.encoded_len();
             used <= RULE_BYTES
         });

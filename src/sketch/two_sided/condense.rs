@@ -2,21 +2,21 @@
 
 use super::basic_decomp::Node;
 use super::field;
-use super::hmr::{Entry, Table};
-use super::main_decomp::{MainDecomp, Root};
+use super::hmr::{HmrTable, VectorEntry};
+use super::main_decomp::{MainDecomp, ParseRoot};
 use super::parameters::Parameters;
 use super::randomness::Randomness;
-use super::superposition::Path;
+use super::superposition::AncestorPath;
 use super::threshold::threshold_fingerprint;
 use crate::sketch::seed::mix;
 
 /// The output of the paper's main-sketch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MainSketch {
-    pub root: Root,
+    pub root: ParseRoot,
     /// One for each level, from the top down.
-    pub grammars: Vec<Table>,
-    pub locations: Table,
+    pub grammars: Vec<HmrTable>,
+    pub locations: HmrTable,
 }
 
 impl MainSketch {
@@ -24,13 +24,13 @@ impl MainSketch {
     pub fn new(parameters: &Parameters) -> Self {
         let levels = 0..parameters.levels.len();
         Self {
-            root: Root::default(),
-            grammars: levels.map(|level| Table::new(parameters.capacities(level))).collect(),
-            locations: Table::new(vec![parameters.locations]),
+            root: ParseRoot::default(),
+            grammars: levels.map(|level| HmrTable::new(parameters.capacities(level))).collect(),
+            locations: HmrTable::new(vec![parameters.locations]),
         }
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+    pub fn tables(&self) -> impl Iterator<Item = &HmrTable> {
         self.grammars.iter().chain([&self.locations])
     }
 }
@@ -69,14 +69,14 @@ struct Condenser<'a> {
     randomness: &'a Randomness,
     sketch: MainSketch,
     /// For each level, the entries of the current top-level fragment.
-    entries: Vec<Vec<Entry>>,
+    entries: Vec<Vec<VectorEntry>>,
 }
 
 impl Condenser<'_> {
     fn visit(&mut self, node: &Node) {
         let (height, top) = (node.run.symbol.height, self.parameters.levels[0].height);
         if height == top {
-            self.grammar_condense(node, 1, 0, Path::default());
+            self.grammar_condense(node, 1, 0, AncestorPath::default());
             for (table, entries) in self.sketch.grammars.iter_mut().zip(&mut self.entries) {
                 table.hmr_sketch(entries, &self.randomness.items);
                 entries.clear();
@@ -91,7 +91,13 @@ impl Condenser<'_> {
     /// A rule's value is its fragment's watermark times the number of its `copies`. If a fragment
     /// has the same watermark in both versions, only the rules that differ are mismatches.
     /// Otherwise all of its rules are.
-    fn grammar_condense(&mut self, node: &Node, copies: u64, mut level: usize, mut path: Path) {
+    fn grammar_condense(
+        &mut self,
+        node: &Node,
+        copies: u64,
+        mut level: usize,
+        mut path: AncestorPath,
+    ) {
         let levels = &self.parameters.levels;
         if node.run.symbol.height == levels[level].height {
             let children = levels.get(level + 1).map(|next| next.height);
@@ -108,8 +114,8 @@ impl Condenser<'_> {
         }
     }
 
-    fn add_rules(&mut self, node: &Node, level: usize, path: Path, value: u64) {
-        self.entries[level].push(Entry { path, leaf: node.rule.0, value });
+    fn add_rules(&mut self, node: &Node, level: usize, path: AncestorPath, value: u64) {
+        self.entries[level].push(VectorEntry { path, leaf: node.rule.0, value });
         for member in &node.members {
             self.add_rules(member, level, path, field::mul(value, member.run.count));
         }
@@ -118,7 +124,8 @@ impl Condenser<'_> {
     /// Adds a node above the fragments: its members' lengths, watermarked by Karp-Rabin.
     fn location_condense(&mut self, node: &Node) {
         let watermark = field::non_zero(mix(node.fingerprint.word()));
-        let entry = Entry { path: Path::default(), leaf: node.rule.0, value: watermark };
+        let entry =
+            VectorEntry { path: AncestorPath::default(), leaf: node.rule.0, value: watermark };
         self.sketch.locations.hmr_sketch(&[entry], &self.randomness.items);
     }
 }

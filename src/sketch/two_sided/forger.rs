@@ -2,14 +2,14 @@
 
 use super::condense::MainSketch;
 use super::format::tables_len;
-use super::grammar::{MAX_LEN, RULE_BYTES, Rule, Run, Symbol, tally};
-use super::hmr::Entry;
-use super::limits::LONGEST_LITERAL;
-use super::main_decomp::Root;
+use super::grammar::{MAX_LEN, RULE_BYTES, Rule, Symbol, SymbolRun, literal_hash};
+use super::hmr::VectorEntry;
+use super::limits::MAX_LITERAL_LEN;
+use super::main_decomp::ParseRoot;
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 use super::scheme::ed_recover;
-use super::sketch::{Content, Sketch};
+use super::sketch::{Sketch, SketchBody};
 use crate::edit::Recovery;
 use crate::sketch::Seed;
 
@@ -28,17 +28,17 @@ impl Forger {
         Self { seed, randomness: Randomness::new(&seed, 0), rules: Vec::new() }
     }
 
-    pub(super) fn literal(&mut self, text: &[u8]) -> Root {
-        let tally = tally(self.randomness.karp_rabin.fingerprint(text).word());
-        Root { symbol: self.add(Rule::literal(text), text.len() as u64), tally }
+    pub(super) fn literal(&mut self, text: &[u8]) -> ParseRoot {
+        let literal_sum = literal_hash(self.randomness.karp_rabin.fingerprint(text).word());
+        ParseRoot { symbol: self.add(Rule::literal(text), text.len() as u64), literal_sum }
     }
 
-    pub(super) fn group(&mut self, members: &[(Root, u64)]) -> Root {
-        let runs = members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
+    pub(super) fn group(&mut self, members: &[(ParseRoot, u64)]) -> ParseRoot {
+        let runs = members.iter().map(|&(root, count)| SymbolRun { symbol: root.symbol, count });
         let rule = Rule::group(members[0].0.symbol.height + 1, runs.clone());
-        let tallies = members.iter().map(|(root, count)| root.tally.wrapping_mul(*count));
-        let tally = tallies.fold(0, u64::wrapping_add);
-        Root { symbol: self.add(rule, runs.map(|run| run.len()).sum()), tally }
+        let sums = members.iter().map(|(root, count)| root.literal_sum.wrapping_mul(*count));
+        let literal_sum = sums.fold(0, u64::wrapping_add);
+        ParseRoot { symbol: self.add(rule, runs.map(|run| run.len()).sum()), literal_sum }
     }
 
     pub(super) fn add(&mut self, rule: Rule, len: u64) -> Symbol {
@@ -47,15 +47,15 @@ impl Forger {
     }
 
     /// Recovers from two sketches with these roots, which differ in all the rules.
-    pub(super) fn recover(&self, old: Root, new: Root) -> Recovery {
+    pub(super) fn recover(&self, old: ParseRoot, new: ParseRoot) -> Recovery {
         let [old, new] = [(old, 1), (new, 2)].map(|(root, value)| {
             let (file_size, seed) = (root.symbol.len, self.seed);
             let parameters = Parameters::new(K, file_size);
             let mut one = MainSketch { root, ..MainSketch::new(&parameters) };
-            let entry = |rule: &Rule| Entry { path: [0; 2], leaf: rule.0, value };
+            let entry = |rule: &Rule| VectorEntry { path: [0; 2], leaf: rule.0, value };
             let entries: Vec<_> = self.rules.iter().map(entry).collect();
             one.locations.hmr_sketch(&entries, &self.randomness.items);
-            let content = Content::Repetitions(vec![one; parameters.repetitions]);
+            let content = SketchBody::Repetitions(vec![one; parameters.repetitions]);
             let sketch = Sketch { seed, k: K, file_size, file_hash: [value as u8; 32], content };
             // A short file would be stored as itself.
             let is_long = file_size > tables_len(&parameters) as u64;
@@ -68,10 +68,10 @@ impl Forger {
     /// last two symbols. A byte below 64 starts a literal. Any other starts a group of up to three
     /// earlier symbols.
     pub fn follow(mut self, mut recipe: &[u8]) -> Option<Forged> {
-        let mut made: Vec<(Root, Option<Vec<u8>>)> = Vec::new();
+        let mut made: Vec<(ParseRoot, Option<Vec<u8>>)> = Vec::new();
         while let Some(&first) = recipe.split_off_first().filter(|_| made.len() < 100) {
             if first < 64 {
-                let text = recipe.split_off(..1 + usize::from(first) % LONGEST_LITERAL)?;
+                let text = recipe.split_off(..1 + usize::from(first) % MAX_LITERAL_LEN)?;
                 made.push((self.literal(text), Some(text.into())));
                 continue;
             }
@@ -86,7 +86,8 @@ impl Forger {
                 text = short.map(|(text, own)| [text, own.repeat(count as usize)].concat());
                 members.push((*root, count));
             }
-            let runs = || members.iter().map(|&(root, count)| Run { symbol: root.symbol, count });
+            let runs =
+                || members.iter().map(|&(root, count)| SymbolRun { symbol: root.symbol, count });
             let fits = runs().map(|run| run.encoded_len()).sum::<usize>() < RULE_BYTES;
             let level = runs().all(|run| run.symbol.height == members[0].0.symbol.height);
             made.push(((fits && level).then(|| self.group(&members))?, text));

@@ -11,9 +11,9 @@
 use super::condense::MainSketch;
 use super::field::P;
 use super::grammar::{MAX_LEN, Symbol};
-use super::main_decomp::Root;
+use super::main_decomp::ParseRoot;
 use super::parameters::Parameters;
-use super::sketch::{Content, Error, MAX_K, Sketch};
+use super::sketch::{Error, MAX_K, Sketch, SketchBody};
 use super::superposition::BUCKET_WORDS;
 
 const VERSION: u16 = 1;
@@ -44,12 +44,12 @@ impl Sketch {
         out.extend(self.file_size.to_le_bytes());
         out.extend(self.file_hash);
         match &self.content {
-            Content::File(bytes) => out.extend(bytes),
-            Content::Repetitions(repetitions) => {
+            SketchBody::File(bytes) => out.extend(bytes),
+            SketchBody::Repetitions(repetitions) => {
                 for sketch @ MainSketch { root, .. } in repetitions {
                     out.push(root.symbol.height);
                     out.extend(root.symbol.name.to_le_bytes());
-                    out.extend(root.tally.to_le_bytes());
+                    out.extend(root.literal_sum.to_le_bytes());
                     for bucket in sketch.tables().flat_map(|table| &table.buckets) {
                         out.extend(bucket.0.map(u64::to_le_bytes).as_flattened());
                     }
@@ -97,9 +97,9 @@ impl Sketch {
         let content = if len < file_size {
             let repetitions = (0..parameters.repetitions)
                 .map(|_| take_repetition(&mut body, &parameters, file_size));
-            Content::Repetitions(repetitions.collect::<Result<_, _>>()?)
+            SketchBody::Repetitions(repetitions.collect::<Result<_, _>>()?)
         } else if blake3::hash(body) == file_hash {
-            Content::File(body.to_vec())
+            SketchBody::File(body.to_vec())
         } else {
             return Err(Error::Damaged("the file in it does not match its hash"));
         };
@@ -114,7 +114,7 @@ fn take_repetition(
 ) -> Result<MainSketch, Error> {
     let [height] = take(bytes)?;
     let symbol = Symbol { height, name: u64::from_le_bytes(take(bytes)?), len };
-    let root = Root { symbol, tally: u64::from_le_bytes(take(bytes)?) };
+    let root = ParseRoot { symbol, literal_sum: u64::from_le_bytes(take(bytes)?) };
     let mut sketch = MainSketch { root, ..MainSketch::new(parameters) };
     let tables = sketch.grammars.iter_mut().chain([&mut sketch.locations]);
     for word in tables.flat_map(|table| &mut table.buckets).flat_map(|bucket| &mut bucket.0) {

@@ -6,8 +6,8 @@
 
 use std::collections::HashMap;
 
-use super::limits::LONGEST_LITERAL;
-use super::randomness::{Hash, Randomness, word_at};
+use super::limits::MAX_LITERAL_LEN;
+use super::randomness::{Randomness, SeededHash, word_at};
 use super::superposition::LEAF_BYTES;
 use crate::sketch::seed::mix;
 
@@ -36,12 +36,12 @@ pub struct Symbol {
 
 /// `count` copies of a symbol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
+pub struct SymbolRun {
     pub symbol: Symbol,
     pub count: u64,
 }
 
-impl Run {
+impl SymbolRun {
     pub fn len(&self) -> u64 {
         self.symbol.len * self.count
     }
@@ -74,7 +74,7 @@ impl Rule {
     }
 
     /// The runs must fit in `RULE_BYTES - 1` bytes.
-    pub fn group(height: u8, runs: impl IntoIterator<Item = Run>) -> Self {
+    pub fn group(height: u8, runs: impl IntoIterator<Item = SymbolRun>) -> Self {
         let (mut rule, mut at) = ([0; RULE_BYTES], 1);
         rule[0] = GROUP + height;
         for run in runs {
@@ -94,7 +94,7 @@ impl Rule {
 
     /// The symbol that this rule defines, given the length of its string.
     #[inline]
-    pub fn symbol(&self, len: u64, hash: &Hash) -> Symbol {
+    pub fn symbol(&self, len: u64, hash: &SeededHash) -> Symbol {
         let words = std::array::from_fn::<_, 6, _>(|i| word_at(&self.0, 6 * i));
         let name = hash.words(words) >> (64 - 8 * NAME_BYTES);
         Symbol { height: self.0[0].saturating_sub(GROUP), name, len }
@@ -102,10 +102,10 @@ impl Rule {
 
     /// The rule's right-hand side and the length of its string. `None` if the bytes are not a valid
     /// rule.
-    fn parse(&self) -> Option<(Body, u64)> {
+    fn parse(&self) -> Option<(RuleBody, u64)> {
         let (first, mut rest) = (self.0[0], &self.0[1..]);
-        if (1..=LONGEST_LITERAL).contains(&usize::from(first)) {
-            return Some((Body::Literal(rest[..first.into()].to_vec()), first.into()));
+        if (1..=MAX_LITERAL_LEN).contains(&usize::from(first)) {
+            return Some((RuleBody::Literal(rest[..first.into()].to_vec()), first.into()));
         }
         let height = first.checked_sub(GROUP + 1).filter(|&below| below < MAX_HEIGHT)?;
         let (mut runs, mut total) = (Vec::new(), 0);
@@ -116,9 +116,9 @@ impl Rule {
             let name = name.iter().rev().fold(0, |name, &byte| name << 8 | u64::from(byte));
             let len = flagged >> 1;
             total += len.checked_mul(count).filter(|len| (1..=MAX_LEN).contains(len))?;
-            runs.push(Run { symbol: Symbol { height, name, len }, count });
+            runs.push(SymbolRun { symbol: Symbol { height, name, len }, count });
         }
-        (1..=MAX_LEN).contains(&total).then_some((Body::Group(runs), total))
+        (1..=MAX_LEN).contains(&total).then_some((RuleBody::Group(runs), total))
     }
 }
 
@@ -128,27 +128,27 @@ fn take_number(bytes: &mut &[u8]) -> Option<u64> {
     Some(digits.iter().rev().fold(0, |number, &byte| number << 7 | u64::from(byte & 127)))
 }
 
-enum Body {
+enum RuleBody {
     Literal(Vec<u8>),
-    Group(Vec<Run>),
+    Group(Vec<SymbolRun>),
 }
 
 /// Facts about a symbol for which every rule below it is known.
 #[derive(Clone, Copy)]
-pub struct Complete {
+pub struct CompleteSymbol {
     /// The rules that decoding visits. A run is decoded once and then copied.
     pub steps: u64,
-    /// The sum of [`tally`] over its literals.
-    pub tally: u64,
+    /// The sum of [`literal_hash`] over its literals.
+    pub literal_sum: u64,
 }
 
 /// Hashes a literal's fingerprint. The sum of these hashes verifies a recovery.
-pub fn tally(fingerprint: u64) -> u64 {
+pub fn literal_hash(fingerprint: u64) -> u64 {
     mix(fingerprint)
 }
 
 /// The rules that recovery found. Any symbol may lack its rule.
-pub struct Grammar(HashMap<Symbol, (Body, Option<Complete>)>);
+pub struct Grammar(HashMap<Symbol, (RuleBody, Option<CompleteSymbol>)>);
 
 impl Grammar {
     /// Skips invalid rules. Returns `None` if two rules define the same symbol.
@@ -160,11 +160,11 @@ impl Grammar {
         for rule in rules {
             let Some((body, len)) = rule.parse() else { continue };
             let complete = match &body {
-                Body::Literal(bytes) => {
+                RuleBody::Literal(bytes) => {
                     let fingerprint = randomness.karp_rabin.fingerprint(bytes);
-                    Some(Complete { steps: 1, tally: tally(fingerprint.word()) })
+                    Some(CompleteSymbol { steps: 1, literal_sum: literal_hash(fingerprint.word()) })
                 }
-                Body::Group(runs) => grammar.join(runs),
+                RuleBody::Group(runs) => grammar.join(runs),
             };
             if grammar.0.insert(rule.symbol(len, &randomness.symbols), (body, complete)).is_some() {
                 return None;
@@ -173,25 +173,25 @@ impl Grammar {
         Some(grammar)
     }
 
-    fn join(&self, runs: &[Run]) -> Option<Complete> {
-        runs.iter().try_fold(Complete { steps: 1, tally: 0 }, |sum, run| {
+    fn join(&self, runs: &[SymbolRun]) -> Option<CompleteSymbol> {
+        runs.iter().try_fold(CompleteSymbol { steps: 1, literal_sum: 0 }, |sum, run| {
             let part = self.complete(run.symbol)?;
-            Some(Complete {
+            Some(CompleteSymbol {
                 steps: sum.steps.saturating_add(part.steps),
-                tally: sum.tally.wrapping_add(part.tally.wrapping_mul(run.count)),
+                literal_sum: sum.literal_sum.wrapping_add(part.literal_sum.wrapping_mul(run.count)),
             })
         })
     }
 
-    pub fn complete(&self, symbol: Symbol) -> Option<Complete> {
+    pub fn complete(&self, symbol: Symbol) -> Option<CompleteSymbol> {
         self.0.get(&symbol)?.1
     }
 
     /// The runs that a group consists of, if its own rule is known.
-    pub fn members(&self, symbol: Symbol) -> Option<&[Run]> {
+    pub fn members(&self, symbol: Symbol) -> Option<&[SymbolRun]> {
         match &self.0.get(&symbol)?.0 {
-            Body::Group(runs) => Some(runs),
-            Body::Literal(_) => None,
+            RuleBody::Group(runs) => Some(runs),
+            RuleBody::Literal(_) => None,
         }
     }
 
@@ -200,8 +200,8 @@ impl Grammar {
     /// The caller bounds the symbol's length and steps.
     pub fn basic_decode(&self, symbol: Symbol, out: &mut Vec<u8>) -> Option<()> {
         match &self.0.get(&symbol)?.0 {
-            Body::Literal(bytes) => out.extend(bytes),
-            Body::Group(runs) => {
+            RuleBody::Literal(bytes) => out.extend(bytes),
+            RuleBody::Group(runs) => {
                 for run in runs {
                     let start = out.len();
                     self.basic_decode(run.symbol, out)?;

@@ -6,8 +6,8 @@
 //! of the root's.
 
 use super::field;
-use super::randomness::Hash;
-use super::superposition::{Bucket, Item, Leaf, Mismatch, Path};
+use super::randomness::SeededHash;
+use super::superposition::{AncestorPath, Bucket, EncodedIndex, Leaf, Mismatch};
 use crate::sketch::seed::mix;
 
 /// The number of buckets per entry, which the paper calls the redundancy. With three, two of a few
@@ -19,22 +19,22 @@ const BATCH: usize = 32;
 
 /// A field element at an index of the vector.
 #[derive(Clone, Copy)]
-pub struct Entry {
-    pub path: Path,
+pub struct VectorEntry {
+    pub path: AncestorPath,
     pub leaf: Leaf,
     pub value: u64,
 }
 
 /// The paper's HMR-sketch of a sparse vector.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Table {
+pub struct HmrTable {
     /// The buckets per route of the root, and then of a node at each level below. The numbers never
     /// increase.
     capacities: Vec<u32>,
     pub buckets: Vec<Bucket>,
 }
 
-impl Table {
+impl HmrTable {
     /// The sketch of the zero vector.
     pub fn new(capacities: Vec<u32>) -> Self {
         debug_assert!(capacities.iter().rev().is_sorted());
@@ -42,11 +42,11 @@ impl Table {
     }
 
     /// Adds the entries to the vector.
-    pub fn hmr_sketch(&mut self, entries: &[Entry], hash: &Hash) {
+    pub fn hmr_sketch(&mut self, entries: &[VectorEntry], hash: &SeededHash) {
         let mut prepared = [(Bucket::default(), [0; ROUTES]); BATCH];
         for batch in entries.chunks(BATCH) {
             for (entry, (trace, route)) in batch.iter().zip(&mut prepared) {
-                let item = Item::new(entry.path, &entry.leaf, hash);
+                let item = EncodedIndex::new(entry.path, &entry.leaf, hash);
                 (*trace, *route) = (item.trace(entry.value), self.route(entry.path, &item, hash));
             }
             for (trace, route) in &prepared[..batch.len()] {
@@ -61,7 +61,7 @@ impl Table {
     /// of two different children collide with the probability that the proof requires. Buckets of
     /// the same child never collide.
     #[inline]
-    fn route(&self, path: Path, item: &Item, hash: &Hash) -> [usize; ROUTES] {
+    fn route(&self, path: AncestorPath, item: &EncodedIndex, hash: &SeededHash) -> [usize; ROUTES] {
         let ancestors = self.capacities.len() - 1;
         let mut buckets = draw(item.digest, self.capacities[ancestors]);
         for level in (0..ancestors).rev() {
@@ -89,7 +89,7 @@ impl Table {
     ///
     /// Each mismatch found is subtracted from its other buckets, which may isolate another
     /// (peeling).
-    pub fn hmr_recover(&self, other: &Self, hash: &Hash) -> Vec<Mismatch> {
+    pub fn hmr_recover(&self, other: &Self, hash: &SeededHash) -> Vec<Mismatch> {
         let pairs = self.buckets.iter().zip(&other.buckets);
         let mut buckets: Vec<Bucket> = pairs.map(|(ours, theirs)| ours.minus(theirs)).collect();
         let mut unchecked: Vec<usize> = (0..buckets.len()).collect();

@@ -3,10 +3,10 @@
 //! Two different strings of n bytes agree at no more than n of the 2⁶⁰ points.
 
 use super::field;
-use super::limits::LONGEST_LITERAL;
+use super::limits::MAX_LITERAL_LEN;
 
 /// The powers of the point of evaluation.
-pub struct KarpRabin([u64; LONGEST_LITERAL + 1]);
+pub struct KarpRabin([u64; MAX_LITERAL_LEN + 1]);
 
 /// The fingerprint of a string, in a form that can be concatenated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub struct Fingerprint {
 
 impl KarpRabin {
     pub fn new(random: u64) -> Self {
-        let mut powers = [1; LONGEST_LITERAL + 1];
+        let mut powers = [1; MAX_LITERAL_LEN + 1];
         for i in 1..powers.len() {
             powers[i] = field::mul(powers[i - 1], field::non_zero(random));
         }

@@ -6,24 +6,24 @@
 //! period. The others are *firm*.
 
 use super::basic_decomp::{Cut, Node};
-use super::grammar::{Rule, Run};
-use super::limits::{LONGEST_LITERAL, SHORTEST_LITERAL};
+use super::grammar::{Rule, SymbolRun};
+use super::limits::{MAX_LITERAL_LEN, MIN_LITERAL_LEN};
 use super::randomness::{Randomness, word_at};
 
 /// Periods below this length are detected here, and longer ones in later rounds. A chosen value
 /// that is part of the format: each cut is compared with twice this many neighbours.
 const SHORT_PERIOD: usize = 32;
 /// The bytes that [`literal`] may read before a literal's start, and beyond its maximum length.
-pub const CONTEXT: usize = SHORTEST_LITERAL + SHORT_PERIOD + 4;
+pub const CONTEXT: usize = MIN_LITERAL_LEN + SHORT_PERIOD + 4;
 
 /// The bytes that decide where a literal ends. It starts at `CONTEXT`.
-type Around = [u8; CONTEXT + LONGEST_LITERAL + CONTEXT];
-const FIRST_PLACE: usize = CONTEXT + SHORTEST_LITERAL;
+type Around = [u8; CONTEXT + MAX_LITERAL_LEN + CONTEXT];
+const FIRST_PLACE: usize = CONTEXT + MIN_LITERAL_LEN;
 
 /// Cuts the literal that begins at `start`, after the cut `left`. The string continues at least to
 /// `end`.
 pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &Randomness) -> Node {
-    let (len, right) = if end - start <= LONGEST_LITERAL {
+    let (len, right) = if end - start <= MAX_LITERAL_LEN {
         (end - start, Cut::default())
     } else {
         let around = bytes[start - CONTEXT..].first_chunk().expect("the caller keeps the context");
@@ -31,7 +31,7 @@ pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &R
     };
     let text = &bytes[start..start + len];
     let rule = Rule::literal(text);
-    let run = Run { symbol: rule.symbol(len as u64, &randomness.symbols), count: 1 };
+    let run = SymbolRun { symbol: rule.symbol(len as u64, &randomness.symbols), count: 1 };
     let fingerprint = randomness.karp_rabin.fingerprint(text);
     Node { run, rule, fingerprint, left, right, members: Vec::new() }
 }
@@ -39,16 +39,16 @@ pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &R
 /// The length of the literal, and the cut that ends it.
 fn split(bytes: &Around, randomness: &Randomness) -> (usize, Cut) {
     // A rank's low byte encodes its position, in such a way that the furthest position wins a tie.
-    let mut ranks = [0; LONGEST_LITERAL];
+    let mut ranks = [0; MAX_LITERAL_LEN];
     for (at, rank) in (FIRST_PLACE..).zip(&mut ranks) {
         *rank = randomness.splitting.rank(word_at(bytes, at - 5) >> 16) & !255 | (255 - at as u64);
     }
-    let mut in_reach = &ranks[..=LONGEST_LITERAL - SHORTEST_LITERAL];
+    let mut in_reach = &ranks[..=MAX_LITERAL_LEN - MIN_LITERAL_LEN];
     let mut firm = lowest_firm(bytes, &ranks);
     // If a lower rank lies just out of reach, end this literal early enough that the next one can
     // end there.
-    if let Some(beyond) = firm.map(place).filter(|&at| at > CONTEXT + LONGEST_LITERAL) {
-        in_reach = &ranks[..=beyond - SHORTEST_LITERAL - FIRST_PLACE];
+    if let Some(beyond) = firm.map(place).filter(|&at| at > CONTEXT + MAX_LITERAL_LEN) {
+        in_reach = &ranks[..=beyond - MIN_LITERAL_LEN - FIRST_PLACE];
         firm = lowest_firm(bytes, in_reach);
     }
     let rank = firm.unwrap_or_else(|| lowest(in_reach));

@@ -4,20 +4,20 @@
 //! grammar is the rules below it. A node has at most five members and a run is held once, so a
 //! fragment takes bounded memory however long it is.
 
-use super::basic_decomp::{Cut, Node, Round};
-use super::grammar::{Symbol, tally};
-use super::limits::LONGEST_LITERAL;
+use super::basic_decomp::{Cut, GroupingRound, Node};
+use super::grammar::{Symbol, literal_hash};
+use super::limits::MAX_LITERAL_LEN;
 use super::literal::{CONTEXT, literal};
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 
 /// The root of a finished decomposition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Root {
+pub struct ParseRoot {
     /// Its length is 0 for the empty string.
     pub symbol: Symbol,
-    /// The sum of [`tally`] over all literals.
-    pub tally: u64,
+    /// The sum of [`literal_hash`] over all literals.
+    pub literal_sum: u64,
 }
 
 pub struct MainDecomp<'a> {
@@ -28,8 +28,8 @@ pub struct MainDecomp<'a> {
     /// `CONTEXT` bytes that are already in literals, followed by the bytes that are not yet.
     buffer: Vec<u8>,
     last_cut: Cut,
-    rounds: Vec<Round>,
-    tally: u64,
+    rounds: Vec<GroupingRound>,
+    literal_sum: u64,
 }
 
 impl<'a> MainDecomp<'a> {
@@ -41,7 +41,7 @@ impl<'a> MainDecomp<'a> {
             buffer: vec![0; CONTEXT],
             last_cut: Cut::default(),
             rounds: Vec::new(),
-            tally: 0,
+            literal_sum: 0,
         }
     }
 
@@ -51,12 +51,12 @@ impl<'a> MainDecomp<'a> {
     pub fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(&Node)) {
         self.buffer.extend_from_slice(bytes);
         let end = self.buffer.len();
-        let done = self.literals(end.saturating_sub(LONGEST_LITERAL + CONTEXT), end, visit);
+        let done = self.literals(end.saturating_sub(MAX_LITERAL_LEN + CONTEXT), end, visit);
         self.buffer.drain(..done - CONTEXT);
     }
 
     /// Ends the string, and groups the waiting nodes until one symbol is left.
-    pub fn finish(mut self, visit: &mut impl FnMut(&Node)) -> Root {
+    pub fn finish(mut self, visit: &mut impl FnMut(&Node)) -> ParseRoot {
         let end = self.buffer.len();
         self.buffer.resize(end + CONTEXT, 0);
         self.literals(end, end, visit);
@@ -64,14 +64,14 @@ impl<'a> MainDecomp<'a> {
         while height < self.rounds.len() {
             let is_last = height + 1 == self.rounds.len() && height >= self.top.into();
             if is_last && let Some(root) = self.rounds[height].single() {
-                return Root { symbol: root.run.symbol, tally: self.tally };
+                return ParseRoot { symbol: root.run.symbol, literal_sum: self.literal_sum };
             }
             while let Some(group) = self.rounds[height].basic_decomp(true, self.randomness) {
                 self.climb(group, visit);
             }
             height += 1;
         }
-        Root::default()
+        ParseRoot::default()
     }
 
     /// Cuts the literals that start before `limit`, and returns where the last one ends.
@@ -81,7 +81,7 @@ impl<'a> MainDecomp<'a> {
             let node = literal(&self.buffer, start, end, self.last_cut, self.randomness);
             start += node.run.symbol.len as usize;
             self.last_cut = node.right;
-            self.tally = self.tally.wrapping_add(tally(node.fingerprint.word()));
+            self.literal_sum = self.literal_sum.wrapping_add(literal_hash(node.fingerprint.word()));
             self.climb(node, visit);
         }
         start
@@ -95,7 +95,7 @@ impl<'a> MainDecomp<'a> {
                 node.members = Vec::new();
             }
             if usize::from(height) == self.rounds.len() {
-                self.rounds.push(Round::default());
+                self.rounds.push(GroupingRound::default());
             }
             let round = &mut self.rounds[usize::from(height)];
             round.push(node, self.reach);

@@ -31,13 +31,13 @@ pub(crate) mod forger;
 mod format;
 mod grammar;
 mod hmr;
+#[doc(hidden)]
+pub mod internals;
 mod karp_rabin;
 mod limits;
 mod literal;
 mod main_decomp;
 mod parameters;
-#[doc(hidden)]
-pub mod probe;
 mod randomness;
 mod reconstruct;
 mod scheme;

@@ -30,7 +30,7 @@ pub const LARGE_FILE: u64 = 2 << 30;
 
 /// One level: `(height, a, b, capacity)`. The root's capacity is a·k + b, and `capacity` is a
 /// fragment's.
-type Row = (u8, u32, u32, u32);
+type LevelSpec = (u8, u32, u32, u32);
 
 impl Parameters {
     /// Up to k = 256 the numbers come from `cargo bench --bench two_sided -- calibration`, and
@@ -42,14 +42,14 @@ impl Parameters {
     /// so they are sized for the 98th percentile of scattered edits in text. The other tables only
     /// add context, and are sized for the load that routing lets through.
     pub fn new(k: u32, file_size: u64) -> Self {
-        let (rows, locations): (&[Row], u32) = match k {
+        let (rows, locations): (&[LevelSpec], u32) = match k {
             0..=23 => (&[(2, 6, 16, 16), (0, 3, 14, 0)], 10),
             24..=79 => (&[(3, 9, 50, 32), (1, 6, 32, 0)], 8),
             80..=271 => (&[(4, 15, 200, 32), (1, 6, 32, 0)], 6),
             272..=919 => (&[(5, 22, 800, 256), (3, 9, 256, 32), (1, 6, 64, 0)], 5),
             _ => (&[(6, 28, 3000, 256), (3, 9, 256, 32), (1, 6, 64, 0)], 4),
         };
-        let level = |&(height, share, constant, capacity): &Row| Level {
+        let level = |&(height, share, constant, capacity): &LevelSpec| Level {
             height,
             root: share * k + constant,
             capacity,

@@ -9,29 +9,29 @@ use crate::sketch::seed::mix;
 pub struct Randomness {
     pub karp_rabin: KarpRabin,
     /// Ranks the places where a literal could end.
-    pub splitting: Hash,
+    pub splitting: SeededHash,
     /// Names cuts by the bytes around them.
-    pub cuts: Hash,
+    pub cuts: SeededHash,
     /// Names symbols by their rules.
-    pub symbols: Hash,
+    pub symbols: SeededHash,
     /// Checks the items of the tables and routes them.
-    pub items: Hash,
+    pub items: SeededHash,
 }
 
 impl Randomness {
     pub fn new(seed: &Seed, repetition: usize) -> Self {
         let mut stream = seed.stream("two-sided", repetition as u64);
         let karp_rabin = KarpRabin::new(stream.next_u64());
-        let mut hash = || Hash(std::array::from_fn(|_| stream.next_u64()));
+        let mut hash = || SeededHash(std::array::from_fn(|_| stream.next_u64()));
         Self { karp_rabin, splitting: hash(), cuts: hash(), symbols: hash(), items: hash() }
     }
 }
 
 /// A seeded hash function on short inputs. It is fast and not cryptographic.
 #[derive(Clone, Copy, Debug)]
-pub struct Hash([u64; 6]);
+pub struct SeededHash([u64; 6]);
 
-impl Hash {
+impl SeededHash {
     /// Multiply-shift hashing: only the upper half is well mixed.
     #[inline]
     pub fn rank(&self, word: u64) -> u64 {

@@ -3,15 +3,15 @@
 use std::cmp::Ordering;
 
 use super::condense::MainSketch;
-use super::grammar::{Grammar, Rule, Run, Symbol};
-use super::hmr::Table;
+use super::grammar::{Grammar, Rule, Symbol, SymbolRun};
+use super::hmr::HmrTable;
 use super::randomness::Randomness;
-use super::window::{Budget, Window};
+use super::window::{Window, WorkLimit};
 use crate::edit::Edit;
 
-/// What one step through the trees takes from the [`Budget`]. It is more than the bytes that a step
+/// What one step through the trees takes from the [`WorkLimit`]. It is more than the bytes that a step
 /// can allocate.
-const STEP: u64 = 128;
+const STEP_COST: u64 = 128;
 
 /// A valid script of at most `k` edits, if this repetition yields one.
 pub fn main_reconstruct(
@@ -23,15 +23,15 @@ pub fn main_reconstruct(
     let mut rules = find_strings(old, new, randomness);
     rules.extend(location_rules(&old.locations, &new.locations, randomness));
     let grammar = Grammar::new(rules, randomness)?;
-    let mut budget = Budget::default();
+    let mut budget = WorkLimit::default();
     let windows = find_locations(&grammar, [old.root.symbol, new.root.symbol], k, &mut budget)?;
 
     // Between the windows, only 40-bit names were compared. If a collision hid a difference there,
     // the windows do not account for the whole difference between the two literal sums.
-    let mut unexplained = old.root.tally.wrapping_sub(new.root.tally);
+    let mut unexplained = old.root.literal_sum.wrapping_sub(new.root.literal_sum);
     let mut edits = Vec::new();
     for window in windows {
-        unexplained = unexplained.wrapping_sub(window.tally(&grammar)?);
+        unexplained = unexplained.wrapping_sub(window.literal_sum(&grammar)?);
         edits.extend(window.align(&grammar, k, k - edits.len() as u32, &mut budget)?);
     }
     (unexplained == 0).then_some(edits)
@@ -45,7 +45,7 @@ fn find_strings(old: &MainSketch, new: &MainSketch, randomness: &Randomness) -> 
 
 /// The rules above the fragments that differ. If only one file is above `LARGE_FILE`, its table is
 /// halved to match the other.
-fn location_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
+fn location_rules(old: &HmrTable, new: &HmrTable, randomness: &Randomness) -> Vec<Rule> {
     match old.buckets.len().cmp(&new.buckets.len()) {
         Ordering::Less => mismatched_rules(old, &new.halved(), randomness),
         Ordering::Equal => mismatched_rules(old, new, randomness),
@@ -53,7 +53,7 @@ fn location_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule
     }
 }
 
-fn mismatched_rules(old: &Table, new: &Table, randomness: &Randomness) -> Vec<Rule> {
+fn mismatched_rules(old: &HmrTable, new: &HmrTable, randomness: &Randomness) -> Vec<Rule> {
     let mismatches = old.hmr_recover(new, &randomness.items);
     mismatches.iter().map(|mismatch| Rule(mismatch.leaf)).collect()
 }
@@ -67,19 +67,19 @@ fn find_locations(
     grammar: &Grammar,
     roots: [Symbol; 2],
     k: u32,
-    budget: &mut Budget,
+    budget: &mut WorkLimit,
 ) -> Option<Vec<Window>> {
     // A symbol longer than this is opened, not decoded in one piece. The length is tuned to hold
     // many periods of any repeat that can affect the alignment, whose period is at most 2k.
     let short = 1024 + 16 * u64::from(k);
-    let mut sides = roots.map(Cursor::new);
+    let mut sides = roots.map(TreeCursor::new);
     let mut windows = Vec::new();
     let mut window = Window::new([0, 0]);
     loop {
-        budget.spend(STEP)?;
-        let next = sides.each_ref().map(Cursor::next);
+        budget.spend(STEP_COST)?;
+        let next = sides.each_ref().map(TreeCursor::next);
         let decodable =
-            |run: Run| run.symbol.len <= short && grammar.complete(run.symbol).is_some();
+            |run: SymbolRun| run.symbol.len <= short && grammar.complete(run.symbol).is_some();
         if let Some(side) = (0..2).find(|&side| next[side].is_some_and(decodable)) {
             let run = next[side]?;
             window.push(side, run);
@@ -114,24 +114,24 @@ fn find_locations(
                 (true, Some(run)) => (u64::MAX - run.symbol.len, u8::MAX - run.symbol.height),
                 _ => (sides[side].position, 0),
             })?;
-        budget.spend(STEP)?;
+        budget.spend(STEP_COST)?;
         sides[side].open(members);
     }
 }
 
 /// A position in one version, and the runs after it as a stack, with the next one last.
-struct Cursor {
+struct TreeCursor {
     position: u64,
-    ahead: Vec<Run>,
+    ahead: Vec<SymbolRun>,
 }
 
-impl Cursor {
+impl TreeCursor {
     fn new(root: Symbol) -> Self {
-        let whole = (root.len > 0).then_some(Run { symbol: root, count: 1 });
+        let whole = (root.len > 0).then_some(SymbolRun { symbol: root, count: 1 });
         Self { position: 0, ahead: whole.into_iter().collect() }
     }
 
-    fn next(&self) -> Option<Run> {
+    fn next(&self) -> Option<SymbolRun> {
         self.ahead.last().copied()
     }
 
@@ -141,7 +141,7 @@ impl Cursor {
     }
 
     /// Replaces one copy of the next symbol by its `members`.
-    fn open(&mut self, members: &[Run]) {
+    fn open(&mut self, members: &[SymbolRun]) {
         self.take(1);
         self.ahead.extend(members.iter().rev());
     }
@@ -149,7 +149,7 @@ impl Cursor {
     fn take(&mut self, count: u64) -> u64 {
         let Some(run) = self.ahead.pop() else { return 0 };
         if run.count > count {
-            self.ahead.push(Run { count: run.count - count, ..run });
+            self.ahead.push(SymbolRun { count: run.count - count, ..run });
         }
         run.symbol.len * count
     }

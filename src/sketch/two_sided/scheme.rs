@@ -11,7 +11,7 @@ use super::grammar::MAX_LEN;
 use super::parameters::Parameters;
 use super::randomness::Randomness;
 use super::reconstruct::main_reconstruct;
-use super::sketch::{Content, Error, MAX_K, Sketch};
+use super::sketch::{Error, MAX_K, Sketch, SketchBody};
 use crate::edit::{Edit, ReadAt, Recovery, align, for_each_chunk, read_range};
 use crate::sketch::Seed;
 
@@ -35,10 +35,10 @@ pub fn ed_sketch(file: &dyn ReadAt, seed: &Seed, k: u32) -> Result<Sketch, Error
     let (content, file_hash) = if file_size <= tables_len(&parameters) as u64 {
         let bytes = read_range(file, 0..file_size)?;
         let hash = blake3::hash(&bytes);
-        (Content::File(bytes), hash)
+        (SketchBody::File(bytes), hash)
     } else {
         let (repetitions, hash) = main_sketches(file, file_size, seed, &parameters)?;
-        (Content::Repetitions(repetitions), hash)
+        (SketchBody::Repetitions(repetitions), hash)
     };
     Ok(Sketch { seed: *seed, k, file_size, file_hash: file_hash.into(), content })
 }
@@ -81,7 +81,7 @@ pub fn ed_recover(old: &Sketch, new: &Sketch) -> Result<Recovery, Error> {
         return Ok(Recovery::Large);
     } else if (old.file_size, old.file_hash) == (new.file_size, new.file_hash) {
         return Ok(Recovery::Edits(Vec::new()));
-    } else if let (Content::File(x), Content::File(y)) = (&old.content, &new.content) {
+    } else if let (SketchBody::File(x), SketchBody::File(y)) = (&old.content, &new.content) {
         return Ok(align(x, y, old.k)?);
     }
     let (x, y) = (repetitions(old)?, repetitions(new)?);
@@ -97,8 +97,8 @@ pub fn ed_recover(old: &Sketch, new: &Sketch) -> Result<Recovery, Error> {
 /// sketch that does not.
 fn repetitions(sketch: &Sketch) -> io::Result<Cow<'_, [MainSketch]>> {
     Ok(match &sketch.content {
-        Content::Repetitions(repetitions) => repetitions.into(),
-        Content::File(bytes) => main_sketches(
+        SketchBody::Repetitions(repetitions) => repetitions.into(),
+        SketchBody::File(bytes) => main_sketches(
             bytes,
             bytes.size(),
             &sketch.seed,

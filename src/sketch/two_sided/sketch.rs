@@ -15,11 +15,11 @@ pub struct Sketch {
     pub(super) k: u32,
     pub(super) file_size: u64,
     pub(super) file_hash: [u8; 32],
-    pub(super) content: Content,
+    pub(super) content: SketchBody,
 }
 
 #[derive(Clone)]
-pub(super) enum Content {
+pub(super) enum SketchBody {
     /// The file itself, if it is no longer than the tables would be.
     File(Vec<u8>),
     Repetitions(Vec<MainSketch>),

@@ -7,28 +7,28 @@
 //! chance of about 2⁻³⁰: five bits in each word must be right.
 
 use super::field;
-use super::randomness::{Hash, word_at};
+use super::randomness::{SeededHash, word_at};
 use crate::sketch::seed::mix;
 
 /// Six words hold a path and a rule. The number is part of the format.
 const INDEX_WORDS: usize = 6;
 pub const BUCKET_WORDS: usize = 1 + INDEX_WORDS;
 /// Each word carries seven bytes, and the path takes the first four.
-pub const LEAF_BYTES: usize = 7 * INDEX_WORDS - size_of::<Path>();
+pub const LEAF_BYTES: usize = 7 * INDEX_WORDS - size_of::<AncestorPath>();
 
 /// The names of a leaf's ancestors from the top down, without the root. Unused ones are zero.
-pub type Path = [u16; 2];
+pub type AncestorPath = [u16; 2];
 pub type Leaf = [u8; LEAF_BYTES];
 
 /// An index of the sketched sparse vector, encoded as field elements.
-pub struct Item {
+pub struct EncodedIndex {
     words: [u64; INDEX_WORDS],
     pub digest: u64,
 }
 
-impl Item {
+impl EncodedIndex {
     #[inline]
-    pub fn new(path: Path, leaf: &Leaf, hash: &Hash) -> Self {
+    pub fn new(path: AncestorPath, leaf: &Leaf, hash: &SeededHash) -> Self {
         let mut words = [0; INDEX_WORDS];
         words[0] = u64::from(path[0]) | u64::from(path[1]) << 16 | word_at(leaf, 0) << 40 >> 8;
         for (i, word) in words.iter_mut().enumerate().skip(1) {
@@ -54,7 +54,7 @@ impl Item {
 /// An index at which two vectors differ, with the difference of their traces there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mismatch {
-    pub path: Path,
+    pub path: AncestorPath,
     pub leaf: Leaf,
     pub trace: Bucket,
 }
@@ -80,14 +80,14 @@ impl Bucket {
     /// The paper's rebuilding and filtering steps: the mismatch, if the bucket holds just one.
     ///
     /// `inverse` is the inverse of the bucket's weight.
-    pub fn restore(&self, inverse: u64, hash: &Hash) -> Option<(Item, Mismatch)> {
+    pub fn restore(&self, inverse: u64, hash: &SeededHash) -> Option<(EncodedIndex, Mismatch)> {
         let words: [u64; INDEX_WORDS] = std::array::from_fn(|i| field::mul(self.0[i + 1], inverse));
         if words.iter().any(|word| word >> 60 != 0) {
             return None;
         }
         let path = [words[0] as u16, (words[0] >> 16) as u16];
         let leaf = std::array::from_fn(|i| words[(i + 4) / 7].to_le_bytes()[(i + 4) % 7]);
-        let item = Item::new(path, &leaf, hash);
+        let item = EncodedIndex::new(path, &leaf, hash);
         (item.words == words).then_some((item, Mismatch { path, leaf, trace: *self }))
     }
 }

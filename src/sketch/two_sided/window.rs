@@ -6,20 +6,20 @@
 
 use std::ops::Range;
 
-use super::grammar::{Grammar, Run, repeat_tail};
+use super::grammar::{Grammar, SymbolRun, repeat_tail};
 use crate::edit::{Edit, Recovery, align};
 
 /// The work that one repetition may still do, in bytes decoded. It bounds the time and memory that
 /// forged rules can cost. The 256 MiB that it starts with are a chosen limit.
-pub struct Budget(u64);
+pub struct WorkLimit(u64);
 
-impl Default for Budget {
+impl Default for WorkLimit {
     fn default() -> Self {
         Self(256 << 20)
     }
 }
 
-impl Budget {
+impl WorkLimit {
     pub fn spend(&mut self, work: u64) -> Option<()> {
         self.0 = self.0.checked_sub(work)?;
         Some(())
@@ -35,7 +35,7 @@ const PERIODS_KEPT: u64 = 4;
 /// The runs of short, decodable symbols in a window. Index 0 is old and 1 is new.
 pub struct Window {
     starts: [u64; 2],
-    runs: [Vec<Run>; 2],
+    runs: [Vec<SymbolRun>; 2],
 }
 
 /// Positions that are left out of both versions.
@@ -51,7 +51,7 @@ impl Window {
         Self { starts, runs: Default::default() }
     }
 
-    pub fn push(&mut self, side: usize, run: Run) {
+    pub fn push(&mut self, side: usize, run: SymbolRun) {
         match self.runs[side].last_mut() {
             Some(last) if last.symbol == run.symbol => last.count += run.count,
             _ => self.runs[side].push(run),
@@ -59,10 +59,12 @@ impl Window {
     }
 
     /// The literal sum of the old side minus that of the new side.
-    pub fn tally(&self, grammar: &Grammar) -> Option<u64> {
+    pub fn literal_sum(&self, grammar: &Grammar) -> Option<u64> {
         let [old, new] = self.runs.each_ref().map(|runs| {
             runs.iter().try_fold(0u64, |sum, run| {
-                Some(sum.wrapping_add(grammar.complete(run.symbol)?.tally.wrapping_mul(run.count)))
+                Some(sum.wrapping_add(
+                    grammar.complete(run.symbol)?.literal_sum.wrapping_mul(run.count),
+                ))
             })
         });
         Some(old?.wrapping_sub(new?))
@@ -75,7 +77,7 @@ impl Window {
         grammar: &Grammar,
         k: u32,
         spare: u32,
-        budget: &mut Budget,
+        budget: &mut WorkLimit,
     ) -> Option<Vec<Edit>> {
         if self.runs[0] == self.runs[1] {
             return Some(Vec::new());
@@ -104,7 +106,7 @@ impl Window {
     }
 
     /// Each run of one side with the positions that it covers.
-    fn spans(&self, side: usize) -> impl Iterator<Item = (Run, Range<u64>)> {
+    fn spans(&self, side: usize) -> impl Iterator<Item = (SymbolRun, Range<u64>)> {
         self.runs[side].iter().scan(self.starts[side], |position, &run| {
             *position += run.len();
             Some((run, *position - run.len()..*position))
@@ -139,7 +141,7 @@ impl Window {
         side: usize,
         omissions: &[Omission],
         grammar: &Grammar,
-        budget: &mut Budget,
+        budget: &mut WorkLimit,
     ) -> Option<Vec<u8>> {
         let (mut bytes, mut ahead) = (Vec::new(), omissions.iter().peekable());
         for (run, span) in self.spans(side) {

@@ -4,14 +4,14 @@ use std::collections::HashSet;
 
 use super::super::basic_decomp::Node;
 use super::super::grammar::{Grammar, Rule};
-use super::super::main_decomp::{MainDecomp, Root};
+use super::super::internals::watermarks;
+use super::super::main_decomp::{MainDecomp, ParseRoot};
 use super::super::parameters::Parameters;
-use super::super::probe::watermarks;
 use super::super::randomness::Randomness;
 use crate::edit::testing::{Dice, Placement, Shape};
 
 /// The root and the distinct rules of a string that is fed in pieces of `piece` bytes.
-fn parse(bytes: &[u8], piece: usize, randomness: &Randomness) -> (Root, Vec<Rule>) {
+fn parse(bytes: &[u8], piece: usize, randomness: &Randomness) -> (ParseRoot, Vec<Rule>) {
     let mut rules = Vec::new();
     let mut visit = |node: &Node| rules.push(node.rule);
     let mut decomp = MainDecomp::new(&Parameters::new(16, 0), randomness);
@@ -22,7 +22,7 @@ fn parse(bytes: &[u8], piece: usize, randomness: &Randomness) -> (Root, Vec<Rule
     (root, rules)
 }
 
-fn decode(root: Root, rules: Vec<Rule>, randomness: &Randomness) -> Option<Vec<u8>> {
+fn decode(root: ParseRoot, rules: Vec<Rule>, randomness: &Randomness) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     Grammar::new(rules, randomness)?.basic_decode(root.symbol, &mut bytes).map(|()| bytes)
 }

@@ -3,10 +3,10 @@
 use super::super::condense::MainSketch;
 use super::super::forger::{Forger, K};
 use super::super::grammar::{MAX_LEN, Rule};
-use super::super::hmr::Entry;
-use super::super::main_decomp::Root;
+use super::super::hmr::VectorEntry;
+use super::super::main_decomp::ParseRoot;
 use super::super::parameters::Parameters;
-use super::super::sketch::Content;
+use super::super::sketch::SketchBody;
 use super::super::{ed_recover, ed_sketch, field};
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{Edit, Recovery};
@@ -58,7 +58,7 @@ fn rules_of_arbitrary_bytes_give_large() {
             rule.0[0] %= 130;
             // Long numbers, zeros and noise.
             rule.0[1 + dice.below(30)..][..7].fill([0xff, 0x80, 0][dice.below(3)]);
-            Root { symbol: forger.add(rule, 1 << 20), tally: 0 }
+            ParseRoot { symbol: forger.add(rule, 1 << 20), literal_sum: 0 }
         };
         let roots: Vec<_> = (0..300).map(|_| root(&mut forger)).collect();
         assert_eq!(forger.recover(roots[0], roots[1]), Recovery::Large);
@@ -72,7 +72,7 @@ fn tables_or_tallies_that_do_not_add_up_give_large() {
     let new = ed_sketch(&dice.edited(&old, 4, Placement::Scattered), &seed, 4).unwrap();
     let old = ed_sketch(&old, &seed, 4).unwrap();
     assert_ne!(ed_recover(&old, &new).unwrap(), Recovery::Large);
-    let spoil_tally = |one: &mut MainSketch| one.root.tally ^= 1;
+    let spoil_tally = |one: &mut MainSketch| one.root.literal_sum ^= 1;
     let spoil_table = |one: &mut MainSketch| {
         one.locations
             .buckets
@@ -81,7 +81,7 @@ fn tables_or_tallies_that_do_not_add_up_give_large() {
     };
     for spoil in [spoil_tally, spoil_table] {
         let mut new = new.clone();
-        let Content::Repetitions(repetitions) = &mut new.content else { panic!("a stand-in") };
+        let SketchBody::Repetitions(repetitions) = &mut new.content else { panic!("a stand-in") };
         repetitions.iter_mut().for_each(spoil);
         assert_eq!(ed_recover(&old, &new).unwrap(), Recovery::Large);
     }
@@ -92,7 +92,7 @@ fn a_mismatch_in_only_one_of_its_buckets_does_not_peel_for_ever() {
     let (zero, hash) =
         (MainSketch::new(&Parameters::new(K, 0)).locations, Forger::new().randomness.items);
     let mut table = zero.clone();
-    table.hmr_sketch(&[Entry { path: [0; 2], leaf: Rule::literal(b"a").0, value: 1 }], &hash);
+    table.hmr_sketch(&[VectorEntry { path: [0; 2], leaf: Rule::literal(b"a").0, value: 1 }], &hash);
     let first_route = table.buckets.len() / 4;
     table.buckets[first_route..].fill(Default::default());
     assert!(table.hmr_recover(&zero, &hash).len() <= 2 * table.buckets.len());

@@ -3,26 +3,27 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::super::field;
-use super::super::hmr::{Entry, ROUTES, Table};
+use super::super::hmr::{HmrTable, ROUTES, VectorEntry};
 use super::super::parameters::Parameters;
-use super::super::randomness::{Hash, Randomness};
-use super::super::superposition::{Item, LEAF_BYTES, Path};
+use super::super::randomness::{Randomness, SeededHash};
+use super::super::superposition::{AncestorPath, EncodedIndex, LEAF_BYTES};
 use super::reference::{self, Tree, Triple, Vector, mismatches};
 use crate::edit::testing::Dice;
 
-fn entry(tree: &Tree, mut index: u64, value: u64) -> Entry {
-    let (mut path, mut leaf) = (Path::default(), [0; LEAF_BYTES]);
+fn entry(tree: &Tree, mut index: u64, value: u64) -> VectorEntry {
+    let (mut path, mut leaf) = (AncestorPath::default(), [0; LEAF_BYTES]);
     let (last, ancestors) = tree.degrees.split_last().unwrap();
     leaf[LEAF_BYTES - 8..].copy_from_slice(&(index % last).to_le_bytes());
     index /= last;
     for (name, degree) in path.iter_mut().zip(ancestors).rev() {
         (*name, index) = ((index % degree) as u16, index / degree);
     }
-    Entry { path, leaf, value }
+    VectorEntry { path, leaf, value }
 }
 
-fn table(tree: &Tree, vector: &Vector, hash: &Hash) -> Table {
-    let mut table = Table::new(tree.capacities.iter().map(|&capacity| capacity as u32).collect());
+fn table(tree: &Tree, vector: &Vector, hash: &SeededHash) -> HmrTable {
+    let mut table =
+        HmrTable::new(tree.capacities.iter().map(|&capacity| capacity as u32).collect());
     let entries: Vec<_> = vector.iter().map(|(&index, &value)| entry(tree, index, value)).collect();
     table.hmr_sketch(&entries, hash);
     table
@@ -39,7 +40,7 @@ fn fast(tree: &Tree, u: &Vector, w: &Vector, dice: &mut Dice) -> BTreeSet<Triple
     let found = table(tree, u, &hash).hmr_recover(&table(tree, w, &hash), &hash);
     let check = found.iter().map(|found| {
         let triple = *truth.get(&(found.path, found.leaf)).expect("a false mismatch");
-        let item = Item::new(found.path, &found.leaf, &hash);
+        let item = EncodedIndex::new(found.path, &found.leaf, &hash);
         assert_eq!(found.trace, item.trace(field::sub(triple.1, triple.2)));
         triple
     });

@@ -14,7 +14,7 @@ use crate::edit::Recovery;
 use crate::sketch::Seed;
 
 /// The longest file that stands in for its sketch.
-fn longest_stand_in(k: u32) -> usize {
+fn max_stored_file_len(k: u32) -> usize {
     tables_len(&Parameters::new(k, 0))
 }
 

@@ -3,13 +3,13 @@
 use std::io;
 use std::sync::Mutex;
 
+use super::super::internals::outcomes;
 use super::super::parameters::{LARGE_FILE, Parameters};
-use super::super::probe::outcomes;
 use super::super::randomness::Randomness;
 use super::super::reconstruct::main_reconstruct;
 use super::super::scheme::main_sketches;
 use super::super::{Error, MAX_K, ed_recover, ed_sketch};
-use super::{longest_stand_in, recover};
+use super::{max_stored_file_len, recover};
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{ReadAt, Recovery, align};
 
@@ -19,7 +19,7 @@ fn gives_the_canonical_edits_of_every_shape() {
     for k in [1, 4, 16] {
         for shape in Shape::ALL {
             for placement in Placement::ALL {
-                let old = dice.string(shape, longest_stand_in(k) + 1000);
+                let old = dice.string(shape, max_stored_file_len(k) + 1000);
                 let new = dice.edited(&old, k as usize, placement);
                 let recovery = recover(&old, &new, &dice.bytes().into(), k);
                 // The documented limit: an edit can merely reorder a Fibonacci string's few nodes.
@@ -96,7 +96,7 @@ fn exchanging_two_nearly_equal_passages_gives_large_or_the_right_edits() {
 #[test]
 fn small_files_stand_in_on_either_side_or_both() {
     let mut dice = Dice::new(6);
-    let longest = longest_stand_in(4);
+    let longest = max_stored_file_len(4);
     let text = dice.string(Shape::Text, longest + 2);
     for (a, b) in [(0, 0), (0, 3), (100, 105), (longest - 1, longest), (longest, longest + 2)] {
         for (old, new) in [(&text[..a], &text[..b]), (&text[..b], &text[..a])] {

@@ -11,7 +11,7 @@ pub use super::parameters::{Level, Parameters};
 use super::randomness::Randomness;
 use super::reconstruct::main_reconstruct;
 use super::scheme::main_sketches;
-use super::superposition::Path;
+use super::superposition::AncestorPath;
 use super::threshold::threshold_fingerprint;
 use crate::edit::Edit;
 use crate::sketch::Seed;
@@ -22,15 +22,20 @@ pub fn size(parameters: &Parameters) -> usize {
 }
 
 /// The result of one repetition on a pair of files.
-pub struct Outcome {
+pub struct RepetitionResult {
     pub edits: Option<Vec<Edit>>,
     /// For each level's table and then the location tree's, the mismatches that were recovered
     /// below each path.
-    pub tables: Vec<BTreeMap<Path, usize>>,
+    pub tables: Vec<BTreeMap<AncestorPath, usize>>,
 }
 
 /// Sketches and recovers with the given parameters, and returns each repetition's result.
-pub fn outcomes(old: &[u8], new: &[u8], seed: &Seed, parameters: &Parameters) -> Vec<Outcome> {
+pub fn outcomes(
+    old: &[u8],
+    new: &[u8],
+    seed: &Seed,
+    parameters: &Parameters,
+) -> Vec<RepetitionResult> {
     let [old, new] = [old, new].map(|file| {
         main_sketches(&file, file.len() as u64, seed, parameters).expect("reading from memory").0
     });
@@ -43,7 +48,7 @@ pub fn outcomes(old: &[u8], new: &[u8], seed: &Seed, parameters: &Parameters) ->
             }
             loads
         });
-        Outcome {
+        RepetitionResult {
             tables: tables.collect(),
             edits: main_reconstruct(old, new, parameters.k, &randomness),
         }

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::probe::{Prefixes, Probe};
+use super::fingerprinter::{Fingerprinter, Prefixes};
 use crate::edit::ReadAt;
-use crate::sketch::fingerprint::KarpRabin;
+use crate::sketch::fingerprint::BlockHasher;
 
 /// The bytes that one thread searches at a time. A tuned value: smaller jobs balance better, but
 /// each has a cost to set up.
@@ -15,7 +15,7 @@ const JOB_BYTES: u64 = 512 << 10;
 
 /// A block of old to search for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Quarry {
+pub struct WantedBlock {
     /// The first lane of its fingerprint.
     pub lane: u32,
     /// Its offset in new if it has the same shift as the match before it.
@@ -26,35 +26,35 @@ pub struct Quarry {
 /// Rolls a window of `len` bytes over every start in `stretches`, and returns the id and the start
 /// of each block that is found. Among blocks with equal fingerprints, a window goes to the one
 /// expected nearest to it. Among several windows, a block keeps the nearest.
-pub fn hunt(
-    prints: &KarpRabin,
+pub fn rolling_search(
+    hasher: &BlockHasher,
     new: &dyn ReadAt,
     prefixes: Option<&Prefixes>,
-    mut quarries: Vec<Quarry>,
+    mut blocks_wanted: Vec<WantedBlock>,
     stretches: &[Range<u64>],
     len: u64,
 ) -> io::Result<Vec<(usize, u64)>> {
-    quarries.sort_unstable();
+    blocks_wanted.sort_unstable();
     // A bit filter with about one bit in 256 set rejects nearly every window in one lookup. It
     // takes at most 2 MiB.
-    let bits = (quarries.len() * 256).next_power_of_two().clamp(64, 1 << 24);
+    let bits = (blocks_wanted.len() * 256).next_power_of_two().clamp(64, 1 << 24);
     let mut filter = vec![0u64; bits / 64];
     let bit = move |lane: u32| ((lane as usize & (bits - 1)) / 64, 1 << (lane % 64));
-    quarries.iter().map(|quarry| bit(quarry.lane)).for_each(|(word, mask)| filter[word] |= mask);
+    blocks_wanted.iter().map(|block| bit(block.lane)).for_each(|(word, mask)| filter[word] |= mask);
 
     let filter = &filter[..];
     let wanted = move |lane: u32| filter[bit(lane).0] & bit(lane).1 != 0;
 
-    let sightings = |job: &Vec<Range<u64>>| {
-        let mut probe = Probe::new(prints, new, prefixes);
+    let hits = |job: &Vec<Range<u64>>| {
+        let mut fingerprinter = Fingerprinter::new(hasher, new, prefixes);
         let mut seen: Vec<(usize, u64, u64)> = Vec::new();
         for starts in job {
-            probe.roll(starts.clone(), len, wanted, |start, lane| {
-                if let Some(quarry) = nearest(&quarries, lane, start as i64) {
-                    let sighting = (quarry.id, quarry.expected.abs_diff(start as i64), start);
+            fingerprinter.roll(starts.clone(), len, wanted, |start, lane| {
+                if let Some(block) = nearest(&blocks_wanted, lane, start as i64) {
+                    let hit = (block.id, block.expected.abs_diff(start as i64), start);
                     match seen.last_mut() {
-                        Some(last) if last.0 == quarry.id => *last = sighting.min(*last),
-                        _ => seen.push(sighting),
+                        Some(last) if last.0 == block.id => *last = hit.min(*last),
+                        _ => seen.push(hit),
                     }
                 }
             })?;
@@ -64,8 +64,8 @@ pub fn hunt(
     };
     let jobs = jobs(stretches);
     let seen: io::Result<Vec<_>> = match jobs.len() {
-        ..=1 => jobs.iter().map(sightings).collect(),
-        _ => jobs.par_iter().map(sightings).collect(),
+        ..=1 => jobs.iter().map(hits).collect(),
+        _ => jobs.par_iter().map(hits).collect(),
     };
     let mut seen = seen?.concat();
     keep_nearest(&mut seen);
@@ -74,14 +74,14 @@ pub fn hunt(
 
 fn keep_nearest(seen: &mut Vec<(usize, u64, u64)>) {
     seen.sort_unstable();
-    seen.dedup_by_key(|sighting| sighting.0);
+    seen.dedup_by_key(|hit| hit.0);
 }
 
 #[inline(never)]
-fn nearest(quarries: &[Quarry], lane: u32, start: i64) -> Option<&Quarry> {
-    let after = quarries.partition_point(|quarry| (quarry.lane, quarry.expected) < (lane, start));
-    let around = &quarries[after.saturating_sub(1)..(after + 1).min(quarries.len())];
-    around.iter().filter(|quarry| quarry.lane == lane).min_by_key(|q| q.expected.abs_diff(start))
+fn nearest(blocks_wanted: &[WantedBlock], lane: u32, start: i64) -> Option<&WantedBlock> {
+    let after = blocks_wanted.partition_point(|block| (block.lane, block.expected) < (lane, start));
+    let around = &blocks_wanted[after.saturating_sub(1)..(after + 1).min(blocks_wanted.len())];
+    around.iter().filter(|block| block.lane == lane).min_by_key(|q| q.expected.abs_diff(start))
 }
 
 /// Splits and groups the ranges into jobs of about [`JOB_BYTES`] each.
