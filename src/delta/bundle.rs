@@ -76,6 +76,7 @@ impl Part {
     pub fn margins(&self, reach: u8) -> impl Iterator<Item = (u64, u64)> + '_ {
         let radius = move |step: Option<&DeltaStep>| match step {
             Some(step) if step.literal >= MIN_PRIMED_LEN && reach > 0 => {
+                // A peer chooses `reach`, so cap the shift to keep it from overflowing.
                 u64::from(step.literal) << (reach - 1).min(24)
             }
             _ => 0,

@@ -88,6 +88,7 @@ impl Bundle {
         let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
         let level = effort.level(self.literals.len() as u64, self.context.len() as u64);
         let span = (self.literals.len() + self.context.len()).next_power_of_two().ilog2();
+        // 10 is zstd's smallest window. Long-distance matching starts above 1 MiB, a tuned size.
         let mut parameters = vec![
             CParameter::CompressionLevel(level),
             CParameter::Format(FrameFormat::Magicless),

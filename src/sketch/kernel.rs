@@ -21,6 +21,7 @@ impl Weights {
         let (mut low, mut high) = (vec![0; len], vec![0; len]);
         let mut power = 1;
         for at in (0..len).rev() {
+            // From 2³¹ − 2¹⁵ up the high half would not fit an `i16`, so use the negative residue.
             let centred = i64::from(power) - if power >= 0x7fff_8000 { P as i64 } else { 0 };
             low[at] = centred as i16;
             high[at] = ((centred - i64::from(low[at])) >> 16) as i16;

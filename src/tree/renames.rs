@@ -88,9 +88,9 @@ impl<'a> Renames<'a> {
 
     /// The best basis for a file that has no old file at its path.
     pub fn basis(&self, new: &Entry) -> Option<Basis> {
-        let origin = self.moved.origin(&new.path);
+        let old_path = self.moved.origin(&new.path);
         let carried =
-            origin.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
+            old_path.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
         let carried = carried.filter(|&at| self.old[at].kind.file_size().is_some());
         let same_name = || self.by_name.get(new.path.name()).copied();
         let old = carried

@@ -64,20 +64,20 @@ impl<'a> Surveyor<'a> {
         Self { listing, seed, ownership, asked, symbols, estimates: [None; 3], rounds: 0 }
     }
 
-    pub fn next(&mut self, findings: Findings) -> Result<Next> {
+    pub fn next(&mut self, reply: Findings) -> Result<Next> {
         let Probe { set, symbols: range, estimates, .. } = self.asked.clone();
-        if (findings.symbols.len(), findings.estimators.len()) != (range.len(), estimates.len()) {
+        if (reply.symbols.len(), reply.estimators.len()) != (range.len(), estimates.len()) {
             return Err(Failure::peer("findings that do not answer the probe"));
         }
         self.rounds += 1;
         self.symbols.truncate(range.start as usize);
-        self.symbols.extend(findings.symbols);
+        self.symbols.extend(reply.symbols);
         let own = items(self.listing, set, &self.seed, self.ownership);
         let difference = symbols::difference(&own, &self.symbols);
         if let Some(difference) = difference.as_ref().filter(|_| set != Set::Folders) {
             return Ok(Next::Describe(describe(&own, difference, set)));
         }
-        for (set, theirs) in estimates.into_iter().zip(findings.estimators) {
+        for (set, theirs) in estimates.into_iter().zip(reply.estimators) {
             let own = Estimator::of(&items(self.listing, set, &self.seed, self.ownership));
             self.estimates[set as usize] = Some(own.difference(&theirs));
         }

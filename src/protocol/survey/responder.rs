@@ -30,6 +30,7 @@ impl<'a> Surveyed<'a> {
     }
 
     pub fn answer(&mut self, probe: &Probe) -> Result<Findings> {
+        // There are three sets, so a valid probe asks for at most three estimates.
         if probe.symbols.end > MAX_SYMBOLS || probe.estimates.len() > 3 {
             return Err(Failure::peer(format_args!(
                 "a probe above the limit of {MAX_SYMBOLS} symbols"

@@ -19,9 +19,9 @@ fn reconcile(old: &[Entry], new: &[Entry]) -> usize {
     let mut responder = Surveyed::new(old, seed, ownership);
     let (mut initiator, mut probe) = (Surveyor::new(new, seed, ownership), Probe::first());
     let description = loop {
-        let findings = responder.answer(&probe).unwrap();
-        frame::encode(&Message::Findings(findings.clone()), &mut wire).unwrap();
-        match initiator.next(findings).unwrap() {
+        let reply = responder.answer(&probe).unwrap();
+        frame::encode(&Message::Findings(reply.clone()), &mut wire).unwrap();
+        match initiator.next(reply).unwrap() {
             Next::Ask(next) => probe = next,
             Next::Describe(description) => break description,
         }

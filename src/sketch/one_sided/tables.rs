@@ -117,6 +117,7 @@ impl LevelTables {
         if matches.iter().map(|known| known.len).sum::<u64>() < MIN_PARALLEL_BYTES {
             fingerprints = add_chunks(self, &chunks)?;
         } else {
+            // Each thread fills its own copy of the tables, so a chosen limit bounds the memory.
             let threads = rayon::current_num_threads().min(4);
             let parts: Vec<(Self, Vec<BlockFingerprint>)> = (chunks
                 .par_chunks(chunks.len().div_ceil(threads)))

@@ -5,7 +5,7 @@
 //! | 8, 2 | magic, version |
 //! | 32, 4 | seed, k |
 //! | 8, 32 | the file's size and BLAKE3 hash |
-//! | fixed by k and the size | the file if it is no longer than the tables, or else for each repetition the root's height (1), name (8) and tally (8), and the buckets of each level and of the location tree |
+//! | fixed by k and the size | the file if it is no longer than the tables, or else for each repetition the root's height (1), name (8) and literal sum (8), and the buckets of each level and of the location tree |
 //! | 16 | the start of the BLAKE3 hash of all the above |
 
 use super::condense::MainSketch;

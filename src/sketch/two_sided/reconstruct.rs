@@ -9,8 +9,8 @@ use super::randomness::Randomness;
 use super::window::{Window, WorkLimit};
 use crate::edit::Edit;
 
-/// What one step through the trees takes from the [`WorkLimit`]. It is more than the bytes that a step
-/// can allocate.
+/// What one step through the trees takes from the [`WorkLimit`]. It is more than the bytes that a
+/// step can allocate.
 const STEP_COST: u64 = 128;
 
 /// A valid script of at most `k` edits, if this repetition yields one.
