@@ -1,6 +1,8 @@
 //! Mirror slowly changing files over thin links, paying only for the edits.
 //!
-//! This library is the mathematics under the `edsync` command. Every transfer is
+//! [`client`] pushes, pulls and syncs as the `edsync` command does.
+//!
+//! The other three modules are the mathematics beneath it. Every transfer is
 //! `sketch(old) → edits → apply → verify`:
 //!
 //! - [`sketch`] summarises a file in a few bytes, from which the edits to another version can be
@@ -12,15 +14,19 @@
 
 #![warn(missing_docs)]
 
+pub mod client;
 pub mod delta;
 pub mod edit;
 pub mod sketch;
 
+mod config;
 mod daemon;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod server;
 mod store;
 mod sync;
+mod watch;
 
 // For the two binaries, and for the tests that play a peer. They may change in any release.
 #[doc(hidden)]

@@ -54,7 +54,7 @@ struct Options {
     bench: bool,
 }
 
-const LEAST_TEXT: usize = 8_000_000;
+const MIN_TEXT: usize = 8_000_000;
 const DEFAULT_TEXT: usize = 32 << 20;
 
 fn main() -> anyhow::Result<()> {
@@ -67,10 +67,7 @@ fn main() -> anyhow::Result<()> {
         Some(path) => std::fs::read(path).with_context(|| format!("reading {}", path.display()))?,
         None => cargo_sources().context("no default text was found; name a file with --text")?,
     };
-    ensure!(
-        text.len() >= LEAST_TEXT,
-        "the text has less than 8 MB; name a larger file with --text"
-    );
+    ensure!(text.len() >= MIN_TEXT, "the text has less than 8 MB; name a larger file with --text");
     let all = Section::value_variants();
     for section in if options.sections.is_empty() { all } else { &options.sections } {
         match section {

@@ -8,7 +8,7 @@ use clap::{Arg, Args, Parser, Subcommand};
 
 use super::flags::{Flags, SshFlags};
 use super::values::local_path;
-use crate::daemon::config::{address, units};
+use crate::config::{address, units};
 use crate::net::PeerId;
 use crate::sketch::Seed;
 

@@ -7,10 +7,11 @@ use std::process::ExitCode;
 use super::args::Edsyncd;
 use super::output::say;
 use super::{logging, parse, runtime};
-use crate::daemon::config::{Config, Mode};
-use crate::daemon::dial::resolved;
-use crate::daemon::{Dirs, service};
+use crate::config::Dirs;
+use crate::config::{Config, Mode};
+use crate::daemon::service;
 use crate::protocol::{Code, Result};
+use crate::store::resolved_argument;
 
 pub fn edsyncd() -> ExitCode {
     // Before any thread starts, since it changes the environment.
@@ -50,7 +51,7 @@ fn warn_of_missing_folders(config: &Config) {
     let shares = config.shares.iter();
     let shares = shares.map(|(name, share)| (format!("the share {name}"), share.path.clone()));
     let sources = config.mirrors.iter().filter(|plan| plan.mode != Mode::Receive);
-    let sources = sources.map(|plan| ("a mirror's source".into(), resolved(&plan.local)));
+    let sources = sources.map(|plan| ("a mirror's source".into(), resolved_argument(&plan.local)));
     for (what, path) in shares.chain(sources).filter(|(_, path)| !path.is_dir()) {
         tracing::warn!("{what} is at {}, which is not a folder now", path.display());
     }

@@ -62,13 +62,13 @@ pub fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Re
     // Named, so that the umask applies; private, if it is only passing through.
     let mode =
         PermissionsExt::from_mode(if is_stream || earlier.is_some() { 0o600 } else { 0o666 });
-    let mut draft = tempfile::Builder::new()
+    let mut temp_file = tempfile::Builder::new()
         .prefix(".edsync-")
         .permissions(mode)
         .tempfile_in(&folder)
         // Its own errors name the temporary file, which would only puzzle.
         .map_err(|error| failed(File::open(&folder).err().unwrap_or(error.kind().into())))?;
-    let mut buffered = BufWriter::new(draft.as_file_mut());
+    let mut buffered = BufWriter::new(temp_file.as_file_mut());
     fill(&mut buffered)?;
     buffered.flush().map_err(failed)?;
     drop(buffered);
@@ -76,18 +76,18 @@ pub fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Re
         if is_stream {
             let mut out: Box<dyn Write> =
                 if path == "-" { Box::new(io::stdout()) } else { Box::new(File::create(path)?) };
-            return draft
+            return temp_file
                 .rewind()
-                .and_then(|()| io::copy(&mut draft, &mut out))
+                .and_then(|()| io::copy(&mut temp_file, &mut out))
                 .and_then(|_| out.flush());
         }
         if let Some(earlier) = earlier {
-            let _ = fchown(&draft, None, Some(earlier.gid()));
-            let _ = fchown(&draft, Some(earlier.uid()), None);
-            draft.as_file().set_permissions(earlier.permissions())?;
+            let _ = fchown(&temp_file, None, Some(earlier.gid()));
+            let _ = fchown(&temp_file, Some(earlier.uid()), None);
+            temp_file.as_file().set_permissions(earlier.permissions())?;
         }
-        draft.as_file().sync_all()?;
-        draft.persist(&target)?;
+        temp_file.as_file().sync_all()?;
+        temp_file.persist(&target)?;
         File::open(&folder)?.sync_all()
     };
     finish().map_err(failed)

@@ -1,6 +1,6 @@
 //! The options of a transfer, most of them rsync's.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,12 +9,13 @@ use clap::{ArgAction, ArgMatches, Args};
 
 use super::lists::read_rules;
 use super::values::local_path;
-use crate::daemon::config::{lint, units, warn_of_input};
+use crate::client::{Options, Rule, Sketching};
+use crate::config::{lint, units, warn_of_input};
 use crate::edit::MAX_K;
 use crate::net::ssh::Via;
-use crate::protocol::{Code, Options, Result, Sketching};
+use crate::protocol::{Code, Result};
 use crate::sketch::two_sided;
-use crate::tree::filter::Rules;
+use crate::tree::filter;
 
 /// The threshold of a two-sided sketch without `-k`.
 pub const DEFAULT_TWO_SIDED_K: u32 = 16;
@@ -233,12 +234,20 @@ struct AlreadyTheCase {
     partial: bool,
 }
 
-impl Flags {
-    /// The flag that asks for deleting, for messages.
-    pub fn delete_flag(&self) -> &'static str {
-        if self.delete_excluded { "--delete-excluded" } else { "--delete" }
+impl SshFlags {
+    /// The default options, with those of the link.
+    pub fn options(&self) -> Options {
+        Options {
+            timeout: self.timeout,
+            via: self.via,
+            ssh_command: Some(self.rsh.clone()),
+            remote_edsync: Some(self.remote_edsync.clone()),
+            ..Options::default()
+        }
     }
+}
 
+impl Flags {
     /// `roots` are the folders that a rule with a leading slash starts from.
     pub fn options(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Options> {
         let sketching = match (self.k, self.two_sided) {
@@ -254,11 +263,12 @@ impl Flags {
             sketching,
             remember: self.remember,
             rules: self.rules(matches, roots)?,
-            delete: self.delete || self.delete_excluded,
+            state_cap: self.state_cap,
+            delete: self.delete,
             delete_excluded: self.delete_excluded,
             allow_empty: self.allow_empty,
             max_delete: self.max_delete,
-            backup_dir: self.backup_dir.as_ref().map(|folder| folder.as_bytes().to_vec().into()),
+            backup_dir: self.backup_dir.as_ref().map(PathBuf::from),
             dry_run: self.dry_run,
             checksum: self.checksum,
             update: self.update,
@@ -274,14 +284,15 @@ impl Flags {
             one_file_system: self.one_file_system,
             relative: self.relative,
             mkpath: self.mkpath,
-            bwlimit: self.bwlimit.filter(|&rate| rate > 0),
-            itemise: json || (!quiet && (verbose || itemize || progress || stats || self.dry_run)),
-            ..Options::default()
+            bwlimit: self.bwlimit,
+            list_changes: json
+                || (!quiet && (verbose || itemize || progress || stats || self.dry_run)),
+            ..self.ssh.options()
         })
     }
 
     /// In the order in which they were given, whichever option gave them.
-    fn rules(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Rules> {
+    fn rules(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Vec<Rule>> {
         let mut given: Vec<(usize, bool, Result<&OsString, &PathBuf>)> = Vec::new();
         let places = |option| matches.indices_of(option).into_iter().flatten();
         for (option, include, patterns) in
@@ -299,17 +310,23 @@ impl Flags {
                 .extend(places(option).zip(files).map(|(place, file)| (place, include, Err(file))));
         }
         given.sort_by_key(|rule| rule.0);
-        let mut rules = Rules::default();
+        let mut rules = Vec::new();
         for (_, include, rule) in given {
+            let new_rule = if include { Rule::Include } else { Rule::Exclude };
             match rule {
                 Ok(pattern) => {
                     if let Some(warning) = lint::rule(pattern.as_bytes(), roots) {
                         let flag = if include { "--include" } else { "--exclude" };
                         warn_of_input(format_args!("{flag}: {warning}"));
                     }
-                    rules.push(include, pattern.as_bytes());
+                    rules.push(new_rule(pattern.clone()));
                 }
-                Err(file) => rules.push_lines(include, &read_rules(file, roots)?),
+                Err(file) => {
+                    let text = read_rules(file, roots)?;
+                    rules.extend(
+                        filter::lines(&text).map(|line| new_rule(OsStr::from_bytes(line).into())),
+                    );
+                }
             }
         }
         Ok(rules)

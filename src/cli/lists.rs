@@ -1,10 +1,13 @@
 //! Files of patterns or paths.
 
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::files::show;
-use crate::daemon::config::{lint, text, warn_of_input};
+use crate::client::split_host;
+use crate::config::{lint, text, warn_of_input};
 use crate::protocol::{Code, Result};
 use crate::tree::filter;
 
@@ -27,4 +30,20 @@ pub fn read_list(path: &Path, warning: impl Fn(&[u8]) -> Option<String>) -> Resu
 /// `roots` are the folders that a rule with a leading slash starts from.
 pub fn read_rules(path: &Path, roots: &[PathBuf]) -> Result<Vec<u8>> {
     read_list(path, |line| lint::rule(line, roots))
+}
+
+/// The folders that the names of these sources start from, as far as this side can tell.
+pub fn roots(sources: &[OsString]) -> Vec<PathBuf> {
+    let root = |source: &OsString| {
+        let path = match split_host(source) {
+            Some((_, path)) => Some(path).filter(|path| path.starts_with(b"/"))?,
+            None => source.as_bytes(),
+        };
+        let name = path.rsplit(|&byte| byte == b'/').next()?;
+        let folder = if name == b"." { path } else { &path[..path.len() - name.len()] };
+        std::path::absolute(Path::new(".").join(OsStr::from_bytes(folder))).ok()
+    };
+    let mut roots = Vec::from_iter(sources.iter().filter_map(root));
+    roots.dedup();
+    roots
 }

@@ -9,7 +9,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::daemon::config::INPUT_WARNINGS;
+use crate::config::INPUT_WARNINGS;
 
 /// "edsync: the message", as commands write them.
 struct Plain;

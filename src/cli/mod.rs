@@ -5,9 +5,7 @@ mod daemon;
 mod diff;
 mod files;
 mod flags;
-mod json;
 mod lists;
-mod location;
 mod logging;
 mod manuals;
 mod offline;
@@ -32,10 +30,9 @@ use parse::parse;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 
-use crate::daemon::Dirs;
-use crate::daemon::dial::Dialler;
+use crate::client::{Client, Control};
+use crate::config::Dirs;
 use crate::protocol::{Code, Result};
 
 /// `edsync diff` exits as `diff` does.
@@ -43,25 +40,32 @@ const DIFF_TROUBLE: u8 = 2;
 
 /// What a command that may use the network runs in.
 struct App {
+    /// It acts for the system service.
+    system: bool,
     dirs: Dirs,
     runtime: Runtime,
     /// Cancelled by Ctrl-C and its like.
-    stop: CancellationToken,
+    control: Control,
 }
 
 impl App {
-    fn new(dirs: Dirs) -> Result<Self> {
-        let app = Self { dirs, runtime: runtime(1)?, stop: CancellationToken::new() };
+    fn new(system: bool) -> Result<Self> {
+        let app = Self {
+            system,
+            dirs: Dirs::find(system)?,
+            runtime: runtime(1)?,
+            control: Control::new(),
+        };
         let _within = app.runtime.enter();
         // SIGHUP stays as it is, so that `nohup` works.
         for mut signals in
             [SignalKind::interrupt(), SignalKind::terminate()].into_iter().flat_map(signal)
         {
-            let stop = app.stop.clone();
+            let control = app.control.clone();
             tokio::spawn(async move {
                 signals.recv().await;
                 crate::store::interrupt();
-                stop.cancel();
+                control.cancel();
                 // A second signal does not wait for the cleaning up. The next run does that.
                 signals.recv().await;
                 std::process::exit(Code::Signal as i32);
@@ -70,8 +74,8 @@ impl App {
         Ok(app)
     }
 
-    fn dialler(&self, state_cap: Option<u64>) -> Dialler {
-        Dialler::new(self.dirs.clone(), self.runtime.handle().clone(), state_cap)
+    fn client(&self) -> Result<Client> {
+        Ok(if self.system { Client::system() } else { Client::new() }?)
     }
 }
 
@@ -79,9 +83,7 @@ fn runtime(threads: usize) -> Result<Runtime> {
     // Many sources, many peers and many mirrors each take descriptors.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    let built =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
-    built.map_err(|error| Code::FileIo.of("cannot start", &error))
+    crate::net::runtime(threads)
 }
 
 pub fn edsync() -> ExitCode {
@@ -111,10 +113,8 @@ pub fn edsync() -> ExitCode {
 }
 
 fn run(Edsync { system, command }: Edsync, matches: &ArgMatches) -> Result<u8> {
-    let is_one_way = matches!(command, Command::Push(_) | Command::Pull(_) | Command::Watch(_));
     let with_app = |command: &dyn Fn(&App) -> Result<u8>| {
-        let dirs = Dirs::find(system)?;
-        let app = App::new(if is_one_way { dirs.or_temporary_state() } else { dirs })?;
+        let app = App::new(system)?;
         let result = command(&app);
         // A read of standard input or a name lookup must not hold up the exit.
         app.runtime.shutdown_background();

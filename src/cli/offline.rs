@@ -7,7 +7,7 @@ use std::path::Path;
 use super::args;
 use super::files::{check_output, one_stdin, open, show, write};
 use super::flags::check_k;
-use super::progress::Watched;
+use super::progress::ProgressSource;
 use crate::delta;
 use crate::edit::{self, ReadAt, Recovery};
 use crate::protocol::limits::SKETCH_BYTES;
@@ -54,10 +54,10 @@ impl Sketch {
     pub fn new(file: &LiveFile, seed: &Seed, k: u32, two_sided: bool) -> Result<Self> {
         let sketch = match two_sided {
             true => Self::TwoSided(
-                two_sided::ed_sketch(&Watched::new(file, 1), seed, k).map_err(unusable)?,
+                two_sided::ed_sketch(&ProgressSource::new(file, 1), seed, k).map_err(unusable)?,
             ),
             false => Self::OneSided(
-                one_sided::Sketch::new(&Watched::new(file, 2), seed, k).map_err(unusable)?,
+                one_sided::Sketch::new(&ProgressSource::new(file, 2), seed, k).map_err(unusable)?,
             ),
         };
         if file.held_still(sketch.file_hash()) { Ok(sketch) } else { Err(changed()) }
@@ -120,11 +120,11 @@ pub fn delta(args: &args::Delta) -> Result<()> {
     let hash = new.hash().map_err(unusable)?;
     let (seed, k, _) = sketch.parameters();
     let recovery = match &sketch {
-        Sketch::OneSided(sketch) => match sketch.recover(&Watched::new(&new, 3)) {
+        Sketch::OneSided(sketch) => match sketch.recover(&ProgressSource::new(&new, 3)) {
             Err(one_sided::Error::Collision) => Recovery::Large,
             recovered => recovered.map_err(unusable)?,
         },
-        Sketch::TwoSided(old) => two_sided::ed_sketch(&Watched::new(&new, 1), &seed, k)
+        Sketch::TwoSided(old) => two_sided::ed_sketch(&ProgressSource::new(&new, 1), &seed, k)
             .and_then(|new| two_sided::ed_recover(old, &new))
             .map_err(unusable)?,
     };
@@ -132,7 +132,7 @@ pub fn delta(args: &args::Delta) -> Result<()> {
         tracing::warn!("LARGE: more than k = {k} edits, so the patch holds the whole file");
     }
     write(&args.output, |out| {
-        delta::write_patch(sketch.file_hash(), &recovery, &Watched::new(&new, 1), out)
+        delta::write_patch(sketch.file_hash(), &recovery, &ProgressSource::new(&new, 1), out)
             .map_err(unusable)?;
         if new.held_still(&hash) { Ok(()) } else { Err(changed()) }
     })
@@ -148,11 +148,13 @@ pub fn patch(args: &args::Patch) -> Result<()> {
         })?),
     };
     write(&args.output, |out| {
-        delta::apply_patch(&Watched::new(&old, 2), &mut patch, out).map_err(|error| match error {
-            delta::Error::WrongOld => Code::Refused
-                .because(format_args!("{} is the wrong old file: {error}", show(&args.old))),
-            delta::Error::Io(error) => Code::FileIo.of("cannot apply the patch", &error),
-            error => Code::Protocol.because(format_args!("{}: {error}", show(&args.patch))),
+        delta::apply_patch(&ProgressSource::new(&old, 2), &mut patch, out).map_err(|error| {
+            match error {
+                delta::Error::WrongOld => Code::Refused
+                    .because(format_args!("{} is the wrong old file: {error}", show(&args.old))),
+                delta::Error::Io(error) => Code::FileIo.of("cannot apply the patch", &error),
+                error => Code::Protocol.because(format_args!("{}: {error}", show(&args.patch))),
+            }
         })
     })
 }

@@ -1,17 +1,18 @@
 //! `pair`, at both ends of the ssh connection.
 
+use super::App;
 use super::args::Pair;
 use super::output::say;
 use super::setup::{add_peer, usage};
-use super::{App, location};
-use crate::daemon::Dirs;
-use crate::daemon::config::{Config, check_name};
+use crate::client::ssh_host;
+use crate::config::Dirs;
+use crate::config::{Config, check_name};
 use crate::net::ssh::Via;
 use crate::net::{PeerId, quic};
 use crate::protocol::{Code, Failure, Result};
 
 pub fn pair(app: &App, args: &Pair) -> Result<()> {
-    let ssh = location::ssh(&args.host, &args.rsh, &args.remote_edsync, Via::Quic)?;
+    let ssh = ssh_host(&args.host, &args.rsh, &args.remote_edsync, Via::Quic)?;
     let host_name =
         || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
     let (name, own_name) = (
@@ -25,7 +26,7 @@ pub fn pair(app: &App, args: &Pair) -> Result<()> {
     let arguments = Vec::from_iter(
         ["accept-pair", &own_name, &own_id].into_iter().chain(system.split_whitespace()),
     );
-    let asked = app.runtime.block_on(app.stop.run_until_cancelled(async {
+    let asked = app.runtime.block_on(app.control.stop.run_until_cancelled(async {
         let output = ssh
             .spawn(&arguments)?
             .wait_with_output()

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use super::location;
+use crate::client::split_host;
 
 /// Flags of rsync that are refused, and what takes their place.
 const INSTEAD: &[(&str, &str)] = &[
@@ -64,7 +64,7 @@ fn without_verb(
         && (error.get(ContextKind::SuggestedSubcommand).is_none()
             || arguments[0].as_encoded_bytes().contains(&b'/'))
         && arguments.iter().all(|word| command.find_subcommand(word).is_none());
-    let verb = if location::split(source).is_some() { "pull" } else { "push" };
+    let verb = if split_host(source).is_some() { "pull" } else { "push" };
     let words = shell_words::join(arguments.iter().map(|word| word.to_string_lossy()));
     is_meant.then(|| format!("a command comes first, as in: edsync {verb} {words}"))
 }

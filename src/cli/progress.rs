@@ -19,16 +19,25 @@ const REDRAW: Duration = Duration::from_millis(100);
 pub struct Bar(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Bar {
-    pub fn show(progress: Arc<Progress>, at_once: bool) -> Self {
+    /// `progress` gives the bytes that are done and the total, or `None` while nothing may be drawn.
+    pub fn show(progress: impl Fn() -> Option<(u64, u64)> + Send + 'static, at_once: bool) -> Self {
         let (sender, ended) = channel();
         let draw = move || {
             // It measures the rate while it is still hidden.
-            let (bar, start) = (ProgressBar::hidden(), Instant::now());
+            let (mut bar, mut start) = (ProgressBar::hidden(), Instant::now());
             loop {
-                if bar.is_hidden() && (at_once || start.elapsed() >= DELAY) {
-                    bar.set_draw_target(ProgressDrawTarget::stderr());
+                match progress() {
+                    Some(progress) => {
+                        if bar.is_hidden() && (at_once || start.elapsed() >= DELAY) {
+                            bar.set_draw_target(ProgressDrawTarget::stderr());
+                        }
+                        update(&bar, progress);
+                    }
+                    None => {
+                        bar.finish_and_clear();
+                        (bar, start) = (ProgressBar::hidden(), Instant::now());
+                    }
                 }
-                update(&bar, &progress);
                 if ended.recv_timeout(REDRAW) != Err(RecvTimeoutError::Timeout) {
                     break bar.finish_and_clear();
                 }
@@ -38,8 +47,7 @@ impl Bar {
     }
 }
 
-fn update(bar: &ProgressBar, progress: &Progress) {
-    let (done, total) = progress.get();
+fn update(bar: &ProgressBar, (done, total): (u64, u64)) {
     let template = match done {
         0 => "{spinner} comparing, {elapsed}",
         _ => "{wide_bar} {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, ETA {eta}",
@@ -66,22 +74,23 @@ impl Drop for Bar {
 }
 
 /// Counts the reads of some work that goes over a file about `passes` times.
-pub struct Watched<'a> {
+pub struct ProgressSource<'a> {
     file: &'a dyn ReadAt,
     passes: u64,
     progress: Arc<Progress>,
     _bar: Bar,
 }
 
-impl<'a> Watched<'a> {
+impl<'a> ProgressSource<'a> {
     pub fn new(file: &'a dyn ReadAt, passes: u64) -> Self {
         let progress = Arc::new(Progress::default());
         progress.expect(file.size());
-        Self { file, passes, _bar: Bar::show(progress.clone(), false), progress }
+        let shown = progress.clone();
+        Self { file, passes, progress, _bar: Bar::show(move || Some(shown.get()), false) }
     }
 }
 
-impl ReadAt for Watched<'_> {
+impl ReadAt for ProgressSource<'_> {
     fn size(&self) -> u64 {
         self.file.size()
     }
@@ -102,10 +111,10 @@ mod tests {
         progress.expect(2000);
         std::thread::sleep(DELAY);
         let start = Instant::now();
-        update(&bar, &progress);
+        update(&bar, progress.get());
         std::thread::sleep(REDRAW);
         progress.advance(1000);
-        update(&bar, &progress);
+        update(&bar, progress.get());
         let (shown, real) = (bar.per_sec(), 1000.0 / start.elapsed().as_secs_f64());
         assert!(shown > real / 2.0, "{shown} shown for {real}");
     }

@@ -9,9 +9,9 @@ use toml_edit::{Array, DocumentMut, value};
 use super::args::{PeerCommand, ShareCommand};
 use super::output::say;
 use super::sections::{remove, section};
-use crate::daemon::Dirs;
-use crate::daemon::config::{Config, check_name, no_peer};
-use crate::daemon::dial::Host;
+use crate::config::Dirs;
+use crate::config::Host;
+use crate::config::{Config, check_name, no_peer};
 use crate::net::PeerId;
 use crate::protocol::{Code, Failure, Result};
 

@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 
 use super::args;
 use super::output::{say, size};
-use crate::daemon::control::{Request, ask};
-use crate::daemon::dial::resolved;
+use crate::config::{Dirs, SYSTEM_SOCKETS};
+use crate::daemon::control::{ControlRequest, ask};
 use crate::daemon::status::{State, Status};
-use crate::daemon::{Dirs, SYSTEM_SOCKETS};
 use crate::protocol::{Code, Result};
+use crate::store::resolved_argument;
 
 const POLL: Duration = Duration::from_millis(50);
 /// With the lines around them, these fit on one screen.
 const MAX_PROBLEMS_SHOWN: usize = 20;
 
-fn request(dirs: &Dirs, request: &Request) -> Result<Vec<Status>> {
+fn request(dirs: &Dirs, request: &ControlRequest) -> Result<Vec<Status>> {
     let answer = ask(&dirs.sockets, request).map_err(|error| {
         Code::Network.of(format_args!("cannot ask in {}", dirs.sockets.display()), &error)
     })?;
@@ -33,11 +33,11 @@ fn request(dirs: &Dirs, request: &Request) -> Result<Vec<Status>> {
 pub fn status(dirs: &Dirs, args: &args::Status) -> Result<u8> {
     let start = Instant::now();
     let (mirrors, code) = loop {
-        let Some(limit) = args.wait else { break (request(dirs, &Request::Status)?, 0) };
+        let Some(limit) = args.wait else { break (request(dirs, &ControlRequest::Status)?, 0) };
         // First a pause, in which a change that was just made is noticed.
         std::thread::sleep(POLL);
         let timed_out = !limit.is_zero() && start.elapsed() > limit;
-        match request(dirs, &Request::Status) {
+        match request(dirs, &ControlRequest::Status) {
             Ok(mirrors) if mirrors.iter().all(|mirror| mirror.state == State::InSync) => {
                 break (mirrors, 0);
             }
@@ -91,9 +91,9 @@ fn describe(mirror: &Status) {
 }
 
 pub fn confirm(dirs: &Dirs, names: &[String]) -> Result<()> {
-    let mut halted = request(dirs, &Request::Status)?;
+    let mut halted = request(dirs, &ControlRequest::Status)?;
     let is_named = |mirror: &Status, name: &String| {
-        mirror.to == *name || resolved(name.as_bytes()).as_os_str() == mirror.path.as_str()
+        mirror.to == *name || resolved_argument(name.as_bytes()).as_os_str() == mirror.path.as_str()
     };
     halted.retain(|mirror| {
         mirror.state == State::Halted
@@ -116,7 +116,9 @@ pub fn confirm(dirs: &Dirs, names: &[String]) -> Result<()> {
     }
     let confirmed = request(
         dirs,
-        &Request::Confirm(halted.into_iter().map(|mirror| (mirror.path, mirror.to)).collect()),
+        &ControlRequest::Confirm(
+            halted.into_iter().map(|mirror| (mirror.path, mirror.to)).collect(),
+        ),
     )?;
     confirmed.iter().for_each(|mirror| say(format_args!("{} goes on", title(mirror))));
     Ok(())

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::ArgMatches;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
-use crate::daemon::config::{tilde, units, warn_of_input};
+use crate::config::{tilde, units, warn_of_input};
 
 /// A local path. No shell expands the tilde in `--flag=~/path`.
 pub fn local_path() -> impl TypedValueParser<Value = PathBuf> {

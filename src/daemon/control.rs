@@ -16,18 +16,18 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
 
-use super::dirs::spare_socket_folders;
-use super::status::{Board, Status};
+use super::status::{Status, StatusHandle};
+use crate::config::spare_socket_folders;
 use crate::protocol::{Code, Result};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// The mirrors of this process.
-pub type Boards = Arc<Mutex<Vec<Arc<Board>>>>;
+pub type StatusHandles = Arc<Mutex<Vec<Arc<StatusHandle>>>>;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Request {
+pub enum ControlRequest {
     Status,
     /// Let the halted mirrors with these paths and destinations go on. The answer names them.
     Confirm(Vec<(String, String)>),
@@ -48,7 +48,7 @@ fn short_path(folder: &File, name: &std::ffi::OsStr) -> PathBuf {
 }
 
 /// Must be called within the runtime.
-pub fn listen(folder: &Path, name: &str, boards: Boards) -> Result<Socket> {
+pub fn listen(folder: &Path, name: &str, status_handles: StatusHandles) -> Result<Socket> {
     let bind = || {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         std::fs::set_permissions(folder, Permissions::from_mode(0o700))?;
@@ -70,7 +70,7 @@ pub fn listen(folder: &Path, name: &str, boards: Boards) -> Result<Socket> {
             match listener.accept().await {
                 Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
                     PATIENCE,
-                    answer(stream, boards.clone()),
+                    answer(stream, status_handles.clone()),
                 ))),
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
@@ -79,17 +79,23 @@ pub fn listen(folder: &Path, name: &str, boards: Boards) -> Result<Socket> {
     Ok(Socket(path))
 }
 
-async fn answer(mut stream: tokio::net::UnixStream, boards: Boards) -> io::Result<()> {
+async fn answer(
+    mut stream: tokio::net::UnixStream,
+    status_handles: StatusHandles,
+) -> io::Result<()> {
     let mut request = Vec::new();
     (&mut stream).take(1 << 20).read_to_end(&mut request).await?;
-    let boards = boards.lock().clone();
-    let statuses = boards.iter().map(|board| (board, board.status()));
+    let status_handles = status_handles.lock().clone();
+    let statuses =
+        status_handles.iter().map(|status_handle| (status_handle, status_handle.status()));
     let chosen: Vec<Status> = match serde_json::from_slice(&request)? {
-        Request::Status => statuses.map(|(_, status)| status).collect(),
-        Request::Confirm(names) => {
+        ControlRequest::Status => statuses.map(|(_, status)| status).collect(),
+        ControlRequest::Confirm(names) => {
             let named = statuses
                 .filter(|(_, status)| names.contains(&(status.path.clone(), status.to.clone())));
-            named.filter_map(|(board, status)| board.confirm().then_some(status)).collect()
+            named
+                .filter_map(|(status_handle, status)| status_handle.confirm().then_some(status))
+                .collect()
         }
     };
     stream.write_all(&serde_json::to_vec(&chosen)?).await
@@ -97,7 +103,7 @@ async fn answer(mut stream: tokio::net::UnixStream, boards: Boards) -> io::Resul
 
 /// Asks every process with a socket in `folder`, or in a folder that stands in for it. `None` if
 /// none is running.
-pub fn ask(folder: &Path, request: &Request) -> io::Result<Option<Vec<Status>>> {
+pub fn ask(folder: &Path, request: &ControlRequest) -> io::Result<Option<Vec<Status>>> {
     let mut all = ask_in(folder, request);
     for spare in spare_socket_folders(folder) {
         if let Some(more) = ask_in(&spare, request)? {
@@ -107,7 +113,7 @@ pub fn ask(folder: &Path, request: &Request) -> io::Result<Option<Vec<Status>>> 
     all
 }
 
-fn ask_in(folder: &Path, request: &Request) -> io::Result<Option<Vec<Status>>> {
+fn ask_in(folder: &Path, request: &ControlRequest) -> io::Result<Option<Vec<Status>>> {
     let opened = match File::open(folder) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             return Ok(None);

@@ -12,22 +12,22 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::control::Boards;
+use super::control::StatusHandles;
 use super::listener::Listener;
 use super::status::{State, Status};
 
 const PATIENCE: Duration = Duration::from_secs(5);
-const MOST_CLIENTS: usize = 32;
+const MAX_CLIENTS: usize = 32;
 
-pub async fn serve(socket: TcpListener, boards: Boards, listener: Listener) {
+pub async fn serve(socket: TcpListener, status_handles: StatusHandles, listener: Listener) {
     let mut clients = JoinSet::new();
     loop {
         while clients.try_join_next().is_some() {}
         match socket.accept().await {
-            Ok((stream, _)) if clients.len() < MOST_CLIENTS => {
+            Ok((stream, _)) if clients.len() < MAX_CLIENTS => {
                 clients.spawn(tokio::time::timeout(
                     PATIENCE,
-                    answer(stream, boards.clone(), listener.clone()),
+                    answer(stream, status_handles.clone(), listener.clone()),
                 ));
             }
             _ => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -35,13 +35,18 @@ pub async fn serve(socket: TcpListener, boards: Boards, listener: Listener) {
     }
 }
 
-async fn answer(mut stream: TcpStream, boards: Boards, listener: Listener) -> io::Result<()> {
+async fn answer(
+    mut stream: TcpStream,
+    status_handles: StatusHandles,
+    listener: Listener,
+) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(16 << 10)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let (code, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
         ["GET", "/metrics", ..] => {
-            let statuses: Vec<Status> = boards.lock().iter().map(|board| board.status()).collect();
+            let statuses: Vec<Status> =
+                status_handles.lock().iter().map(|status_handle| status_handle.status()).collect();
             ("200 OK", render(&statuses, listener.link_count()).map_err(io::Error::other)?)
         }
         _ => ("404 Not Found", "The metrics are at /metrics.\n".into()),

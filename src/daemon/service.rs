@@ -11,12 +11,12 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::config::Config;
-use super::control::{self, Boards};
-use super::dial::Dialler;
+use super::control::{self, StatusHandles};
 use super::listener::Listener;
+use super::metrics;
 use super::mirror::Mirrors;
-use super::{Dirs, metrics};
+use crate::client::Dialler;
+use crate::config::{Config, Dirs};
 use crate::net::{Identity, quic};
 use crate::protocol::{Code, Result};
 
@@ -31,7 +31,7 @@ struct Service {
     port: Option<Port>,
     metrics: Option<(SocketAddr, JoinHandle<()>)>,
     mirrors: Vec<Mirrors>,
-    boards: Boards,
+    status_handles: StatusHandles,
     stop: CancellationToken,
 }
 
@@ -54,7 +54,7 @@ pub async fn run(dirs: Dirs, config: Config, inherited: Option<UdpSocket>) -> Re
     let [Ok(mut hangup), Ok(mut terminate), Ok(mut interrupt)] = signals else {
         return Err(Code::FileIo.because("cannot listen for signals"));
     };
-    let (stop, boards) = (CancellationToken::new(), Boards::default());
+    let (stop, status_handles) = (CancellationToken::new(), StatusHandles::default());
     let dialler = Dialler::new(dirs.clone(), tokio::runtime::Handle::current(), config.state_cap);
     let (sender, receiver) = watch::channel(Arc::new(config.clone()));
     let listener = Listener::new(receiver, dialler.context.clone(), stop.clone());
@@ -67,14 +67,14 @@ pub async fn run(dirs: Dirs, config: Config, inherited: Option<UdpSocket>) -> Re
         port,
         metrics,
         mirrors,
-        boards,
+        status_handles,
         stop,
     };
     if let Some(socket) = inherited {
         service.listen_on(socket, None)?;
     }
     service.open_sockets(&config).await?;
-    let _socket = control::listen(&dirs.sockets, "edsyncd.sock", service.boards.clone())?;
+    let _socket = control::listen(&dirs.sockets, "edsyncd.sock", service.status_handles.clone())?;
     service.apply(config)?;
     tracing::info!("edsyncd is ready, as {}", service.identity.id());
     notify(&[NotifyState::Ready]);
@@ -173,7 +173,7 @@ impl Service {
                     address,
                     tokio::spawn(metrics::serve(
                         socket,
-                        self.boards.clone(),
+                        self.status_handles.clone(),
                         self.listener.clone(),
                     )),
                 ));
@@ -207,8 +207,8 @@ impl Service {
                 )?);
             }
         }
-        *self.boards.lock() =
-            self.mirrors.iter().flat_map(|mirrors| mirrors.boards.clone()).collect();
+        *self.status_handles.lock() =
+            self.mirrors.iter().flat_map(|mirrors| mirrors.status_handles.clone()).collect();
         Ok(())
     }
 

@@ -6,11 +6,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use super::config::Mode;
-use super::feed::Inbox;
+use crate::config::Mode;
 use crate::net::{Carrier, WireBytes};
-use crate::protocol::report::Tally;
+use crate::protocol::report::Stats;
 use crate::protocol::{Code, Failure};
+use crate::watch::Subscription;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -64,15 +64,20 @@ struct Live {
 }
 
 /// Where a mirror's thread posts its status, and hears from the user.
-pub struct Board {
+pub struct StatusHandle {
     live: Mutex<Live>,
-    pub(super) inbox: Option<Inbox>,
+    pub(super) subscription: Option<Subscription>,
     pub(super) confirmation: Notify,
     confirmed: Mutex<bool>,
 }
 
-impl Board {
-    pub(super) fn new(path: String, to: String, mode: Mode, inbox: Option<Inbox>) -> Self {
+impl StatusHandle {
+    pub(super) fn new(
+        path: String,
+        to: String,
+        mode: Mode,
+        subscription: Option<Subscription>,
+    ) -> Self {
         let (last_error, last_error_time, wire_bytes, conflicts, problems) = Default::default();
         let status = Status {
             path,
@@ -96,11 +101,11 @@ impl Board {
             last_in_sync: None,
         }
         .into();
-        Self { live, inbox, confirmation: Notify::new(), confirmed: false.into() }
+        Self { live, subscription, confirmation: Notify::new(), confirmed: false.into() }
     }
 
     pub fn status(&self) -> Status {
-        let unsent = self.inbox.as_ref().and_then(Inbox::behind_since);
+        let unsent = self.subscription.as_ref().and_then(Subscription::behind_since);
         let live = &mut *self.live.lock();
         live.claim();
         let state = match live.status.state {
@@ -173,11 +178,11 @@ impl Board {
     }
 
     /// Returns the bytes on the wire since the pass before.
-    pub(super) fn passed(&self, tally: &Tally) -> WireBytes {
+    pub(super) fn passed(&self, stats: &Stats) -> WireBytes {
         let (name, cost) = {
             let live = &mut *self.live.lock();
-            live.file_bytes = live.file_bytes.saturating_add(tally.file_bytes);
-            let problems = tally.problems.iter().filter(|problem| problem.code != Code::Vanished);
+            live.file_bytes = live.file_bytes.saturating_add(stats.file_bytes);
+            let problems = stats.problems.iter().filter(|problem| problem.code != Code::Vanished);
             let problems = Vec::from_iter(problems.map(ToString::to_string));
             // The first is logged as the mirror's last error.
             for new in problems.iter().skip(1).filter(|new| !live.status.problems.contains(new)) {
@@ -188,16 +193,16 @@ impl Board {
             let wire = live.status.wire_bytes;
             (live.name(), wire - std::mem::replace(&mut live.wire_at_last_pass, wire))
         };
-        if tally.created + tally.updated + tally.deleted > 0 {
-            tracing::info!("{name}: {tally}");
+        if stats.created + stats.updated + stats.deleted > 0 {
+            tracing::info!("{name}: {stats}");
         }
         tracing::debug!("{name}: a pass took {} bytes on the wire", cost.total());
-        match tally.halt().or(tally.problems.iter().find(|problem| problem.code != Code::Vanished))
+        match stats.halt().or(stats.problems.iter().find(|problem| problem.code != Code::Vanished))
         {
             Some(problem) => self.failed(problem, State::Syncing),
             None => self.set_state(State::InSync),
         }
-        if tally.halt().is_none() {
+        if stats.halt().is_none() {
             self.spend_confirmation();
         }
         cost
@@ -238,15 +243,5 @@ impl Live {
 
     fn name(&self) -> String {
         format!("{} {} {}", self.status.path, self.status.mode.arrow(), self.status.to)
-    }
-}
-
-impl Mode {
-    pub fn arrow(self) -> &'static str {
-        match self {
-            Self::Send => "->",
-            Self::Receive => "<-",
-            Self::TwoWay => "<->",
-        }
     }
 }

@@ -44,19 +44,19 @@ pub struct Part {
     /// 1). Zero means no context.
     pub reach: u8,
     pub steps: Vec<DeltaStep>,
-    pub end: End,
+    pub end: PartEnd,
 }
 
 /// The first 16 bytes of a hash, with which the receiver verifies a finished file.
-pub type Tag = [u8; 16];
+pub type VerifyTag = [u8; 16];
 
 /// What follows a part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum End {
+pub enum PartEnd {
     /// The file continues in the next part.
     More,
     /// The file is complete, and must match this tag.
-    Done(Tag),
+    Done(VerifyTag),
     /// The sender could not read the file, or it changed meanwhile. The receiver discards its
     /// parts.
     Withdrawn,
@@ -139,7 +139,7 @@ impl Part {
 /// A bundle's header: its parts, stored as columns of small numbers, which compress better than
 /// rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Head {
+pub struct BundleHeader {
     /// For each part: its file number minus that of the part before, its offset, its reach and its
     /// number of steps.
     parts: Vec<(i32, u64, u8, u32)>,
@@ -148,13 +148,13 @@ pub struct Head {
     /// replaced the same number of old bytes.
     jumps: Vec<i64>,
     lens: Vec<u64>,
-    ends: Vec<End>,
+    ends: Vec<PartEnd>,
     /// The length of the zstd frame that follows. If it equals the length of the literals, they
     /// follow uncompressed.
     pub packed_len: u32,
 }
 
-impl Head {
+impl BundleHeader {
     pub fn new(parts: &[Part], packed_len: usize) -> Self {
         let mut head = Self { packed_len: packed_len as u32, ..Self::default() };
         let mut file = 0;

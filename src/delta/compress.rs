@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Read};
 
 use zstd::zstd_safe::{self, CCtx, CParameter, FrameFormat};
 
-use super::bundle::{Head, MAX_CONTEXT, MAX_LITERALS, Part};
+use super::bundle::{BundleHeader, MAX_CONTEXT, MAX_LITERALS, Part};
 use super::pack::{Bundle, REACHES};
 
 /// The smallest zstd window that holds a full bundle and its context.
@@ -131,9 +131,9 @@ pub fn byte_cost(bytes: &[u8]) -> io::Result<f64> {
     Ok(GAIN * compressor.compress(bytes)?.len() as f64 / bytes.len().max(1) as f64)
 }
 
-/// Decompresses the literals of `parts`. `packed` must yield [`Head::packed_len`] bytes.
+/// Decompresses the literals of `parts`. `packed` must yield [`BundleHeader::packed_len`] bytes.
 pub fn decompress<'a>(
-    head: &Head,
+    head: &BundleHeader,
     parts: &[Part],
     context: &'a [u8],
     packed: impl BufRead + 'a,

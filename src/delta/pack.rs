@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::RangeInclusive;
 
-use super::bundle::{DeltaStep, End, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part};
+use super::bundle::{DeltaStep, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part, PartEnd};
 use crate::edit::{Match, ReadAt, for_each_chunk};
 
 /// The range of [`Part::reach`]. Context starts at 2⁹ = 512 times a run's length on each side, and
@@ -28,7 +28,7 @@ pub struct Bundle {
 }
 
 /// The position in a file that is being added to bundles.
-pub struct Cursor<'a> {
+pub struct FileCursor<'a> {
     file: u32,
     new: &'a dyn ReadAt,
     copies: &'a [Match],
@@ -37,7 +37,7 @@ pub struct Cursor<'a> {
     pub hasher: Option<blake3::Hasher>,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> FileCursor<'a> {
     pub fn new(file: u32, new: &'a dyn ReadAt, copies: &'a [Match]) -> Self {
         Self { file, new, copies, offset: 0, hasher: Some(blake3::Hasher::new()) }
     }
@@ -68,11 +68,11 @@ impl Bundle {
             || self.parts.len() >= MAX_PARTS
     }
 
-    /// Adds as much of a file as fits, as one part that ends in [`End::More`]. If the file is not
+    /// Adds as much of a file as fits, as one part that ends in [`PartEnd::More`]. If the file is not
     /// done afterwards, the caller should send the bundle. After an error, an empty part is added.
-    pub fn add(&mut self, cursor: &mut Cursor, capacity: usize) -> io::Result<()> {
+    pub fn add(&mut self, cursor: &mut FileCursor, capacity: usize) -> io::Result<()> {
         let (file, offset) = (cursor.file, cursor.offset);
-        let mut part = Part { file, offset, reach: 0, steps: Vec::new(), end: End::More };
+        let mut part = Part { file, offset, reach: 0, steps: Vec::new(), end: PartEnd::More };
         let before = (self.literals.len(), self.context.len());
         let filled = self.fill(&mut part, cursor, capacity.min(MAX_LITERALS));
         if filled.is_err() {
@@ -122,13 +122,18 @@ impl Bundle {
     }
 
     /// Sets the `end` of the last part.
-    pub fn end_file(&mut self, end: End) {
+    pub fn end_file(&mut self, end: PartEnd) {
         if let Some(part) = self.parts.last_mut() {
             part.end = end;
         }
     }
 
-    fn fill(&mut self, part: &mut Part, cursor: &mut Cursor, capacity: usize) -> io::Result<()> {
+    fn fill(
+        &mut self,
+        part: &mut Part,
+        cursor: &mut FileCursor,
+        capacity: usize,
+    ) -> io::Result<()> {
         let (new, size) = (cursor.new, cursor.new.size());
         let overlap = cursor.hasher.is_some() && size >= MIN_PIPELINED_SIZE;
         let stop = if overlap { size.min(cursor.offset + size.div_ceil(4)) } else { size };
@@ -187,7 +192,7 @@ mod tests {
                 at = new + len;
             }
             assert!(!bundle.is_full(MAX_LITERALS));
-            bundle.add(&mut Cursor::new(number, &file, &copies), MAX_LITERALS).unwrap();
+            bundle.add(&mut FileCursor::new(number, &file, &copies), MAX_LITERALS).unwrap();
         }
         assert!(bundle.narrowed > 0);
         for reach in REACHES.rev() {

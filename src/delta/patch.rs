@@ -6,10 +6,10 @@
 
 use std::io::{self, BufReader, Read, Write};
 
-use super::bundle::{End, Head, Tag};
+use super::bundle::{BundleHeader, PartEnd, VerifyTag};
 use super::choose::Delta;
 use super::compress::{Effort, decompress};
-use super::pack::{Bundle, Cursor};
+use super::pack::{Bundle, FileCursor};
 use crate::edit::{self, ReadAt, Recovery};
 
 const MAGIC: [u8; 8] = *b"edsyncpa";
@@ -53,15 +53,15 @@ pub fn write_patch(
 ) -> Result<(), Error> {
     out.write_all(&[&MAGIC[..], &[VERSION], old_hash].concat())?;
     let delta = Delta::from_recovery(recovery, new.size());
-    let mut cursor = Cursor::new(0, new, &delta.copies);
+    let mut cursor = FileCursor::new(0, new, &delta.copies);
     loop {
         let mut bundle = Bundle::default();
         bundle.add(&mut cursor, EFFORT.capacity())?;
         if let Some(hasher) = cursor.hasher.as_ref().filter(|_| cursor.is_done()) {
-            bundle.end_file(End::Done(tag(hasher)));
+            bundle.end_file(PartEnd::Done(tag(hasher)));
         }
         let packed = bundle.compress(EFFORT)?;
-        let head = postcard::to_stdvec(&Head::new(&bundle.parts, packed.len()))
+        let head = postcard::to_stdvec(&BundleHeader::new(&bundle.parts, packed.len()))
             .map_err(io::Error::other)?;
         out.write_all(
             &[&(head.len() as u32).to_le_bytes()[..], &head, &checksum(old_hash, &head)].concat(),
@@ -109,21 +109,21 @@ pub fn apply_patch(
         replayed.map_err(|error| if out.failed { Error::Io(error) } else { Error::Damaged })?;
         io::copy(&mut packed, &mut io::sink())?;
         match part.end {
-            End::More => head = read_head(patch, &old_hash)?,
-            End::Done(expected) if expected == tag(&out.hasher) => return Ok(()),
+            PartEnd::More => head = read_head(patch, &old_hash)?,
+            PartEnd::Done(expected) if expected == tag(&out.hasher) => return Ok(()),
             _ => return Err(Error::Damaged),
         }
     }
 }
 
-fn tag(hasher: &blake3::Hasher) -> Tag {
-    edit::shorten(hasher.finalize().as_bytes())
+fn tag(hasher: &blake3::Hasher) -> VerifyTag {
+    edit::truncate_hash(hasher.finalize().as_bytes())
 }
 
 /// The checksum of a bundle's header. It keeps damaged steps from being run. It also covers the
 /// hash of old, so that damage there is not reported as the wrong old file.
 pub(crate) fn checksum(old_hash: &[u8; 32], head: &[u8]) -> [u8; 4] {
-    edit::shorten(blake3::keyed_hash(old_hash, head).as_bytes())
+    edit::truncate_hash(blake3::keyed_hash(old_hash, head).as_bytes())
 }
 
 fn read_array<const N: usize>(patch: &mut dyn Read) -> Result<[u8; N], Error> {
@@ -134,7 +134,7 @@ fn read_array<const N: usize>(patch: &mut dyn Read) -> Result<[u8; N], Error> {
     }
 }
 
-fn read_head(patch: &mut dyn Read, old_hash: &[u8; 32]) -> Result<Head, Error> {
+fn read_head(patch: &mut dyn Read, old_hash: &[u8; 32]) -> Result<BundleHeader, Error> {
     let (len, mut bytes) = (u32::from_le_bytes(read_array(patch)?), Vec::new());
     patch.take(len.min(MAX_HEADER_BYTES).into()).read_to_end(&mut bytes)?;
     if read_array(patch)? != checksum(old_hash, &bytes) {

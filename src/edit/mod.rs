@@ -35,5 +35,5 @@ pub use apply::apply;
 pub(crate) use matches::{Match, uncovered};
 pub(crate) use pages::Pages;
 pub use read_at::ReadAt;
-pub(crate) use read_at::{for_each_chunk, hash_prefix, read_range, shorten};
+pub(crate) use read_at::{for_each_chunk, hash_prefix, read_range, truncate_hash};
 pub use script::{Edit, MAX_K, Recovery};

@@ -73,6 +73,6 @@ pub(crate) fn hash_prefix(source: &dyn ReadAt, len: u64) -> io::Result<[u8; 32]>
 }
 
 /// Truncates a hash to its first `N` bytes.
-pub(crate) fn shorten<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
+pub(crate) fn truncate_hash<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
     std::array::from_fn(|at| hash[at])
 }

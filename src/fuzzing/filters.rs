@@ -1,8 +1,8 @@
 //! An input is a path, a newline, and a rule file in any encoding.
 
-use crate::daemon::config::text;
+use crate::config::text;
 use crate::tree::RelPath;
-use crate::tree::filter::Rules;
+use crate::tree::filter::FilterRules;
 
 pub fn examples() -> Vec<Vec<u8>> {
     let utf16 = "\u{feff}*.tmp\r\ncafé/\r\n".encode_utf16().flat_map(u16::to_le_bytes);
@@ -19,7 +19,7 @@ pub fn run(input: &[u8]) -> bool {
     let (Ok(path), Ok(text)) = (path, text::decode(halves.next().unwrap_or_default())) else {
         return false;
     };
-    let [mut excluding, mut then_all] = [Rules::default(), Rules::default()];
+    let [mut excluding, mut then_all] = [FilterRules::default(), FilterRules::default()];
     excluding.push_lines(false, &text);
     then_all.push_lines(false, &text);
     then_all.push(true, b"*");

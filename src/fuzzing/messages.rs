@@ -4,8 +4,9 @@ use std::io::Read;
 
 use crate::delta::bundle::Part;
 use crate::protocol::listing::Lists;
-use crate::protocol::report::Tally;
-use crate::protocol::survey::{Next, Probe, Surveyed, Surveyor};
+use crate::protocol::reconcile::{Initiator, NextMessage, Probe, Responder};
+use crate::protocol::report::Stats;
+use crate::protocol::states::{ExchangeState, ListPart};
 use crate::protocol::{Code, Message, Result, frame};
 use crate::sketch::Seed;
 use crate::tree::{Digest, Entry, Kind, Ownership, RelPath};
@@ -36,22 +37,22 @@ fn listing(last: &str) -> Vec<Entry> {
 
 pub fn examples() -> Vec<Vec<u8>> {
     let (seed, old, new) = (Seed::from([1; 32]), listing("c"), listing("moved"));
-    let (mut survey, mut probe) = (Vec::new(), Probe::first());
-    let mut surveyed = Surveyed::new(&old, seed, OWNERSHIP);
-    let mut surveyor = Surveyor::new(&new, seed, OWNERSHIP);
+    let (mut reconcile, mut probe) = (Vec::new(), Probe::first());
+    let mut responder = Responder::new(&old, seed, OWNERSHIP);
+    let mut initiator = Initiator::new(&new, seed, OWNERSHIP);
     let description = loop {
-        let findings = surveyed.answer(&probe).unwrap();
-        put_message(&Message::Probe(probe), &mut survey);
-        put_message(&Message::Findings(findings.clone()), &mut survey);
-        match surveyor.next(findings).unwrap() {
-            Next::Ask(next) => probe = next,
-            Next::Describe(description) => break description,
+        let reply = responder.answer(&probe).unwrap();
+        put_message(&Message::Probe(probe), &mut reconcile);
+        put_message(&Message::Reply(reply.clone()), &mut reconcile);
+        match initiator.next(reply).unwrap() {
+            NextMessage::Ask(next) => probe = next,
+            NextMessage::Describe(description) => break description,
         }
     };
-    description.messages(&new, OWNERSHIP).for_each(|message| put_message(&message, &mut survey));
+    description.messages(&new, OWNERSHIP).for_each(|message| put_message(&message, &mut reconcile));
 
     let mut golden = &include_bytes!("../../tests/golden/messages-1.bin")[..];
-    let mut examples = vec![survey];
+    let mut examples = vec![reconcile];
     while let Ok(message) = take_message(&mut golden) {
         let [mut plain, mut usual] = [Vec::new(), Vec::new()];
         put_message(&message, &mut plain);
@@ -64,28 +65,32 @@ pub fn examples() -> Vec<Vec<u8>> {
 
 pub fn run(mut input: &[u8]) -> bool {
     let (seed, old, new) = (Seed::from([1; 32]), listing("c"), listing("moved"));
-    let mut surveyed = Surveyed::new(&old, seed, OWNERSHIP);
-    let mut surveyor = Surveyor::new(&new, seed, OWNERSHIP);
+    let mut responder = Responder::new(&old, seed, OWNERSHIP);
+    let mut initiator = Initiator::new(&new, seed, OWNERSHIP);
     let mut lists = Lists::new(OWNERSHIP, 64 << 20);
     while !input.is_empty() {
         let Ok(message) = take_message(&mut input) else { return false };
         let mut again = Vec::new();
         put_message(&message, &mut again);
         assert_eq!(take_message(&mut &again[..]).as_ref(), Ok(&message));
-        match lists.take(message) {
-            Err(_) => return false,
-            Ok(Some(Message::Probe(probe))) => drop(surveyed.answer(&probe)),
-            Ok(Some(Message::Findings(findings))) => drop(surveyor.next(findings)),
-            Ok(Some(Message::Hello(hello))) => drop(hello.options.rules.compile()),
-            Ok(Some(Message::Done(tally))) => Tally::default().add(tally),
-            Ok(Some(Message::Bundle(head))) => {
+        match message {
+            part if ListPart::accepts(&part) => {
+                if ListPart::from_message(part).and_then(|part| lists.take(part)).is_err() {
+                    return false;
+                }
+            }
+            Message::Probe(probe) => drop(responder.answer(&probe)),
+            Message::Reply(reply) => drop(initiator.next(reply)),
+            Message::Hello(hello) => drop(hello.options.rules.compile()),
+            Message::Done(stats) => Stats::default().add(stats),
+            Message::Bundle(head) => {
                 let literals = head.parts().iter().flatten().map(Part::literal_len).sum::<u64>();
                 assert!(literals <= crate::delta::bundle::MAX_LITERALS as u64);
             }
-            Ok(_) => {}
+            _ => {}
         }
     }
-    if let Some(rebuilt) = surveyed.rebuild(lists, &Digest::of(&new, &seed)) {
+    if let Some(rebuilt) = responder.rebuild(lists, &Digest::of(&new, &seed)) {
         assert!(rebuilt.iter().map(|entry| &entry.path).eq(new.iter().map(|entry| &entry.path)));
     }
     true

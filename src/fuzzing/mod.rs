@@ -1,6 +1,6 @@
 //! What the fuzzers in `fuzz/` run, and the tests too for a few thousand seeded inputs.
 //!
-//! Each [`Target`] takes any bytes, and panics only if it has found a fault. Where a format has a
+//! Each [`TreeWriter`] takes any bytes, and panics only if it has found a fault. Where a format has a
 //! checksum, the target mends it first, so that the code behind it is reached.
 
 mod filters;
@@ -12,7 +12,7 @@ mod sketches;
 use std::path::Path;
 
 /// One parser, and the code that acts on what it has read.
-pub struct Target {
+pub struct TreeWriter {
     name: &'static str,
     /// Valid inputs to start from.
     examples: fn() -> Vec<Vec<u8>>,
@@ -21,24 +21,31 @@ pub struct Target {
 }
 
 /// Rule files, and matching paths against them.
-pub const FILTERS: Target =
-    Target { name: "filters", examples: filters::examples, run: filters::run };
+pub const FILTERS: TreeWriter =
+    TreeWriter { name: "filters", examples: filters::examples, run: filters::run };
 /// Frames, lists and the survey.
-pub const MESSAGES: Target =
-    Target { name: "messages", examples: messages::examples, run: messages::run };
+pub const MESSAGES: TreeWriter =
+    TreeWriter { name: "messages", examples: messages::examples, run: messages::run };
 /// All that a client says, served from a real share.
-pub const SERVER: Target = Target { name: "server", examples: server::examples, run: server::run };
+pub const SERVER: TreeWriter =
+    TreeWriter { name: "server", examples: server::examples, run: server::run };
 /// One-sided sketches, and both sides of the rounds.
-pub const ONE_SIDED: Target =
-    Target { name: "one_sided", examples: sketches::one_sided_examples, run: sketches::one_sided };
+pub const ONE_SIDED: TreeWriter = TreeWriter {
+    name: "one_sided",
+    examples: sketches::one_sided_examples,
+    run: sketches::one_sided,
+};
 /// Two-sided sketches, and recovery from forged grammars.
-pub const TWO_SIDED: Target =
-    Target { name: "two_sided", examples: sketches::two_sided_examples, run: sketches::two_sided };
+pub const TWO_SIDED: TreeWriter = TreeWriter {
+    name: "two_sided",
+    examples: sketches::two_sided_examples,
+    run: sketches::two_sided,
+};
 /// Patches, and applying them.
-pub const PATCHES: Target =
-    Target { name: "patches", examples: patches::examples, run: patches::run };
+pub const PATCHES: TreeWriter =
+    TreeWriter { name: "patches", examples: patches::examples, run: patches::run };
 
-impl Target {
+impl TreeWriter {
     /// Writes the examples into this target's folder beneath `corpus`.
     pub fn sow(&self, corpus: &Path) {
         let folder = corpus.join(self.name);
@@ -65,7 +72,7 @@ mod tests {
     use super::*;
     use crate::edit::testing::{Dice, Placement};
 
-    fn mangle(target: &Target, rounds: usize) {
+    fn mangle(target: &TreeWriter, rounds: usize) {
         let (mut dice, examples) = (Dice::new(1), (target.examples)());
         for (number, example) in examples.iter().enumerate() {
             assert!((target.run)(example), "example {number} is not valid");

@@ -32,7 +32,7 @@ fn mend(patch: &mut [u8]) -> Option<()> {
         let (head, after) = after.split_at_mut_checked(u32::from_le_bytes(*len) as usize)?;
         let (checksum, after) = after.split_first_chunk_mut()?;
         *checksum = delta::patch::checksum(header.last_chunk()?, head);
-        let head: delta::bundle::Head = postcard::from_bytes(head).ok()?;
+        let head: delta::bundle::BundleHeader = postcard::from_bytes(head).ok()?;
         rest = after.get_mut(head.packed_len as usize..)?;
     }
 }

@@ -12,14 +12,15 @@ use tokio::task::JoinHandle;
 
 use super::messages::{put_message, take_message};
 use super::versions;
-use crate::daemon::access::Access;
-use crate::daemon::config::Config;
-use crate::daemon::serve::Server;
+use crate::config::Config;
 use crate::net::Link;
+use crate::protocol::states::{Greeting, Start};
 use crate::protocol::{Hello, Job, Message, Options, Result, Sketching, VERSION};
+use crate::server::Access;
+use crate::server::Server;
 use crate::store::{Index, MirrorId};
 use crate::sync::two_way::{Leader, Route};
-use crate::sync::{Base, Context, Receiver, Sender, Sources, Standing};
+use crate::sync::{Base, Context, Receiver, Sender, SenderState, Sources};
 
 /// Too short to be compressed.
 const SECRET: &[u8] = b"k3Zq8xWp";
@@ -75,8 +76,14 @@ impl Scene {
         );
         let config = Config::parse(&self.path("config.toml"), &config)?;
         let access = Access::of_peer(&config, "client");
-        Server { access, context: self.context("state"), peer: "client".into(), key: None }
-            .serve(link)
+        Server {
+            access,
+            context: self.context("state"),
+            peer: "client".into(),
+            key: None,
+            start_watching: None,
+        }
+        .serve(link)
     }
 
     /// Serves `said`. Returns how that went, and the answers.
@@ -133,19 +140,19 @@ fn act(scene: &Scene, link: &mut Link, job: Job, options: &Options) -> Result<()
     let own = scene.path("own/").into_os_string().into_encoded_bytes();
     let context = scene.context("own-state");
     link.send_bytes(&[VERSION])?;
-    link.send(&Message::Hello(Box::new(Hello { job: job.clone(), options: options.clone() })))?;
+    link.send(Greeting::Hello(Box::new(Hello { job: job.clone(), options: options.clone() })))?;
     match job {
         Job::Push { .. } => {
             let sources = Sources::open(&Base::Account, &[own], options)?;
-            link.send(&Message::Begin(sources.begin.clone()))?;
-            let (scan, mut standing) = (sources.scan(&context), Standing::new(options));
-            Sender::new(&sources, options, &context, None, &mut standing).send_tree(link, &scan)?;
+            link.send(Start::Begin(sources.begin.clone()))?;
+            let (scan, mut sender_state) =
+                (sources.scan(&context, &|| false), SenderState::new(options));
+            Sender::new(&sources, options, &context, None, &mut sender_state)
+                .send_tree(link, &scan)?;
         }
         Job::Pull { .. } => {
-            let Message::Begin(begin) = link.receive()? else { panic!("no beginning") };
-            let (mut receiver, first) =
-                (Receiver::new(Base::Account, &own, begin, options, &context)?, link.receive()?);
-            receiver.pass(link, first, None)?;
+            let Start::Begin(begin) = link.expect()?;
+            Receiver::new(Base::Account, &own, begin, options, &context)?.pass(link, None)?;
             link.receive()?;
         }
         Job::Sync { .. } => {

@@ -6,7 +6,7 @@ use super::versions;
 use crate::delta::Delta;
 use crate::edit::{self, ReadAt, Recovery};
 use crate::sketch::one_sided::rounds::{self, Opening};
-use crate::sketch::one_sided::{Budget, Purpose, Request, Sketch};
+use crate::sketch::one_sided::{BucketRequest, Purpose, RoundBudget, Sketch};
 use crate::sketch::two_sided::forger::{Forged, Forger};
 use crate::sketch::{Seed, two_sided};
 
@@ -30,11 +30,11 @@ fn mended<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
 }
 
 /// Runs the rounds from an opening on, with `answer` for the other side.
-fn decode(opening: &Opening, mut answer: impl FnMut(&Request) -> Vec<u8>) -> Option<Delta> {
+fn decode(opening: &Opening, mut answer: impl FnMut(&BucketRequest) -> Vec<u8>) -> Option<Delta> {
     let new = &SHORT.1;
     let mut decoder = opening.decode(&seed(), new).ok()?;
     for rounds in (1..=5).rev() {
-        let budget = Budget::of_rounds(rounds);
+        let budget = RoundBudget::of_rounds(rounds);
         let Some(request) = decoder.next_request(new.size(), budget) else { break };
         decoder.absorb(&request, &answer(&request), new).ok()?;
     }

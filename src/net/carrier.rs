@@ -46,7 +46,7 @@ impl std::ops::Sub for WireBytes {
 }
 
 /// What a run or a pass cost.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub wire: WireBytes,
     pub round_trips: u32,
@@ -158,17 +158,18 @@ impl Carrier {
             .unwrap_or_else(|| Code::Network.because("the peer hung up"))
     }
 
-    /// Resolves when a peer that we wait for has been silent for `patience`, or is plainly gone.
+    /// Resolves when a peer that we wait for has been silent for `idle_timeout`, or is plainly gone.
     /// One that is only busy still answers pings.
-    pub(super) async fn silence(&self, patience: Duration) -> Failure {
+    pub(super) async fn silence(&self, idle_timeout: Duration) -> Failure {
         let timed_out = || {
-            Code::Timeout.because(format_args!("the peer was silent for {} s", patience.as_secs()))
+            Code::Timeout
+                .because(format_args!("the peer was silent for {} s", idle_timeout.as_secs()))
         };
         let Some(quic) = &self.quic else {
-            sleep(patience).await;
+            sleep(idle_timeout).await;
             return timed_out();
         };
-        let step = (patience / 4).min(GONE_AFTER / 2);
+        let step = (idle_timeout / 4).min(GONE_AFTER / 2);
         let (mut before, mut since) = (quic.stats(), Instant::now());
         loop {
             sleep(step).await;
@@ -181,7 +182,7 @@ impl Carrier {
             before = now;
             if heard {
                 since = Instant::now();
-            } else if since.elapsed() >= patience {
+            } else if since.elapsed() >= idle_timeout {
                 return timed_out();
             } else if since.elapsed() >= GONE_AFTER
                 && quic.side() == Side::Client

@@ -14,21 +14,21 @@ use quinn::congestion::{Controller, ControllerFactory, NewReno, NewRenoConfig};
 use quinn_proto::RttEstimator;
 
 /// quinn keeps below the window, so this lets out three full packets. Even a short queue holds them.
-const LEAST_WINDOW: u64 = 4800;
+const MIN_WINDOW: u64 = 4800;
 /// Acknowledgements and scheduling add about this much to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
 /// The peer acknowledges once it has more than so many packets, or else after at most this long.
 pub const ACK_AFTER: (u32, Duration) = (7, Duration::from_millis(200));
 const ROUNDS_REMEMBERED: usize = 6;
 
-pub struct Factory;
+pub struct BoundedFactory;
 
-impl ControllerFactory for Factory {
+impl ControllerFactory for BoundedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let mut config = NewRenoConfig::default();
-        config.initial_window(2 * LEAST_WINDOW);
+        config.initial_window(2 * MIN_WINDOW);
         let reno = NewReno::new(config.into(), now, mtu);
-        Box::new(Bounded {
+        Box::new(BoundedController {
             reno,
             round: None,
             rates: [0; ROUNDS_REMEMBERED],
@@ -42,13 +42,13 @@ impl ControllerFactory for Factory {
 
 /// Exceptions to the window, which the connection's users ask for.
 #[derive(Default)]
-struct Leave {
+struct WindowOverride {
     for_one_packet: AtomicBool,
     for_good: AtomicBool,
 }
 
-fn leave_of(connection: &Connection) -> Arc<Leave> {
-    let controller = connection.congestion_state().into_any().downcast::<Bounded>();
+fn leave_of(connection: &Connection) -> Arc<WindowOverride> {
+    let controller = connection.congestion_state().into_any().downcast::<BoundedController>();
     controller.map(|controller| controller.leave).unwrap_or_default()
 }
 
@@ -69,7 +69,7 @@ pub fn close(connection: &Connection, code: u32, reason: &[u8]) {
 }
 
 #[derive(Clone)]
-struct Bounded {
+struct BoundedController {
     reno: NewReno,
     /// When this round trip began, and the bytes acknowledged in it.
     round: Option<(Instant, u64)>,
@@ -80,10 +80,10 @@ struct Bounded {
     busy: bool,
     /// At most so many bytes are unacknowledged.
     in_flight: u64,
-    leave: Arc<Leave>,
+    leave: Arc<WindowOverride>,
 }
 
-impl Bounded {
+impl BoundedController {
     fn usual_window(&self) -> u64 {
         if self.rates[0] == 0 {
             return self.reno.window();
@@ -92,11 +92,11 @@ impl Bounded {
         let rising = self.rates[..2].iter().max()
             > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
         let headroom = if rising { self.shortest * 3 / 4 } else { self.shortest / 4 };
-        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + LEAST_WINDOW / 2;
+        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + MIN_WINDOW / 2;
         // A small window waits for each acknowledgement, which must not pass for a thin link.
         let waiting = ceiling + self.carried_in(ACK_AFTER.1);
         let ceiling = ceiling.max(waiting.min(u64::from(ACK_AFTER.0 + 2) * 1200));
-        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(LEAST_WINDOW)
+        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(MIN_WINDOW)
     }
 
     /// What the link carries in `time` at the best recent rate.
@@ -105,7 +105,7 @@ impl Bounded {
     }
 }
 
-impl Controller for Bounded {
+impl Controller for BoundedController {
     fn on_sent(&mut self, _: Instant, bytes: u64, _: u64) {
         self.in_flight += bytes;
         self.leave.for_one_packet.store(false, Ordering::Relaxed);
@@ -155,7 +155,7 @@ impl Controller for Bounded {
         match [&self.leave.for_good, &self.leave.for_one_packet].map(|l| l.load(Ordering::Relaxed))
         {
             [true, _] => u32::MAX.into(),
-            [_, true] => self.usual_window().max(self.in_flight + LEAST_WINDOW / 3),
+            [_, true] => self.usual_window().max(self.in_flight + MIN_WINDOW / 3),
             _ => self.usual_window(),
         }
     }

@@ -21,11 +21,11 @@ use quinn_proto::{DEFAULT_SUPPORTED_VERSIONS, FixedLengthConnectionIdParser, Pro
 #[derive(Debug)]
 pub struct SparingSocket {
     inner: Arc<dyn AsyncUdpSocket>,
-    state: Mutex<State>,
+    state: Mutex<FlightState>,
 }
 
 #[derive(Debug, Default)]
-struct State {
+struct FlightState {
     has_received: bool,
     /// What came with the server's Initial, and after it.
     held: VecDeque<(RecvMeta, Vec<u8>)>,

@@ -11,14 +11,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::pace::Pace;
 use super::{Carrier, quic, tls};
+use crate::protocol::states::ExchangeState;
 use crate::protocol::{Code, Failure, Message, Result, Revision, frame};
 use crate::sketch::Seed;
 
 /// Messages wait for the end of the turn, to share packets, until there is this much.
 const BUFFERED: usize = 64 << 10;
 
-type Reader = Box<dyn AsyncRead + Send + Unpin>;
-type Writer = Box<dyn AsyncWrite + Send + Unpin>;
+type PipeReader = Box<dyn AsyncRead + Send + Unpin>;
+type PipeWriter = Box<dyn AsyncWrite + Send + Unpin>;
 
 /// What ended a wait.
 #[derive(Debug, PartialEq, Eq)]
@@ -30,12 +31,14 @@ pub enum Woken<T> {
 
 pub struct Link {
     runtime: Handle,
-    reader: BufReader<Reader>,
-    writer: Writer,
+    reader: BufReader<PipeReader>,
+    writer: PipeWriter,
     pub carrier: Carrier,
     /// What both ends know of the protocol.
     pub revision: Revision,
     unsent: Vec<u8>,
+    /// A message that was looked at and not yet taken.
+    peeked: Option<Message>,
     pace: Pace,
     seed: Seed,
     passes: u64,
@@ -47,7 +50,7 @@ pub struct Link {
     /// A two-way server asked for a turn while we were busy with ours.
     owes_turn: bool,
     /// How long the peer may be silent while we wait for it.
-    pub patience: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
     /// How long it may keep us waiting in all, though it answers pings.
     pub stall_limit: Option<Duration>,
     /// The time that setting up a pipe's connection took for each round trip.
@@ -57,7 +60,7 @@ pub struct Link {
 
 impl Link {
     /// Must be called within the runtime.
-    pub fn over_pipe(reader: Reader, writer: Writer, seed: Seed) -> Self {
+    pub fn over_pipe(reader: PipeReader, writer: PipeWriter, seed: Seed) -> Self {
         Self {
             runtime: Handle::current(),
             reader: BufReader::with_capacity(BUFFERED, reader),
@@ -65,6 +68,7 @@ impl Link {
             carrier: Carrier::default(),
             revision: Revision::LATEST,
             unsent: Vec::new(),
+            peeked: None,
             pace: Pace::default(),
             seed,
             passes: 0,
@@ -72,7 +76,7 @@ impl Link {
             awaits_answer: false,
             mid_message: false,
             owes_turn: false,
-            patience: None,
+            idle_timeout: None,
             stall_limit: None,
             round_trip_guess: Duration::ZERO,
             stop: CancellationToken::new(),
@@ -95,7 +99,7 @@ impl Link {
         let Some(connection) = &carrier.quic else { return Err(carrier.explain()) };
         let streams = match connection.side() {
             quinn::Side::Client => {
-                let opened = timeout(quic::Timing::default().patience(), connection.open_bi());
+                let opened = timeout(quic::Timing::default().idle_timeout(), connection.open_bi());
                 opened.await.map_err(|_| {
                     Code::Timeout.because("the peer takes no further link on this connection")
                 })?
@@ -112,9 +116,9 @@ impl Link {
             )
             .map_err(|_| Code::Network.because("TLS gave no seed"))?;
         let link = Self::over_pipe(Box::new(reader), Box::new(writer), seed.into());
-        let (revision, patience) =
-            (tls::revision_of(connection), quic::Timing::default().patience());
-        Ok(Self { carrier, revision, patience: Some(patience), ..link })
+        let (revision, idle_timeout) =
+            (tls::revision_of(connection), quic::Timing::default().idle_timeout());
+        Ok(Self { carrier, revision, idle_timeout: Some(idle_timeout), ..link })
     }
 
     /// Fails if there is no point in going on with work for this link.
@@ -142,13 +146,13 @@ impl Link {
             .rate(self.carrier.quic.as_ref().map_or(self.round_trip_guess, Connection::min_rtt))
     }
 
-    pub fn send(&mut self, message: &Message) -> Result<()> {
-        frame::encode(message, &mut self.unsent)?;
+    pub fn send(&mut self, message: impl Into<Message>) -> Result<()> {
+        frame::encode(&message.into(), &mut self.unsent)?;
         self.send_bytes(&[])
     }
 
-    pub fn send_all(&mut self, messages: impl IntoIterator<Item = Message>) -> Result<()> {
-        messages.into_iter().try_for_each(|message| self.send(&message))
+    pub fn send_all(&mut self, messages: impl IntoIterator<Item: Into<Message>>) -> Result<()> {
+        messages.into_iter().try_for_each(|message| self.send(message))
     }
 
     /// Bytes outside any frame, whose length the last message gave.
@@ -186,7 +190,7 @@ impl Link {
                 writer.flush().await
             })?;
             if written.is_err() {
-                return Err(self.last_words());
+                return Err(self.explain_closed_stream());
             }
             self.pace.note(slice.len(), start.elapsed());
         }
@@ -195,7 +199,7 @@ impl Link {
     }
 
     /// A peer that stopped reading has mostly said why.
-    fn last_words(&mut self) -> Failure {
+    fn explain_closed_stream(&mut self) -> Failure {
         self.stall_limit = Some(Duration::from_secs(5));
         match self.receive() {
             Err(failure) if failure.code != Code::Timeout => failure,
@@ -203,8 +207,27 @@ impl Link {
         }
     }
 
-    /// Ends our turn, and waits for the next message. An abort comes back as its failure.
+    /// Waits for the next message, which must belong to the state `T`.
+    pub fn expect<T: ExchangeState>(&mut self) -> Result<T> {
+        T::from_message(self.receive()?)
+    }
+
+    /// Waits for the next message, and leaves it to be taken.
+    pub fn next_is<T: ExchangeState>(&mut self) -> Result<bool> {
+        let message = self.receive()?;
+        Ok(T::accepts(self.peeked.insert(message)))
+    }
+
+    /// Waits for the next message, and takes it if it belongs to the state `T`.
+    pub fn take_if<T: ExchangeState>(&mut self) -> Result<Option<T>> {
+        self.next_is::<T>()?.then(|| self.expect()).transpose()
+    }
+
+    /// Ends our turn, and waits for the next frame. An abort comes back as its failure.
     pub fn receive(&mut self) -> Result<Message> {
+        if let Some(message) = self.peeked.take() {
+            return Ok(message);
+        }
         match self.receive_any()? {
             Message::Wake if !std::mem::replace(&mut self.owes_turn, true) => self.receive(),
             message => Ok(message),
@@ -245,7 +268,7 @@ impl Link {
     pub fn wait<T>(&mut self, local: impl Future<Output = T>) -> Result<Woken<T>> {
         self.flush()?;
         self.awaits_answer = false;
-        if self.owes_turn {
+        if self.owes_turn || self.peeked.is_some() {
             return Ok(Woken::Peer);
         }
         self.runtime.block_on(async {
@@ -258,26 +281,33 @@ impl Link {
         })
     }
 
-    /// Idles until the next message. `None` if the peer hung up instead.
-    pub fn next_or_end(&mut self) -> Result<Option<Message>> {
+    /// Idles until the next message, and leaves it to be taken. False if the peer hung up instead.
+    pub fn wait_for_message(&mut self) -> Result<bool> {
         self.wait(pending::<()>())?;
-        if std::mem::take(&mut self.owes_turn) {
-            return Ok(Some(Message::Wake));
+        if self.peeked.is_none() {
+            self.peeked = match std::mem::take(&mut self.owes_turn) {
+                true => Some(Message::Wake),
+                false if self.reader.buffer().is_empty() => None,
+                false => Some(self.receive_any()?),
+            };
         }
-        if self.reader.buffer().is_empty() {
-            return Ok(None);
-        }
-        self.receive_any().map(Some)
+        Ok(self.peeked.is_some())
+    }
+
+    /// Takes the message that woke an idle link. A hang-up comes back as its failure.
+    pub fn expect_after_idle<T: ExchangeState>(&mut self) -> Result<T> {
+        self.wait_for_message()?;
+        self.expect()
     }
 
     fn block<T>(
         &mut self,
-        io: impl AsyncFnOnce(&mut BufReader<Reader>, &mut Writer) -> T,
+        io: impl AsyncFnOnce(&mut BufReader<PipeReader>, &mut PipeWriter) -> T,
     ) -> Result<T> {
-        let Self { runtime, reader, writer, carrier, patience, stall_limit, stop, .. } = self;
+        let Self { runtime, reader, writer, carrier, idle_timeout, stall_limit, stop, .. } = self;
         let silence = async {
-            match *patience {
-                Some(patience) => carrier.silence(patience).await,
+            match *idle_timeout {
+                Some(idle_timeout) => carrier.silence(idle_timeout).await,
                 None => pending().await,
             }
         };
@@ -303,7 +333,7 @@ impl Link {
         // Without a reader, a peer that is still writing turns to what we said.
         self.reader = BufReader::new(Box::new(tokio::io::empty()));
         if let Some(failure) = failure.filter(|_| !self.mid_message) {
-            let _ = self.send(&Message::Abort(failure.clone()));
+            let _ = self.send(Message::Abort(failure.clone()));
         }
         let _ = self.flush();
         self.carrier

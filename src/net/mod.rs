@@ -21,3 +21,10 @@ pub fn random<const N: usize>() -> [u8; N] {
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");
     bytes
 }
+
+/// The threads that drive QUIC, ssh and timers.
+pub fn runtime(threads: usize) -> crate::protocol::Result<tokio::runtime::Runtime> {
+    let built =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
+    built.map_err(|error| crate::protocol::Code::FileIo.of("cannot start", &error))
+}

@@ -22,9 +22,9 @@ pub const DEFAULT_PORT: u16 = 7873;
 /// Below the 30 s after which many NATs forget an idle flow.
 pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(29);
 /// How long a peer may be silent when it should not be. It outlasts an outage of two minutes.
-const DEFAULT_PATIENCE: Duration = Duration::from_secs(150);
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(150);
 /// The server's side of QUIC's idle timeout, of which the shorter holds. No client's patience is longer.
-pub const LONGEST_IDLE: Duration = Duration::from_secs(24 * 3600);
+pub const MAX_IDLE: Duration = Duration::from_secs(24 * 3600);
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// What a peer may send ahead of what was read.
 const RECEIVE_WINDOW: u32 = 8 << 20;
@@ -51,8 +51,8 @@ impl Default for Timing {
 }
 
 impl Timing {
-    pub fn patience(self) -> Duration {
-        self.timeout.unwrap_or(DEFAULT_PATIENCE)
+    pub fn idle_timeout(self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_IDLE_TIMEOUT)
     }
 }
 
@@ -62,14 +62,14 @@ fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<
     acks.ack_eliciting_threshold(packets.into()).max_ack_delay(Some(delay));
     let mut config = TransportConfig::default();
     config
-        .max_idle_timeout(idle.min(LONGEST_IDLE).try_into().ok())
+        .max_idle_timeout(idle.min(MAX_IDLE).try_into().ok())
         .keep_alive_interval(keep_alive)
         // A shorter guess sends the handshake twice on a satellite link.
         .initial_rtt(Duration::from_secs(1))
         // Probes cost 4 kB or more, and save only 1% of a bulk transfer.
         .mtu_discovery_config(None)
         .ack_frequency_config(Some(acks))
-        .congestion_controller_factory(Arc::new(congestion::Factory))
+        .congestion_controller_factory(Arc::new(congestion::BoundedFactory))
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .stream_receive_window(RECEIVE_WINDOW.into())
@@ -118,7 +118,7 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
         tls::server(identity).map_err(io::Error::other)?,
     ));
     server
-        .transport_config(transport(LONGEST_IDLE, None, MAX_STREAMS))
+        .transport_config(transport(MAX_IDLE, None, MAX_STREAMS))
         .max_incoming(1024)
         .incoming_buffer_size(64 << 10);
     server.validation_token.sent(0);
@@ -193,7 +193,7 @@ pub async fn connect_to(
     ));
     let idle = timing
         .keep_alive
-        .map_or(LONGEST_IDLE, |every| timing.patience().max(HANDSHAKE_TIMEOUT) + every);
+        .map_or(MAX_IDLE, |every| timing.idle_timeout().max(HANDSHAKE_TIMEOUT) + every);
     config.transport_config(transport(idle, timing.keep_alive, 0));
     let connecting =
         endpoint.map_err(|error| failed(&error))?.connect_with(config, address, "edsync");

@@ -3,6 +3,8 @@
 //! A release that adds to the protocol gets the next *revision*, and knows all earlier ones. While
 //! they connect, the two ends settle on the lower of their revisions, at no extra round trip.
 
+use super::{Code, Result};
+
 /// An addition to the protocol of 0.1.0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
@@ -15,13 +17,22 @@ pub enum Feature {
     SetIdOwners,
     /// A sender gives a SQLite database as one file that needs no log beside it.
     Snapshots,
+    /// A receiver takes a leading `~` in a backup folder as its home folder.
+    HomeInBackupFolder,
+    /// Options can travel under their names.
+    TaggedOptions,
 }
 
 impl Feature {
     /// The first revision that has it.
     fn since(self) -> Revision {
         match self {
-            Self::Claims | Self::Refusals | Self::SetIdOwners | Self::Snapshots => Revision(2),
+            Self::Claims
+            | Self::Refusals
+            | Self::SetIdOwners
+            | Self::Snapshots
+            | Self::HomeInBackupFolder
+            | Self::TaggedOptions => Revision(2),
         }
     }
 }
@@ -50,5 +61,23 @@ impl Revision {
 
     pub fn has(self, feature: Feature) -> bool {
         self >= feature.since()
+    }
+
+    /// For a feature that the result depends on. `asked_for` is what the user wrote.
+    pub fn require(self, feature: Feature, asked_for: &str) -> Result<()> {
+        if self.has(feature) {
+            return Ok(());
+        }
+        Err(Code::Protocol.because(format_args!(
+            "{asked_for} needs edsync {} or later on the other machine, which has {}",
+            feature.since().release(),
+            self.release()
+        )))
+    }
+
+    /// The release that brought it.
+    fn release(self) -> &'static str {
+        const RELEASES: [&str; Revision::LATEST.0 as usize] = ["0.1.0", "0.2.0"];
+        RELEASES[usize::from(self.0 - 1)]
     }
 }

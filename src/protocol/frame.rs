@@ -8,7 +8,7 @@ use super::limits::FRAME_BYTES;
 use super::{Code, Failure, Message, Result};
 
 /// zstd gains nothing on less.
-const SHORTEST_COMPRESSED: usize = 64;
+const MIN_COMPRESSED_LEN: usize = 64;
 
 pub fn encode(message: &Message, out: &mut Vec<u8>) -> Result<()> {
     let plain = postcard::to_stdvec(message).map_err(|error| Code::Protocol.because(error))?;
@@ -17,7 +17,7 @@ pub fn encode(message: &Message, out: &mut Vec<u8>) -> Result<()> {
             "a message passes the limit of {FRAME_BYTES} bytes; give fewer paths or rules"
         )));
     }
-    let packed = (plain.len() >= SHORTEST_COMPRESSED).then(|| compress(&plain).ok()).flatten();
+    let packed = (plain.len() >= MIN_COMPRESSED_LEN).then(|| compress(&plain).ok()).flatten();
     let packed = packed.filter(|packed| packed.len() < plain.len());
     put(packed.as_ref().unwrap_or(&plain), packed.is_some(), out);
     Ok(())

@@ -16,10 +16,10 @@ pub const SKETCH_BYTES: u64 = 64 << 20;
 /// The round trips that a push aims for, after the handshake.
 pub const ROUND_TRIPS: u32 = 8;
 /// The turns of a survey, or of one attempt at the contents, before a peer is cut off.
-pub const TURNS: u32 = 12;
+pub const MAX_TURNS: u32 = 12;
 /// The passes of a run that does not watch.
 pub const PASSES: u32 = 8;
 /// How often a file is tried in one pass.
-pub const ATTEMPTS: u8 = 4;
+pub const MAX_ATTEMPTS: u8 = 4;
 /// The troubles that are named one by one. The rest are counted.
 pub const PROBLEMS: usize = 1000;

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::Message;
 use super::limits::{CHUNK_BYTES, ENTRIES, XATTR_BYTES};
-use super::{Failure, Message, Result};
+use super::states::{ListPart, out_of_turn};
+use super::{Failure, Result};
 use crate::tree::{Attrs, Entry, Extra, Key, Kind, Ownership, RelPath, Stamp, Time};
 
 /// How many bytes it shares with the path before, and the rest.
@@ -37,10 +39,10 @@ pub struct WireEntry {
 }
 
 /// Cuts a list into messages of a modest size.
-pub fn chunks<T: Serialize>(
+pub fn chunks<T: Serialize, M>(
     items: impl IntoIterator<Item = T>,
-    message: impl Fn(Vec<T>) -> Message,
-) -> impl Iterator<Item = Message> {
+    message: impl Fn(Vec<T>) -> M,
+) -> impl Iterator<Item = M> {
     let mut items = items.into_iter();
     std::iter::from_fn(move || {
         let (mut chunk, mut bytes) = (Vec::new(), 0);
@@ -56,18 +58,18 @@ pub fn chunks<T: Serialize>(
 pub fn path_messages<'a>(
     paths: impl IntoIterator<Item = &'a RelPath>,
 ) -> impl Iterator<Item = Message> {
-    let mut writer = Writer::new(Ownership::Neither);
-    chunks(paths.into_iter().map(move |path| writer.path(path)), Message::Paths)
+    let mut writer = ListWriter::new(Ownership::Neither);
+    chunks(paths.into_iter().map(move |path| writer.path(path)), ListPart::Paths).map(Message::from)
 }
 
 /// Encodes one list.
-pub struct Writer {
+pub struct ListWriter {
     ownership: Ownership,
     path: RelPath,
     attrs: Attrs,
 }
 
-impl Writer {
+impl ListWriter {
     pub fn new(ownership: Ownership) -> Self {
         Self { ownership, path: RelPath::default(), attrs: Attrs::default() }
     }
@@ -119,32 +121,32 @@ impl Lists {
         Self { ownership, entries, keyed, stale, attrs, paths, last, bytes: 0, room }
     }
 
-    /// Takes in a part of a list. Any other message is given back.
-    pub fn take(&mut self, message: Message) -> Result<Option<Message>> {
-        match message {
-            Message::Entries(entries) if !entries.is_empty() => {
+    /// Takes in a part of a list. An empty one is refused, so that no list is endless.
+    pub fn take(&mut self, part: ListPart) -> Result<()> {
+        match part {
+            ListPart::Entries(entries) if !entries.is_empty() => {
                 entries.into_iter().try_for_each(|entry| self.take_entry(entry))?;
             }
-            Message::Stale(keys) if !keys.is_empty() => {
+            ListPart::Stale(keys) if !keys.is_empty() => {
                 self.charge(size_of_val(&keys[..]))?;
                 self.stale.extend(keys);
             }
-            Message::Attrs(list) if !list.is_empty() => {
+            ListPart::Attrs(list) if !list.is_empty() => {
                 for attrs in list {
                     self.last.2 = self.decode_attrs(attrs, self.last.2.clone())?;
                     self.attrs.push(self.last.2.clone());
                 }
             }
-            Message::Paths(paths) if !paths.is_empty() => {
+            ListPart::Paths(paths) if !paths.is_empty() => {
                 for path in paths {
                     let path =
                         self.decode_path(&path, &self.paths.last().cloned().unwrap_or_default())?;
                     self.paths.push(path);
                 }
             }
-            other => return Ok(Some(other)),
+            empty => return Err(out_of_turn(empty)),
         }
-        Ok(None)
+        Ok(())
     }
 
     fn take_entry(&mut self, WireEntry { name, kind, attrs }: WireEntry) -> Result<()> {

@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::listing::{WireAttrs, WireEntry, WirePath};
-use super::report::{Differences, Item, Tally};
-use super::survey::{Findings, Probe};
-use super::{Failure, Options};
-use crate::delta::bundle::{Head, Tag};
+use super::reconcile::{Probe, Reply};
+use super::report::{Differences, Item, Stats};
+use super::{Failure, OptionTag, Options};
+use crate::delta::bundle::{BundleHeader, VerifyTag};
 use crate::sketch::Seed;
-use crate::sketch::one_sided::Request;
+use crate::sketch::one_sided::BucketRequest;
 use crate::tree::two_way::Claim;
 use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, Time, escape};
 
@@ -53,7 +53,7 @@ pub struct Begin {
     /// The one source is not a folder, so it may take the destination's name.
     pub lone: bool,
     /// Tells a mirror when the source folder was replaced by another.
-    pub origin: Option<[u8; 8]>,
+    pub root_id: Option<[u8; 8]>,
 }
 
 /// What the entries before an offer amount to.
@@ -68,15 +68,21 @@ pub enum Extent {
     Partial { check: Option<Digest> },
 }
 
+impl Extent {
+    pub fn is_partial(&self) -> bool {
+        matches!(self, Self::Partial { .. })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
     pub extent: Extent,
     /// The scan had no errors, so what it lacks may be deleted.
-    pub sound: bool,
+    pub scan_ok: bool,
     /// Paths that the sender did not look into.
     pub unread: PathSet,
     /// Source folders with nothing in them.
-    pub hollow: PathSet,
+    pub empty_roots: PathSet,
 }
 
 /// What the receiver has toward a file's contents.
@@ -115,98 +121,60 @@ impl Restate {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Outcome {
     pub ownership: Ownership,
-    pub tally: Tally,
+    pub stats: Stats,
     /// The answer to a check, or in a two-way pass whether every change was taken.
     pub in_step: bool,
 }
 
+/// A frame on the wire. The position of a variant is its number, so new ones go at the end.
+///
+/// `Abort` ends the exchange in any state. [`super::states`] says what the others mean, and when.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     Hello(Box<Hello>),
-    /// Either side gives up.
     Abort(Failure),
     Begin(Begin),
-
-    Survey {
-        digest: Digest,
-        count: u32,
-    },
+    Survey { digest: Digest, count: u32 },
     Equal,
-    /// Without findings, the receiver wants the complete listing.
-    Differs {
-        ownership: Ownership,
-        findings: Option<Findings>,
-    },
+    Differs { ownership: Ownership, reply: Option<Reply> },
     Probe(Probe),
-    Findings(Findings),
-
+    Reply(Reply),
     Entries(Vec<WireEntry>),
-    /// The receiver's entries that the sender's listing lacks.
     Stale(Vec<Key>),
-    /// The attributes of each entry that is neither described nor stale.
     Attrs(Vec<WireAttrs>),
-    /// Before an offer, the paths that were removed.
     Paths(Vec<WirePath>),
     Offer(Offer),
-    /// The relative listing failed its digest. The complete one is needed.
     Unclear,
-
-    /// Each file as the gap from the one before.
-    Needs {
-        needs: Vec<(u32, Need)>,
-        checks: Vec<[u8; 3]>,
-    },
-    /// So much of a file arrived in an earlier run, and has this short hash.
-    Arrived {
-        file: u32,
-        len: u64,
-        hash: [u8; 8],
-    },
-    /// Files as gaps, each with the length of its sketch. The sketches follow, outside any frame.
-    /// A file with an empty one must go whole.
+    Needs { needs: Vec<(u32, Need)>, checks: Vec<[u8; 3]> },
+    Arrived { file: u32, len: u64, hash: [u8; 8] },
     Buckets(Vec<(u32, u32)>),
-    /// Files as gaps. Where there is no request, a first sketch is wanted.
-    Requests(Vec<(u32, Option<Request>)>),
-    /// The other side's turn.
+    Requests(Vec<(u32, Option<BucketRequest>)>),
     Over,
-
-    /// These files equal the receiver's, as gaps. The hash is over all their tags.
-    Same {
-        files: Vec<u32>,
-        hash: Tag,
-    },
-    /// The sender cannot read this file.
+    Same { files: Vec<u32>, hash: VerifyTag },
     Skip(u32),
     Restate(Restate),
-    /// Its new bytes follow, outside any frame.
-    Bundle(Head),
+    Bundle(BundleHeader),
     Commit,
-
-    /// The files that changed, as gaps, and whether each came from another name.
     Changed(Vec<(u32, Differences, bool)>),
-    /// The files that are not as they were offered.
     Failed(Vec<u32>),
     Items(Vec<Item>),
     Outcome(Outcome),
-    /// A sending server has finished a run of passes.
-    Done(Tally),
-
-    /// A two-way server has changes, or a receiver may now be able to take what it refused.
+    Done(Stats),
     Wake,
-    /// It may send them.
     Yield,
-    /// It is to send its listing, with hashes. The paths that follow in this turn are in doubt.
     List,
-    /// It is to rename these, if they are as it listed them.
     SetAside(Vec<(RelPath, RelPath)>),
-    /// It is to send what it has at the paths that follow in this turn.
     Fetch,
-
     // These need `Feature::Claims`.
-    /// Before an offer, one for each entry and then for each removed path. After `Ask`, the answer.
     Claims(Vec<Claim>),
-    /// It is to send its claims for the paths that follow in this turn.
     Ask,
-    /// The paths that follow in this turn were left as they are, and are not agreed on.
     Unsettled,
+    // This needs `Feature::TaggedOptions`.
+    Tags(Vec<OptionTag>),
+}
+
+impl From<&Message> for Message {
+    fn from(message: &Message) -> Self {
+        message.clone()
+    }
 }

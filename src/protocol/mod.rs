@@ -10,13 +10,16 @@ pub mod limits;
 pub mod listing;
 mod message;
 mod options;
+pub mod reconcile;
 pub mod report;
-pub mod survey;
+pub mod states;
+mod tagged;
 
 pub use failure::{Code, Failure, Result};
 pub use features::{Feature, Revision};
 pub use message::{Begin, Extent, Hello, Job, Message, Need, Offer, Outcome, Restate};
 pub use options::{Guard, Options, Sketching};
+pub use tagged::{OptionTag, TaggedOptions};
 
 /// The first byte that a client sends.
 pub const VERSION: u8 = 1;

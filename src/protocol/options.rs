@@ -3,20 +3,40 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::tree::filter::Rules;
+use super::TaggedOptions;
+use crate::tree::filter::FilterRules;
 
+/// How the edits to a changed file are found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Sketching {
+    /// Sketches grow over a few rounds, until they have found the edits or the parts that match.
     #[default]
     Rounds,
+    /// One sketch for each file. A file with more edits than it covers is sent whole.
     OneSided {
+        /// The most edits that the sketch can recover.
         k: u32,
     },
+    /// The same with the larger sketch of Koucký and Saks.
     TwoSided {
+        /// The most edits that the sketch can recover.
         k: u32,
     },
     /// Changed files are sent whole.
     Off,
+}
+
+impl Sketching {
+    /// Fails if k is above the limit of its sketch.
+    pub(crate) fn check(self) -> Result<(), String> {
+        let (k, limit) = match self {
+            Self::OneSided { k } => (k, crate::edit::MAX_K),
+            Self::TwoSided { k } => (k, crate::sketch::two_sided::MAX_K),
+            Self::Rounds | Self::Off => return Ok(()),
+        };
+        if k > limit { Err(format!("k = {k} is above the limit of {limit}")) } else { Ok(()) }
+    }
 }
 
 /// How the delete guards treat the first pass of a connection.
@@ -36,7 +56,7 @@ pub enum Guard {
 pub struct Options {
     pub sketching: Sketching,
     pub remember: bool,
-    pub rules: Rules,
+    pub rules: FilterRules,
     pub delete: bool,
     pub delete_excluded: bool,
     pub allow_empty: bool,
@@ -68,9 +88,17 @@ pub struct Options {
     pub timeout: Option<u32>,
     /// The user wants each changed path named, which costs bytes.
     pub itemise: bool,
+    /// The fields above are positional and must never change. These travel in their own message.
+    #[serde(skip)]
+    pub tagged: TaggedOptions,
 }
 
 impl Options {
+    /// A setting as the user has written it, or would: as a `flag` or as a `key`.
+    pub fn spelled(&self, flag: &'static str, key: &'static str) -> &'static str {
+        if self.tagged.from_config { key } else { flag }
+    }
+
     /// All that decides what a listing holds. Memory made under one shape is useless under another.
     /// A two-way agreement is about each path alone, so it outlasts a change to which are listed.
     pub fn listing_shape(&self) -> impl Serialize {

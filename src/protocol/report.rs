@@ -86,7 +86,7 @@ pub struct Item {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct Stats {
     pub created: u64,
     pub updated: u64,
     pub deleted: u64,
@@ -97,7 +97,7 @@ pub struct Tally {
     pub problems: Vec<Failure>,
 }
 
-impl Tally {
+impl Stats {
     pub fn trouble(&mut self, problem: Failure) {
         self.troubled = self.troubled.saturating_add(1);
         if self.problems.len() < PROBLEMS || (problem.code == Code::Guard && self.halt().is_none())
@@ -140,7 +140,7 @@ impl Tally {
 }
 
 /// Such as "2 created, 1 deleted".
-impl std::fmt::Display for Tally {
+impl std::fmt::Display for Stats {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let counts =
             [(self.created, "created"), (self.updated, "updated"), (self.deleted, "deleted")];
@@ -155,14 +155,14 @@ impl std::fmt::Display for Tally {
 
 #[derive(Clone, Debug, Default)]
 pub struct Report {
-    pub tally: Tally,
+    pub stats: Stats,
     /// Empty unless the user asked for them.
     pub items: Vec<Item>,
 }
 
 impl Report {
     pub fn add(&mut self, other: Self) {
-        self.tally.add(other.tally);
+        self.stats.add(other.stats);
         match self.items.is_empty() {
             // There may be millions, so they are not copied.
             true => self.items = other.items,

@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 
 use super::FileSystem;
 use super::root::proc_path;
-use super::scan::Sight;
+use super::scan::AttrPolicy;
 use crate::protocol::limits::XATTR_BYTES;
 use crate::tree::{Attrs, Id, Ownership};
 
@@ -41,7 +41,7 @@ impl Rights {
     }
 }
 
-impl Sight {
+impl AttrPolicy {
     fn covers_xattr(&self, name: &[u8]) -> bool {
         match name {
             b"system.posix_acl_access" | b"system.posix_acl_default" => self.acls,

@@ -9,8 +9,8 @@ use rustix::io::Errno;
 
 use super::Root;
 use super::attrs::{modified, set_mode, set_mtime, unless_unsupported};
-use super::draft::{self, KNOWN_SALTS};
 use super::root::{Place, sync_folder};
+use super::temp_file::{self, KNOWN_SALTS};
 use crate::tree::RelPath;
 
 const NAME_MAX: usize = 255;
@@ -39,7 +39,7 @@ impl Backup {
         }
         self.move_aside(&path, true)?;
         let place = self.root.place(&path.temporary(KNOWN_SALTS[1]))?;
-        let _ = draft::remove(&place);
+        let _ = temp_file::remove(&place);
         let kept = match fs::linkat(
             &old.folder,
             &old.name,
@@ -56,7 +56,7 @@ impl Backup {
                 result => Ok(result?),
             }
         });
-        let _ = draft::remove(&place);
+        let _ = temp_file::remove(&place);
         if self.unsynced.last() != Some(&parent) {
             self.unsynced.push(parent);
         }

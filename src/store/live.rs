@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustix::fs::{self, FileType, OFlags};
 
-use super::scan::sight::{self, now_nanos};
+use super::scan::attr_policy::{self, now_nanos};
 use super::sparse::Extents;
 use super::{Root, check_interrupt};
 use crate::edit::{self, ReadAt};
@@ -49,11 +49,11 @@ impl LiveFile {
         if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
             return Err(io::Error::new(io::ErrorKind::NotFound, "not a regular file"));
         }
-        let (file_size, stamp) = (stat.st_size as u64, sight::stamp(&stat));
+        let (file_size, stamp) = (stat.st_size as u64, attr_policy::stamp(&stat));
         let extents = if sparse { Extents::of(&file, file_size)?.map(Arc::new) } else { None };
         let writing = WRITE_NANOS.saturating_add(file_size.saturating_mul(WRITE_NANOS_PER_BYTE));
         let fresh = stamp.racy || now_nanos().abs_diff(stamp.ctime_nanos) < writing;
-        let mtime = sight::mtime(&stat);
+        let mtime = attr_policy::mtime(&stat);
         let (file, frozen, must_be_untouched) = (file.into(), false, false);
         Ok(Self { file, file_size, mtime, stamp, extents, fresh, frozen, must_be_untouched })
     }
@@ -109,7 +109,8 @@ impl LiveFile {
     /// Whether its times prove that nothing was written since it was opened.
     pub fn is_untouched(&self) -> bool {
         let same = |now: fs::Stat| {
-            sight::stamp(&now).is_as(&self.stamp) && sight::mtime(&now) == self.mtime
+            attr_policy::stamp(&now).unchanged_since(&self.stamp)
+                && attr_policy::mtime(&now) == self.mtime
         };
         self.frozen || (!self.fresh && fs::fstat(&self.file).is_ok_and(same))
     }

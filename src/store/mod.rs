@@ -1,9 +1,8 @@
 //! The disk: reading trees and files beneath a confined [`Root`], changing them through a
-//! [`Target`] so that each path is always old or new, and the [`Index`].
+//! [`TreeWriter`] so that each path is always old or new, and the [`Index`].
 
 mod attrs;
 mod backup;
-mod draft;
 mod file_system;
 mod index;
 mod live;
@@ -16,13 +15,13 @@ mod root;
 mod scan;
 mod sparse;
 pub mod sqlite;
-mod target;
+mod temp_file;
+mod writer;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use attrs::Rights;
 pub use backup::Backup;
-pub use draft::{Draft, Staged};
 pub use file_system::{FileSystem, Space};
 #[cfg(test)]
 pub use index::pause;
@@ -30,10 +29,11 @@ pub use index::{Durability, Index, MirrorId, Table, Transaction};
 pub use live::LiveFile;
 pub use lock::Lock;
 pub use room::room_for_lists;
-pub use root::{Follow, Root, expand_home, resolved};
-pub use scan::sight::is_absence;
-pub use scan::{Scan, Scanner, Sight};
-pub use target::{Permissions, Target};
+pub use root::{LinkPolicy, Root, expand_home, resolved, resolved_argument};
+pub use scan::attr_policy::is_absence;
+pub use scan::{AttrPolicy, Scan, Scanner};
+pub use temp_file::{Staged, TempFile};
+pub use writer::{Permissions, TreeWriter, foresee_permission, nearest_folder};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 

@@ -19,7 +19,7 @@ const PATH_MAX: usize = 4095;
 
 /// Which symlinks are followed. Only a sender ever follows one.
 #[derive(Clone, Debug, Default)]
-pub enum Follow {
+pub enum LinkPolicy {
     #[default]
     Never,
     /// Those on the way to paths that the user named.
@@ -35,7 +35,7 @@ pub struct Root {
     path: PathBuf,
     /// What messages call it. A peer is not told where a share is.
     shown: PathBuf,
-    pub follow: Follow,
+    pub follow: LinkPolicy,
     /// A single file goes by its name in listings, and by the destination's on disk.
     pub renamed: Option<(RelPath, RelPath)>,
 }
@@ -53,6 +53,11 @@ pub fn resolved(path: &Path) -> PathBuf {
         .ancestors()
         .find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)));
     known.unwrap_or(path).components().collect()
+}
+
+/// The same for a path that a user or a peer gave, where an empty one is the current folder.
+pub fn resolved_argument(path: &[u8]) -> PathBuf {
+    resolved(Path::new(OsStr::from_bytes(if path.is_empty() { b"." } else { path })))
 }
 
 /// Replaces a leading `~`, which no shell has expanded, with the home folder.
@@ -73,7 +78,7 @@ impl Root {
             fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let shown = path.components().filter(|name| *name != Component::CurDir).collect();
         let path = std::fs::canonicalize(path).unwrap_or_else(|_| path.into());
-        Ok(Self { folder: folder.into(), path, shown, follow: Follow::Never, renamed: None })
+        Ok(Self { folder: folder.into(), path, shown, follow: LinkPolicy::Never, renamed: None })
     }
 
     pub fn shown_as(self, name: &str) -> Self {
@@ -126,7 +131,7 @@ impl Root {
 
     /// Changes when another folder takes this one's place. It stays the same across reboots,
     /// unless the folder has a [`Self::lasting_name`].
-    pub fn origin(&self) -> io::Result<[u8; 8]> {
+    pub fn root_id(&self) -> io::Result<[u8; 8]> {
         let stat = self.birth()?;
         let born = format!("{} {} {}", stat.stx_ino, stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec);
         Ok(xxhash_rust::xxh3::xxh3_64(born.as_bytes()).to_le_bytes())
@@ -151,23 +156,25 @@ impl Root {
     }
 
     pub fn follows_links(&self) -> bool {
-        matches!(self.follow, Follow::Beneath | Follow::Anywhere)
+        matches!(self.follow, LinkPolicy::Beneath | LinkPolicy::Anywhere)
     }
 
     pub fn follows_link_at(&self, path: &RelPath) -> bool {
         self.follows_links()
-            || matches!(&self.follow, Follow::Toward(named) if named.leads_through(path))
+            || matches!(&self.follow, LinkPolicy::Toward(named) if named.leads_through(path))
     }
 
     pub fn open_at(&self, path: &RelPath, flags: OFlags) -> io::Result<OwnedFd> {
         let path = self.on_disk(path);
         let resolve = match self.follow {
-            Follow::Never | Follow::Toward(_) => ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS,
-            Follow::Beneath => ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
-            Follow::Anywhere => ResolveFlags::empty(),
+            LinkPolicy::Never | LinkPolicy::Toward(_) => {
+                ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS
+            }
+            LinkPolicy::Beneath => ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
+            LinkPolicy::Anywhere => ResolveFlags::empty(),
         };
         let opened = match (walk(self.folder.as_fd(), path.bytes(), flags, resolve), &self.follow) {
-            (Err(Errno::LOOP), Follow::Toward(named)) => {
+            (Err(Errno::LOOP), LinkPolicy::Toward(named)) => {
                 let mut folders = [path.clone()].into_iter().chain(path.ancestors());
                 let way = folders.find(|folder| named.leads_through(folder)).unwrap_or_default();
                 walk(self.folder.as_fd(), way.bytes(), OFlags::PATH, ResolveFlags::empty())

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 /// A file with more extents is read through, holes and all.
 const MAX_EXTENTS: u64 = 1 << 20;
 /// Smaller holes are cheaper to read than to describe to every layer.
-const LEAST_HOLES: u64 = 1 << 20;
+const MIN_HOLES: u64 = 1 << 20;
 
 pub struct Extents {
     header: Vec<u8>,
@@ -27,7 +27,7 @@ impl Extents {
     /// `None` if the file is better read as it is.
     pub fn of(file: &File, size: u64) -> io::Result<Option<Self>> {
         let (mut ranges, mut at) = (Vec::new(), 0);
-        while at < size && size >= LEAST_HOLES {
+        while at < size && size >= MIN_HOLES {
             let start = match fs::seek(file, SeekFrom::Data(at)) {
                 Err(Errno::NXIO) => break,
                 Err(Errno::INVAL) => return Ok(None),
@@ -49,7 +49,7 @@ impl Extents {
             extents.push((range.clone(), packed_len));
             packed_len += range.end - range.start;
         }
-        Ok((packed_len + LEAST_HOLES / 2 <= size && size >= LEAST_HOLES).then_some(Self {
+        Ok((packed_len + MIN_HOLES / 2 <= size && size >= MIN_HOLES).then_some(Self {
             header,
             extents,
             packed_len,
@@ -96,7 +96,7 @@ impl Unpacker {
         Self { size, header: Vec::new(), extents: None }
     }
 
-    pub fn feed(
+    pub fn watcher(
         &mut self,
         mut bytes: &[u8],
         mut write: impl FnMut(u64, &[u8]) -> io::Result<()>,

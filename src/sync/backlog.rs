@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::protocol::report::Tally;
+use crate::protocol::report::Stats;
 use crate::protocol::{Code, Failure};
 use crate::tree::{Entry, RelPath};
 
@@ -19,7 +19,7 @@ const GROWTH: u32 = 4;
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// What went wrong in one pass.
-struct Setback {
+struct Failures {
     /// As they were offered.
     failed: BTreeMap<RelPath, Entry>,
     problems: Vec<Failure>,
@@ -41,7 +41,7 @@ pub enum Coverage {
 }
 
 #[derive(Default)]
-pub struct Backlog(Vec<Setback>);
+pub struct Backlog(Vec<Failures>);
 
 impl Backlog {
     pub fn is_empty(&self) -> bool {
@@ -57,16 +57,16 @@ impl Backlog {
         self.0.iter().flat_map(|setback| &setback.problems)
     }
 
-    /// Adds the problems that still stand to the `tally` of a later pass.
-    pub fn add_problems_to(&self, tally: &mut Tally) {
-        tally.add(Tally { problems: self.problems().cloned().collect(), ..Tally::default() });
+    /// Adds the problems that still stand to the `stats` of a later pass.
+    pub fn add_problems_to(&self, stats: &mut Stats) {
+        stats.add(Stats { problems: self.problems().cloned().collect(), ..Stats::default() });
     }
 
-    fn waiting(&self) -> impl Iterator<Item = &Setback> {
+    fn waiting(&self) -> impl Iterator<Item = &Failures> {
         self.0.iter().filter(|setback| setback.due.is_some())
     }
 
-    fn released(&self) -> impl Iterator<Item = &Setback> {
+    fn released(&self) -> impl Iterator<Item = &Failures> {
         self.0.iter().filter(|setback| setback.due.is_none())
     }
 
@@ -142,26 +142,26 @@ impl Backlog {
     }
 
     /// Takes in the outcome of a pass, which must have included all that was released.
-    pub fn note(&mut self, failed: Vec<Entry>, tally: &Tally, coverage: Coverage) {
+    pub fn note(&mut self, failed: Vec<Entry>, stats: &Stats, coverage: Coverage) {
         let is_whole = coverage == Coverage::WholeTree;
-        let is_over = |setback: &mut Setback| {
+        let is_over = |setback: &mut Failures| {
             setback.due.is_none() || (is_whole && setback.failed.is_empty())
         };
         let retried = Vec::from_iter(self.0.extract_if(.., is_over));
-        if !tally.has_failures() {
+        if !stats.has_failures() {
             return;
         }
         // A guard refuses every path, and none of them is to blame.
-        let failed = failed.into_iter().filter(|_| tally.halt().is_none());
+        let failed = failed.into_iter().filter(|_| stats.halt().is_none());
         let failed = BTreeMap::from_iter(failed.map(|entry| (entry.path.clone(), entry)));
-        let has_recurred = |earlier: &&Setback| {
+        let has_recurred = |earlier: &&Failures| {
             earlier.failed.keys().any(|path| failed.contains_key(path))
-                || earlier.problems.iter().any(|problem| tally.problems.contains(problem))
+                || earlier.problems.iter().any(|problem| stats.problems.contains(problem))
         };
         let last_wait = retried.iter().filter(has_recurred).map(|earlier| earlier.wait).max();
         let wait = last_wait.map_or(FIRST_WAIT, |last| (GROWTH * last).min(MAX_WAIT));
-        let problems = tally.problems.iter().filter(|problem| problem.code != Code::Vanished);
-        self.0.push(Setback {
+        let problems = stats.problems.iter().filter(|problem| problem.code != Code::Vanished);
+        self.0.push(Failures {
             needs_whole_pass: failed.is_empty()
                 || coverage != Coverage::Changes { deletions: false },
             failed,
@@ -179,9 +179,9 @@ mod tests {
     const EDITS: Coverage = Coverage::Changes { deletions: false };
 
     fn fail(backlog: &mut Backlog, name: &str) -> RelPath {
-        let (entry, mut tally) = (Entry::example(name, 1), Tally::default());
-        tally.trouble(Code::Partial.because(name));
-        backlog.note(vec![entry.clone()], &tally, EDITS);
+        let (entry, mut stats) = (Entry::example(name, 1), Stats::default());
+        stats.trouble(Code::Partial.because(name));
+        backlog.note(vec![entry.clone()], &stats, EDITS);
         entry.path
     }
 
@@ -202,10 +202,10 @@ mod tests {
         let mut backlog = Backlog::default();
         let path = fail(&mut backlog, "log");
         backlog.review(&path, Some(&Entry::example("log", 200)));
-        backlog.note(Vec::new(), &Tally::default(), EDITS);
+        backlog.note(Vec::new(), &Stats::default(), EDITS);
         assert!(backlog.holds(&path));
         backlog.review(&path, None);
-        backlog.note(Vec::new(), &Tally::default(), EDITS);
+        backlog.note(Vec::new(), &Stats::default(), EDITS);
         assert!(backlog.is_empty());
     }
 }

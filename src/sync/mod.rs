@@ -4,8 +4,10 @@
 //! into its destination. They run on ordinary threads and know nothing of who dialled.
 //! [`two_way`] lets the two roles take turns on one link.
 
-mod allowance;
 mod backlog;
+mod follow;
+pub mod guards;
+mod lists;
 mod news;
 mod receive;
 mod send;
@@ -20,16 +22,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-pub use allowance::hear_report;
 pub use backlog::{Backlog, Coverage};
-pub use news::{News, NewsSource};
+pub use follow::Follow;
+pub use lists::{receive_report, send_report};
+pub use news::{News, NewsSource, NoNews, StartWatching, WatchedSource};
 pub use receive::Receiver;
-pub use send::{Changes, Memory, Passed, Sender, Standing, Workshop, offer};
+pub use send::{Changes, Memory, PassResult, PatchCache, Sender, SenderState, offer};
 pub use sources::Sources;
 
-use crate::delta::bundle::Tag;
-use crate::edit::shorten;
-use crate::protocol::{Code, Failure, Message, Result};
+use crate::delta::bundle::VerifyTag;
+use crate::edit::truncate_hash;
+use crate::protocol::{Code, Failure, Result};
 use crate::sketch::Seed;
 use crate::store::{Index, Rights, Root};
 use crate::tree::RelPath;
@@ -89,7 +92,7 @@ pub struct Context {
     /// The key, the configuration and the state, which no two-way mirror may carry.
     pub private: Vec<PathBuf>,
     pub progress: Arc<Progress>,
-    pub workshop: Arc<Workshop>,
+    pub patch_cache: Arc<PatchCache>,
     pub on_contention: OnContention,
 }
 
@@ -107,8 +110,14 @@ impl Context {
             }
             std::thread::sleep(LOCK_POLL);
         });
-        let (private, progress, workshop) = Default::default();
-        Self { index, state_cap, private, progress, workshop, on_contention }
+        let (private, progress, patch_cache) = Default::default();
+        Self { index, state_cap, private, progress, patch_cache, on_contention }
+    }
+
+    /// The context for one run. A dry run reads the index, and all that it writes is discarded.
+    pub fn for_run(&self, dry_run: bool) -> Self {
+        let index = if dry_run { self.index.discarding_writes() } else { self.index.clone() };
+        Self { index, ..self.clone() }
     }
 }
 
@@ -136,19 +145,19 @@ impl Progress {
 
 /// Vouches for these contents at this path. Nobody without the seed can aim for a collision, so
 /// 16 bytes of it are as good as the whole hash.
-fn tag(seed: &Seed, path: &RelPath, hash: &[u8; 32]) -> Tag {
-    shorten(seed.hasher().update(hash).update(path.bytes()).finalize().as_bytes())
+fn tag(seed: &Seed, path: &RelPath, hash: &[u8; 32]) -> VerifyTag {
+    truncate_hash(seed.hasher().update(hash).update(path.bytes()).finalize().as_bytes())
 }
 
 /// The first bytes of a hash that is drawn anew for each attempt.
 fn check<const N: usize>(seed: &Seed, attempt: u8, hash: &[u8; 32]) -> [u8; N] {
-    shorten(seed.hasher().update(hash).update(&[0, attempt]).finalize().as_bytes())
+    truncate_hash(seed.hasher().update(hash).update(&[0, attempt]).finalize().as_bytes())
 }
 
-fn group_tag(seed: &Seed, tags: impl IntoIterator<Item = Tag>) -> Tag {
+fn group_tag(seed: &Seed, tags: impl IntoIterator<Item = VerifyTag>) -> VerifyTag {
     let mut hasher = seed.hasher();
     tags.into_iter().for_each(|tag| _ = hasher.update(&tag));
-    shorten(hasher.finalize().as_bytes())
+    truncate_hash(hasher.finalize().as_bytes())
 }
 
 fn sketch_seed(seed: &Seed, file: u32, attempt: u8) -> Seed {
@@ -165,13 +174,4 @@ fn after_gap(last: &mut u32, gap: u32, count: usize) -> Result<u32> {
     let file = last.checked_add(gap).filter(|&file| (file as usize) < count);
     *last = file.ok_or_else(|| Failure::peer("the number of a file that was not offered"))?;
     Ok(*last)
-}
-
-pub fn unexpected(message: &Message) -> Failure {
-    // All of a large message would take far more room as text than its name does.
-    let mut start = [0; 16];
-    let _ = io::Write::write_fmt(&mut &mut start[..], format_args!("{message:?}"));
-    let name = start.split(|byte| !byte.is_ascii_alphabetic()).next().unwrap_or_default();
-    let name = String::from_utf8_lossy(name);
-    Failure::peer(format_args!("the message {name} out of turn"))
 }

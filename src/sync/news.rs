@@ -1,7 +1,13 @@
-//! How a running mirror hears that its folder has changed.
+//! How a running mirror hears that its folder has changed. The `watch` module provides it.
 
 use std::collections::BTreeSet;
+use std::pin::Pin;
+use std::time::Duration;
 
+use super::{Base, Context, Sources};
+use crate::net::Link;
+use crate::protocol::{Options, Result};
+use crate::store::Scan;
 use crate::tree::RelPath;
 
 #[derive(Default)]
@@ -27,21 +33,39 @@ impl News {
 
 pub trait NewsSource {
     /// Resolves when there may be something to take.
-    fn ready(&self) -> impl Future<Output = ()>;
+    fn ready(&self) -> Pin<Box<dyn Future<Output = ()> + '_>>;
 
     fn take(&self) -> News;
 }
 
-/// A single pass has no source of news.
-impl<S: NewsSource> NewsSource for Option<S> {
-    async fn ready(&self) {
-        match self {
-            Some(source) => source.ready().await,
-            None => std::future::pending().await,
-        }
+/// For a single pass, which does not watch.
+pub struct NoNews;
+
+impl NewsSource for NoNews {
+    fn ready(&self) -> Pin<Box<dyn Future<Output = ()> + '_>> {
+        Box::pin(std::future::pending())
     }
 
     fn take(&self) -> News {
-        self.as_ref().map(S::take).unwrap_or_default()
+        News::default()
     }
 }
+
+/// A source whose listing is kept current.
+pub trait WatchedSource: NewsSource {
+    /// Returns once the watches are set, so that no later change is missed.
+    fn wait_for_first_scan(&self, link: &mut Link) -> Result<()>;
+
+    /// The source, opened for one pass.
+    fn sources(&self) -> Result<Sources>;
+
+    /// The listing, or its entries at `paths`. `None` if it is of another folder than `root_id`.
+    fn listing(&self, root_id: [u8; 8], paths: Option<&BTreeSet<RelPath>>) -> Option<Scan>;
+
+    /// Notes that all the news that was taken has reached the mirror.
+    fn delivered(&self);
+}
+
+/// Starts to watch a path, and to check it in full at this interval.
+pub type StartWatching =
+    fn(Base, &[u8], &Options, Duration, &Context) -> Result<Box<dyn WatchedSource>>;

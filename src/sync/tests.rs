@@ -24,13 +24,14 @@ fn push(folder: &Path, options: &Options) -> Report {
     let memory = options.remember.then(|| Memory::new(&context, MirrorId::of(&0)));
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            while let Some(first) = far.next_or_end().unwrap() {
-                receiver.pass(&mut far, first, None).unwrap();
+            while far.wait_for_message().unwrap() {
+                receiver.pass(&mut far, None).unwrap();
             }
         });
-        let mut standing = Standing::new(options);
-        let mut sender = Sender::new(&sources, options, &context, memory.as_ref(), &mut standing);
-        let report = sender.send_tree(&mut near, &sources.scan(&context));
+        let mut sender_state = SenderState::new(options);
+        let mut sender =
+            Sender::new(&sources, options, &context, memory.as_ref(), &mut sender_state);
+        let report = sender.send_tree(&mut near, &sources.scan(&context, &|| false));
         drop(near);
         report.unwrap().report
     })
@@ -63,7 +64,7 @@ fn colliding_fingerprints_cost_bytes_and_the_result_is_still_right() {
             let report = push(folder.path(), &options);
             assert!(fs::read(folder.path().join("to")).unwrap() == bytes);
             let method = if collides { Method::Whole } else { Method::Edits { distance: 3 } };
-            assert_eq!((report.items[0].how, report.tally.troubled), (How::Contents(method), 0));
+            assert_eq!((report.items[0].how, report.stats.troubled), (How::Contents(method), 0));
         }
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Entry, Id, Ownership};
-use crate::edit::shorten;
+use crate::edit::truncate_hash;
 use crate::sketch::Seed;
 
 /// The hash of a listing. Owners and groups are hashed separately, because the sender does not yet
@@ -35,10 +35,10 @@ impl Digest {
         }
         let [entries, owners, groups] = hashers.map(|(hasher, _)| hasher);
         let unless_empty = |hasher: blake3::Hasher| {
-            (hasher.count() > 0).then(|| shorten(hasher.finalize().as_bytes()))
+            (hasher.count() > 0).then(|| truncate_hash(hasher.finalize().as_bytes()))
         };
         Self {
-            entries: shorten(entries.finalize().as_bytes()),
+            entries: truncate_hash(entries.finalize().as_bytes()),
             owners: unless_empty(owners),
             groups: unless_empty(groups),
         }

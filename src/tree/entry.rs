@@ -109,7 +109,7 @@ pub enum Doubt {
 }
 
 impl Stamp {
-    pub fn is_as(&self, earlier: &Self) -> bool {
+    pub fn unchanged_since(&self, earlier: &Self) -> bool {
         (self.inode, self.ctime_nanos) == (earlier.inode, earlier.ctime_nanos)
     }
 
@@ -198,11 +198,13 @@ impl Entry {
     }
 
     /// Whether nothing has happened at this path since `earlier` was seen on the same machine.
-    pub fn is_as(&self, earlier: &Self) -> bool {
+    pub fn unchanged_since(&self, earlier: &Self) -> bool {
         match (self.kind.file_size(), earlier.kind.file_size()) {
             (None, None) => self.looks_like(earlier),
             (now, then) => {
-                now == then && self.attrs == earlier.attrs && self.stamp.is_as(&earlier.stamp)
+                now == then
+                    && self.attrs == earlier.attrs
+                    && self.stamp.unchanged_since(&earlier.stamp)
             }
         }
     }

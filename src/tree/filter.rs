@@ -16,9 +16,9 @@ const MAX_PATTERN_LEN: usize = 4096;
 /// Rules as they are typed and sent. Each is a pattern, with `true` for include and `false` for
 /// exclude.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rules(Vec<(bool, ByteBuf)>);
+pub struct FilterRules(Vec<(bool, ByteBuf)>);
 
-impl Rules {
+impl FilterRules {
     /// `+ ` or `- ` before the pattern overrides `include`, and `!` alone clears the rules.
     pub fn push(&mut self, include: bool, text: &[u8]) {
         match text {
@@ -57,7 +57,7 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|line| !line.trim_ascii().is_empty() && !matches!(line, [b'#' | b';', ..]))
 }
 
-/// Compiled [`Rules`].
+/// Compiled [`FilterRules`].
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     rules: Vec<FilterRule>,
@@ -66,7 +66,7 @@ pub struct Filter {
 
 impl Filter {
     /// Exempts from all rules the folders that lead to the paths which the user `named`.
-    pub fn toward(self, named: &PathSet) -> Self {
+    pub fn exempting_ancestors_of(self, named: &PathSet) -> Self {
         Self { named: if self.rules.is_empty() { self.named } else { named.clone() }, ..self }
     }
 
@@ -146,7 +146,7 @@ mod tests {
     use super::*;
 
     fn excludes(rules: &str, path: &str) -> bool {
-        let mut parsed = Rules::default();
+        let mut parsed = FilterRules::default();
         parsed.push_lines(false, rules.as_bytes());
         let is_folder = path.ends_with('/');
         parsed

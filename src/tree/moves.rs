@@ -96,13 +96,13 @@ impl FolderItems {
 
     /// For the receiver: looks up the source of each move. A move is dropped if its destination is
     /// too long or already exists in `listing`.
-    pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> Moved {
+    pub fn resolve(&self, moves: &[Move], listing: &[Entry]) -> FolderMoves {
         let resolved = moves.iter().take(MAX_MOVES).filter_map(|Move { item, to }| {
             let fits = to.bytes().len() <= MAX_TARGET_LEN && find(listing, to).is_none();
             fits.then_some((self.0.get(item)?.clone(), to.clone()))
         });
         let forward: HashMap<RelPath, RelPath> = resolved.collect();
-        Moved {
+        FolderMoves {
             back: forward.iter().map(|(from, to)| (to.clone(), from.clone())).collect(),
             forward,
         }
@@ -111,12 +111,12 @@ impl FolderItems {
 
 /// Resolved folder moves, in both directions.
 #[derive(Default)]
-pub struct Moved {
+pub struct FolderMoves {
     forward: HashMap<RelPath, RelPath>,
     back: HashMap<RelPath, RelPath>,
 }
 
-impl Moved {
+impl FolderMoves {
     /// The listing as it would be after the moves.
     pub fn apply(&self, listing: &[Entry]) -> Vec<Entry> {
         let mut moved = listing.to_vec();
@@ -129,12 +129,12 @@ impl Moved {
     }
 
     /// Whether `path` is, or lies in, a folder that was moved.
-    pub fn has_left(&self, path: &RelPath) -> bool {
+    pub fn is_moved(&self, path: &RelPath) -> bool {
         follow(&self.forward, path).is_some()
     }
 
     /// Where `path` was before the moves, if it moved.
-    pub fn origin(&self, path: &RelPath) -> Option<RelPath> {
+    pub fn old_path(&self, path: &RelPath) -> Option<RelPath> {
         follow(&self.back, path)
     }
 }

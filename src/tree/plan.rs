@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
-use super::moves::Moved;
+use super::moves::FolderMoves;
 use super::renames::Renames;
 pub use super::renames::{Basis, Likeness};
 use super::{Entry, Kind, PathSet, pair};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Policy {
+pub struct PlanPolicy {
     /// `--update`: skip files that are newer at the receiver.
     pub update: bool,
     /// The sender saw these files change, so an equal size and time prove nothing.
@@ -43,7 +43,13 @@ pub struct Plan {
 
 /// Plans the steps from `old` to `new`. Entries that `unread` covers are never extras, because the
 /// sender did not read those paths.
-pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, policy: Policy) -> Plan {
+pub fn plan(
+    new: &[Entry],
+    old: &[Entry],
+    unread: &PathSet,
+    moved: &FolderMoves,
+    policy: PlanPolicy,
+) -> Plan {
     let mut plan = Plan::default();
     let mut refetched = HashSet::new();
     for (in_new, in_old) in pair(new, old) {
@@ -88,7 +94,7 @@ pub fn plan(new: &[Entry], old: &[Entry], unread: &PathSet, moved: &Moved, polic
     plan
 }
 
-fn compare(new: &Entry, at: usize, old: &Entry, policy: Policy) -> Option<Action> {
+fn compare(new: &Entry, at: usize, old: &Entry, policy: PlanPolicy) -> Option<Action> {
     let both_files = new.kind.file_size().and(old.kind.file_size()).is_some();
     if both_files && policy.update && old.attrs.mtime > new.attrs.mtime {
         return None;
@@ -118,8 +124,8 @@ fn compare(new: &Entry, at: usize, old: &Entry, policy: Policy) -> Option<Action
 mod tests {
     use super::*;
 
-    fn action(new: Entry, old: Vec<Entry>, policy: Policy) -> Option<Action> {
-        let plan = plan(&[new], &old, &PathSet::default(), &Moved::default(), policy);
+    fn action(new: Entry, old: Vec<Entry>, policy: PlanPolicy) -> Option<Action> {
+        let plan = plan(&[new], &old, &PathSet::default(), &FolderMoves::default(), policy);
         plan.steps.first().map(|step| step.action)
     }
 
@@ -152,9 +158,9 @@ mod tests {
             ("file over folder", file("a", 1), file("a/", 0), Some(Action::Fetch(None))),
         ];
         for (name, new, old, expected) in cases {
-            assert_eq!(action(new, vec![old], Policy::default()), expected, "{name}");
+            assert_eq!(action(new, vec![old], PlanPolicy::default()), expected, "{name}");
         }
-        let update = Policy { update: true, ..Policy::default() };
+        let update = PlanPolicy { update: true, ..PlanPolicy::default() };
         assert_eq!(action(file("a", 2), vec![with(file("a", 1), later)], update), None);
     }
 
@@ -162,6 +168,9 @@ mod tests {
     fn what_the_sender_did_not_read_is_no_extra() {
         let old = ["a/", "a/x", "b"].map(|path| Entry::example(path, 1));
         let unread = PathSet::from_iter([old[0].path.clone()]);
-        assert_eq!(plan(&[], &old, &unread, &Moved::default(), Policy::default()).extras, [2]);
+        assert_eq!(
+            plan(&[], &old, &unread, &FolderMoves::default(), PlanPolicy::default()).extras,
+            [2]
+        );
     }
 }

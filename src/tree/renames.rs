@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use super::moves::Moved;
+use super::moves::FolderMoves;
 use super::{Entry, Time};
 
 /// A smaller file is paired with an old one only on strong evidence, because the sketch that a
@@ -32,7 +32,7 @@ pub struct Basis {
 /// The old files that may serve as a basis, indexed in several ways.
 pub struct Renames<'a> {
     old: &'a [Entry],
-    moved: &'a Moved,
+    moved: &'a FolderMoves,
     /// By size and time: files that the sender lacks, and files that will be overwritten, as when
     /// logs are rotated.
     by_version: HashMap<(u64, Time), usize>,
@@ -48,7 +48,7 @@ pub struct Renames<'a> {
 impl<'a> Renames<'a> {
     pub fn new(
         old: &'a [Entry],
-        moved: &'a Moved,
+        moved: &'a FolderMoves,
         leaving: &[usize],
         overwritten: &[usize],
     ) -> Self {
@@ -88,7 +88,7 @@ impl<'a> Renames<'a> {
 
     /// The best basis for a file that has no old file at its path.
     pub fn basis(&self, new: &Entry) -> Option<Basis> {
-        let old_path = self.moved.origin(&new.path);
+        let old_path = self.moved.old_path(&new.path);
         let carried =
             old_path.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
         let carried = carried.filter(|&at| self.old[at].kind.file_size().is_some());

@@ -2,6 +2,8 @@
 
 mod compat;
 mod faults;
+mod layers;
+mod library;
 mod released;
 mod service;
 mod support;

@@ -4,39 +4,39 @@ mod show;
 
 use std::ffi::OsStr;
 use std::path::Path;
-use std::sync::Arc;
 
 use serde_json::json;
 
 use super::flags::{DEFAULT_TWO_SIDED_K, check_k};
 use super::offline::{Sketch, unusable};
 use super::output::say;
-use super::progress::{Bar, Watched};
-use super::{App, args, files, location};
-use crate::daemon::config::Config;
-use crate::daemon::dial::Remote;
+use super::progress::{Bar, ProgressSource};
+use super::{App, args, files};
+use crate::client::{Client, Options, split_host};
+use crate::config::Remote;
 use crate::edit::{self, ReadAt, Recovery};
 use crate::protocol::limits::SKETCH_BYTES;
-use crate::protocol::{Code, Failure, Job, Message, Options, Result};
+use crate::protocol::states::SketchAnswer;
+use crate::protocol::{Code, Failure, Job, Result};
 use crate::sketch::{Seed, two_sided};
 use crate::store::LiveFile;
-use crate::sync::unexpected;
 
 /// Between two files, where k costs time but no bytes.
 const DEFAULT_K: u32 = 4096;
 
-enum Side {
+enum DiffInput {
     File(LiveFile),
     Sketch(Box<Sketch>),
-    Remote(Remote),
+    Remote(Box<Client>, Remote),
 }
 
-impl Side {
+impl DiffInput {
     fn new(app: &App, argument: &OsStr, args: &args::Diff) -> Result<Self> {
         let path = Path::new(argument);
-        if location::split(argument).is_some() {
-            return location::locate(argument, &Config::load(&app.dirs.config)?, &args.ssh)
-                .map(Self::Remote);
+        if split_host(argument).is_some() {
+            let client = app.client()?;
+            let remote = client.locate(argument)?.resolve(&client.config, &args.ssh.options())?;
+            return Ok(Self::Remote(client.into(), remote));
         }
         let file = files::open(path)?;
         Ok(Sketch::in_file(&file, path)?
@@ -53,7 +53,7 @@ impl Side {
 
     fn two_sided(&self, app: &App, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
         let sketch = match self {
-            Self::Remote(remote) => return fetch(app, remote, seed, k),
+            Self::Remote(client, remote) => return fetch(app, client, remote, seed, k),
             Self::File(file) => &Sketch::new(file, seed, k, true)?,
             Self::Sketch(sketch) => sketch,
         };
@@ -70,22 +70,25 @@ fn one_sided() -> Failure {
     )
 }
 
-fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
-    let (dialler, job) =
-        (app.dialler(None), Job::Sketch { path: remote.path.clone().into(), seed: *seed, k });
-    let (mut link, line) = dialler.dial(&remote.host, job, &Options::default(), &app.stop)?;
-    let _bar = Bar::show(Arc::default(), false);
-    let bytes = link.receive().and_then(|message| match message {
-        Message::Buckets(lens)
-            if let [(_, len)] = lens[..]
-                && u64::from(len) <= SKETCH_BYTES =>
-        {
+fn fetch(
+    app: &App,
+    client: &Client,
+    remote: &Remote,
+    seed: &Seed,
+    k: u32,
+) -> Result<two_sided::Sketch> {
+    let dialler = client.dialler(client.dirs.clone(), &Options::default());
+    let job = Job::Sketch { path: remote.path.clone().into(), seed: *seed, k };
+    let mut session = dialler.start(&remote.host, job, &Default::default(), &app.control.stop)?;
+    let (link, _bar) = (&mut session.link, Bar::show(|| Some((0, 0)), false));
+    let bytes = link.expect().and_then(|SketchAnswer::Sketch(lens)| match lens[..] {
+        [(_, len)] if u64::from(len) <= SKETCH_BYTES => {
             let mut bytes = vec![0; len as usize];
             link.receive_bytes(&mut bytes).map(|()| bytes)
         }
-        other => Err(unexpected(&other)),
+        _ => Err(Failure::peer("more than one sketch, or one above the limit")),
     });
-    dialler.hang_up(link, line, None);
+    session.end(None);
     let bytes =
         bytes.map_err(|failure| failure.code.because(format_args!("{remote}: {failure}")))?;
     two_sided::Sketch::from_bytes(&bytes)
@@ -94,7 +97,7 @@ fn fetch(app: &App, remote: &Remote, seed: &Seed, k: u32) -> Result<two_sided::S
 
 pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
     files::one_stdin(args.a.as_ref(), args.b.as_ref())?;
-    let (a, b) = (Side::new(app, &args.a, args)?, Side::new(app, &args.b, args)?);
+    let (a, b) = (DiffInput::new(app, &args.a, args)?, DiffInput::new(app, &args.b, args)?);
     let given = a.sketch().or(b.sketch()).map(Sketch::parameters);
     let both_files = a.file().and(b.file()).is_some();
     let k = match (args.k, given) {
@@ -110,12 +113,14 @@ pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
         )?,
     };
     let recovery = match (a.file(), a.sketch(), b.file(), b.sketch()) {
-        (Some(a), _, Some(b), _) => edit::align(&Watched::new(a, 1), b, k).map_err(unusable)?,
+        (Some(a), _, Some(b), _) => {
+            edit::align(&ProgressSource::new(a, 1), b, k).map_err(unusable)?
+        }
         (_, Some(Sketch::OneSided(a)), Some(b), _) => {
-            a.recover(&Watched::new(b, 3)).map_err(unusable)?
+            a.recover(&ProgressSource::new(b, 3)).map_err(unusable)?
         }
         (Some(a), _, _, Some(Sketch::OneSided(b))) => {
-            b.recover_from(&Watched::new(a, 5)).map_err(unusable)?
+            b.recover_from(&ProgressSource::new(a, 5)).map_err(unusable)?
         }
         (_, Some(Sketch::OneSided(_)), ..) | (.., Some(Sketch::OneSided(_))) => {
             return Err(one_sided());

@@ -1,29 +1,28 @@
 //! The question before a `push` whose one local path may have been meant as the source.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
-use crate::cli::App;
-use crate::daemon::dial::{Remote, resolved};
-use crate::protocol::report::{How, Item, Report};
+use super::change;
+use crate::cli::{App, files};
+use crate::client::{Method, Report};
 use crate::protocol::{Code, Result};
 
 /// Enough paths to recognise a folder by, and few enough to read before answering.
 const MAX_SHOWN: usize = 5;
 
 /// Asks if `preview`, the report of a dry run, replaces or deletes anything in `dest`.
-pub fn implied_source(app: &App, dest: &Remote, preview: &Report) -> Result<()> {
-    let folder = resolved(&dest.path);
-    let exists =
-        |item: &Item| folder.join(OsStr::from_bytes(item.path.bytes())).symlink_metadata().is_ok();
-    let lost = Vec::from_iter(preview.items.iter().filter_map(|item| match item.how {
-        How::Metadata => None,
-        How::Deleted => Some(("delete", &item.path)),
-        _ if item.path.is_root() => None,
-        How::Renamed | How::Contents(_) => exists(item).then_some(("replace", &item.path)),
+pub fn implied_source(app: &App, dest: &Path, preview: &Report) -> Result<()> {
+    let lost = Vec::from_iter(preview.changes().filter_map(|change| {
+        let exists = || dest.join(change.path()).symlink_metadata().is_ok();
+        match change.method() {
+            Method::Metadata => None,
+            Method::Deleted => Some(("delete", change::path(change))),
+            _ => (change.path() != "" && exists()).then(|| ("replace", change::path(change))),
+        }
     }));
+    let dest = files::show(dest);
     if lost.is_empty() {
         return Ok(());
     }
@@ -49,7 +48,7 @@ fn ask(app: &App, question: &str) -> Result<bool> {
     }
     // On another thread, so that Ctrl-C need not wait for the line.
     let reading = app.runtime.spawn_blocking(|| io::stdin().lines().next()?.ok());
-    let answer = app.runtime.block_on(app.stop.run_until_cancelled(reading));
+    let answer = app.runtime.block_on(app.control.stop.run_until_cancelled(reading));
     let answer = answer.ok_or_else(|| Code::Signal.because("interrupted"))?;
     let answer = answer.ok().flatten().unwrap_or_default();
     Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))

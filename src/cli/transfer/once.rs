@@ -1,184 +1,127 @@
-//! `push` and `pull`.
+//! `push`, `pull` and `sync`.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{IsTerminal, stdin};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use clap::ArgMatches;
 
-use super::{Run, confirm, local_path};
+use super::printer::Printer;
+use super::{confirm, local_path, options, refuse};
 use crate::cli::lists::read_list;
-use crate::cli::{App, args, location};
-use crate::daemon::config::{lint, overlap};
-use crate::daemon::dial::{Host, Remote};
-use crate::daemon::mirror::mirror_id;
-use crate::protocol::limits::PASSES;
-use crate::protocol::report::{Report, Tally};
-use crate::protocol::{Code, Failure, Guard, Job, Message, Options, Result};
-use crate::store::Scan;
-use crate::sync::{Base, Memory, Receiver, Sender, Sources, Standing, hear_report, unexpected};
+use crate::cli::progress::Bar;
+use crate::cli::{App, args};
+use crate::client::{Error, Location, Options, Phase, Report, split_host};
+use crate::config::lint;
+use crate::protocol::Result;
 use crate::tree::filter;
-
-impl Run<'_> {
-    /// With `--files-from`, the listed paths beneath the one source.
-    fn expand(
-        &mut self,
-        sources: Vec<Vec<u8>>,
-        args: &args::Transfer,
-        is_local: bool,
-    ) -> Result<Vec<Vec<u8>>> {
-        let Some(list) = &args.files_from else { return Ok(sources) };
-        let [folder] = &sources[..] else {
-            return Err(Code::Usage.because("--files-from takes one source, a folder"));
-        };
-        (self.options.relative, self.options.listed) = (true, true);
-        let folder = if folder.is_empty() { b"." } else { &folder[..] };
-        let listed = |line: &[u8]| match line.windows(3).position(|three| three == b"/./") {
-            Some(_) => [folder, b"/", line].concat(),
-            None => [folder, b"/./", line].concat(),
-        };
-        let warning = |line: &[u8]| {
-            let exists = || Path::new(OsStr::from_bytes(&listed(line))).symlink_metadata().is_ok();
-            lint::listed_path(line).filter(|_| !(is_local && exists()))
-        };
-        Ok(filter::lines(&read_list(list, warning)?).map(listed).collect())
-    }
-
-    fn check_sources_survive(&self, sources: &[Vec<u8>], dest: &[u8]) -> Result<()> {
-        overlap::check_sources_survive(sources, dest, &self.options, self.flags.delete_flag())
-            .map_err(|why| Code::Usage.because(why))
-    }
-
-    fn send(
-        &mut self,
-        sources: &Sources,
-        scan: &Scan,
-        remote: &Remote,
-        memory: Option<&Memory>,
-    ) -> Result<Report> {
-        self.connected(&remote.host, Job::Push { dest: remote.path.clone().into() }, |run, link| {
-            link.send(&Message::Begin(sources.begin.clone()))?;
-            let mut standing = Standing::new(&run.options);
-            Sender::new(sources, &run.options, &run.dialler.context, memory, &mut standing)
-                .send_tree(link, scan)
-                .map(|passed| passed.report)
-        })
-    }
-
-    /// What `send` would change.
-    fn preview(&mut self, sources: &Sources, scan: &Scan, remote: &Remote) -> Result<Report> {
-        let dry = Options { dry_run: true, itemise: true, remember: false, ..self.options.clone() };
-        let real = std::mem::replace(&mut self.options, dry);
-        let report = self.send(sources, scan, remote, None);
-        (self.options, self.dialler.context.progress) = (real, Default::default());
-        report
-    }
-}
 
 pub fn push(app: &App, args: &args::Transfer, matches: &ArgMatches) -> Result<u8> {
     let here = [OsString::from("./")];
     let (dest, given) = args.paths.split_last().unwrap_or((&here[0], &[]));
-    let source_is_implied = given.is_empty();
-    let given = if source_is_implied { &here } else { given };
-    Run::report(app, &args.flags, matches, given, |run| {
-        let given = given
-            .iter()
-            .map(|source| local_path(source, "`edsync pull` fetches"))
-            .collect::<Result<Vec<_>>>()?;
-        let (remote, paths) = (run.locate(dest)?, run.expand(given, args, true)?);
-        match remote.host {
-            Host::Local => run.check_sources_survive(&paths, &remote.path)?,
-            _ => run.printer.direction = '<',
+    let sources = if given.is_empty() { &here } else { given };
+    report(Printer::new(&args.flags), |printer| {
+        let (client, mut options) = (app.client()?, options(&args.flags, matches, sources)?);
+        let sources = sources.iter().map(|source| local_path(source, "`edsync pull` fetches"));
+        let sources = sources.collect::<Result<Vec<_>>>()?;
+        let location = client.locate(dest)?;
+        options.files_from = listed_paths(args, sources.first().map(PathBuf::as_path))?;
+        printer.over_ssh = matches!(location, Location::Ssh { .. });
+        let Location::Local(path) = &location else {
+            printer.direction = '<';
+            return with_bar(app, printer, || {
+                client.push(&sources, &location, &options, &app.control)
+            });
+        };
+        if let Some(name) = dest.to_str().filter(|name| client.config.peers.contains_key(*name)) {
+            tracing::warn!("{name} is taken as a local path; the peer is {name}:SHARE");
         }
-        if remote.host == Host::Local {
-            run.options.guard =
-                if source_is_implied { Guard::ImpliedSource } else { Guard::Normal };
-            if dest.to_str().is_some_and(|name| run.config.peers.contains_key(name)) {
-                tracing::warn!("{remote} is taken as a local path; the peer is {remote}:SHARE");
-            }
+        options.source_is_implied = given.is_empty();
+        let push = |options: &Options| {
+            with_bar(app, printer, || client.push(&sources, &location, options, &app.control))
+        };
+        if options.source_is_implied && !options.dry_run && stdin().is_terminal() {
+            let preview = Options { dry_run: true, list_changes: true, ..options.clone() };
+            confirm::implied_source(app, path, &push(&preview)?)?;
         }
-        let sources = Sources::open(&Base::Account, &paths, &run.options)?;
-        let bar = run.bar();
-        let scan = sources.scan(&run.dialler.context);
-        drop(bar);
-        if run.options.guard == Guard::ImpliedSource
-            && !run.options.dry_run
-            && stdin().is_terminal()
-        {
-            confirm::implied_source(app, &remote, &run.preview(&sources, &scan, &remote)?)?;
-        }
-        let id =
-            || mirror_id(&Vec::from_iter(paths.iter().map(Vec::as_slice)), &remote, &run.options);
-        let memory = run.options.remember.then(|| Memory::new(&run.dialler.context, id()));
-        run.send(&sources, &scan, &remote, memory.as_ref())
+        push(&options)
     })
 }
 
 pub fn pull(app: &App, args: &args::Transfer, matches: &ArgMatches) -> Result<u8> {
-    let all_but_last = &args.paths[..args.paths.len().saturating_sub(1).max(1)];
-    Run::report(app, &args.flags, matches, all_but_last, |run| {
+    report(Printer::new(&args.flags), |printer| {
         let (given, dest) = match args.paths.split_last() {
-            Some((last, rest @ [_, ..])) if location::split(last).is_none() => {
+            Some((last, rest @ [_, ..])) if split_host(last).is_none() => {
                 (rest, local_path(last, "")?)
             }
-            _ => (&args.paths[..], b"./".into()),
+            _ => (&args.paths[..], "./".into()),
         };
-        let remotes = given.iter().map(|source| run.locate(source)).collect::<Result<Vec<_>>>()?;
-        let host = remotes[0].host.clone();
-        if remotes.iter().any(|remote| remote.host != host) {
-            return Err(Code::Usage
-                .because("the sources of a pull must be on one host, and its destination local"));
-        }
-        let paths = run.expand(
-            remotes.into_iter().map(|remote| remote.path).collect(),
-            args,
-            host == Host::Local,
-        )?;
-        let within_share = |path: &Vec<u8>| match host {
-            Host::Peer { .. } => {
-                path.splitn(2, |&byte| byte == b'/').nth(1).unwrap_or_default().to_vec()
-            }
-            _ => path.clone(),
-        };
-        let scope = Sources::scope(&Vec::from_iter(paths.iter().map(within_share)), &run.options)?;
-        if host == Host::Local {
-            run.check_sources_survive(&paths, &dest)?;
-        }
-        if paths.is_empty() {
-            return Ok(Report::default());
-        }
-        run.connected(
-            &host,
-            Job::Pull { sources: paths.into_iter().map(Into::into).collect(), watch: None },
-            |run, link| {
-                let mut receiver = match link.receive()? {
-                    Message::Begin(begin) if begin.scope == scope => Receiver::new(
-                        Base::Account,
-                        &dest,
-                        begin,
-                        &run.options,
-                        &run.dialler.context,
-                    )?,
-                    Message::Begin(_) => {
-                        return Err(Failure::peer("other paths than were asked for"));
-                    }
-                    other => return Err(unexpected(&other)),
-                };
-                // What happened here counts, whatever the sender makes of it.
-                let mut problems = Vec::new();
-                for _ in 0..PASSES {
-                    match link.receive()? {
-                        first @ (Message::Items(_) | Message::Done(_)) => {
-                            let mut report = hear_report(link, first)?;
-                            report.tally.add(Tally { problems, ..Default::default() });
-                            return Ok(report);
-                        }
-                        first => problems.extend(receiver.pass(link, first, None)?.tally.problems),
-                    }
-                }
-                Err(Failure::peer(format_args!("passes beyond the limit of {PASSES}")))
-            },
-        )
+        let (client, mut options) = (app.client()?, options(&args.flags, matches, given)?);
+        let sources =
+            given.iter().map(|source| client.locate(source)).collect::<Result<Vec<_>, _>>()?;
+        let local =
+            if let [Location::Local(folder)] = &sources[..] { Some(&**folder) } else { None };
+        options.files_from = listed_paths(args, local)?;
+        printer.over_ssh = matches!(sources.first(), Some(Location::Ssh { .. }));
+        with_bar(app, printer, || client.pull(&sources, dest, &options, &app.control))
     })
+}
+
+pub fn sync(app: &App, args: &args::Sync, matches: &ArgMatches) -> Result<u8> {
+    refuse("sync", &args::ONE_WAY_ONLY.map(|(id, flag)| (matches.get_flag(id), flag)))?;
+    let mut contents = args.dir.clone();
+    contents.push("/");
+    report(Printer { two_way: true, ..Printer::new(&args.flags) }, |printer| {
+        let (client, options) = (app.client()?, options(&args.flags, matches, &[contents])?);
+        // Of `-a`, only `-D` applies.
+        let options = Options { delete: !args.no_delete, owner: false, group: false, ..options };
+        let folder = local_path(&args.dir, "name the other side second")?;
+        let other = client.locate(&args.dest)?;
+        printer.over_ssh = matches!(other, Location::Ssh { .. });
+        with_bar(app, printer, || client.sync(folder, &other, &options, &app.control))
+    })
+}
+
+/// The paths of `--files-from`. `folder` is their source, if that is on this machine.
+fn listed_paths(args: &args::Transfer, folder: Option<&Path>) -> Result<Option<Vec<PathBuf>>> {
+    let Some(list) = &args.files_from else { return Ok(None) };
+    let warning = |line: &[u8]| {
+        let beneath = |folder: &Path| [folder.as_os_str().as_bytes(), b"/", line].concat();
+        let exists =
+            |folder| Path::new(OsStr::from_bytes(&beneath(folder))).symlink_metadata().is_ok();
+        lint::listed_path(line).filter(|_| !folder.is_some_and(exists))
+    };
+    let text = read_list(list, warning)?;
+    Ok(Some(filter::lines(&text).map(|line| OsStr::from_bytes(line).into()).collect()))
+}
+
+fn with_bar<T>(app: &App, printer: &Printer, transfer: impl FnOnce() -> T) -> T {
+    let control = app.control.clone();
+    let progress = move || {
+        let now = control.progress();
+        // While it connects, ssh may be asking for a password.
+        matches!(now.phase, Phase::Scanning | Phase::Transferring).then_some((now.done, now.total))
+    };
+    let _bar = (!printer.flags.quiet).then(|| Bar::show(progress, printer.flags.progress));
+    transfer()
+}
+
+/// Prints what `transfer` reports, and returns the exit code. With `--json` a failure is printed
+/// as an object too.
+fn report(
+    mut printer: Printer,
+    transfer: impl FnOnce(&mut Printer) -> Result<Report, Error>,
+) -> Result<u8> {
+    let report = transfer(&mut printer).inspect_err(|error| {
+        if printer.flags.json {
+            printer.print(&error.clone().into());
+        }
+    })?;
+    report.problems().for_each(|problem| tracing::error!("{problem}"));
+    if let more @ 1.. = report.problem_count().saturating_sub(report.problems().len() as u64) {
+        tracing::error!("and trouble with {more} more paths");
+    }
+    printer.print(&report);
+    Ok(report.failure().map_or(0, |kind| kind as u8))
 }

@@ -1,25 +1,24 @@
 //! Accepting connections within limits, and dropping those of peers whose rights are taken away.
 
-mod census;
+mod registry;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use census::{Census, Ticket};
 use parking_lot::Mutex;
 use quinn::{Connecting, Endpoint};
+use registry::{Registry, Ticket};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::access::Access;
-use super::config::Config;
-use super::serve::Server;
+use crate::config::Config;
 use crate::net::{Carrier, Link, PeerId, quic};
 use crate::protocol::{Code, Failure};
+use crate::server::{Access, Server};
 use crate::sync::{Context, LOCK_POLL};
 
 /// Beyond the first number of connections without a known key, a client must prove its address,
@@ -27,9 +26,9 @@ use crate::sync::{Context, LOCK_POLL};
 const STRANGERS: (usize, usize) = (256, 2048);
 const HANDSHAKES_OF_AN_ADDRESS: usize = 128;
 /// Each link is a thread.
-const MOST_LINKS: usize = 1024;
+const MAX_LINKS: usize = 1024;
 /// Of links, and of connections.
-const MOST_OF_A_PEER: usize = 256;
+const MAX_OF_A_PEER: usize = 256;
 /// How long a connection may stay without ever opening a link.
 const FIRST_LINK_TIMEOUT: Duration = Duration::from_secs(20);
 /// In tries of the lock: how often the writers that are in the way are pinged.
@@ -45,9 +44,9 @@ pub struct Listener {
     config: watch::Receiver<Arc<Config>>,
     context: Context,
     stop: CancellationToken,
-    handshakes: Census<IpAddr>,
-    connections: Census<(PeerId, Carrier)>,
-    links: Census<PeerId>,
+    handshakes: Registry<IpAddr>,
+    connections: Registry<(PeerId, Carrier)>,
+    links: Registry<PeerId>,
     last_refusal: Arc<Mutex<Option<Instant>>>,
 }
 
@@ -110,10 +109,10 @@ impl Listener {
         };
         tracing::debug!("{peer} connected from {address}");
         let _listed = self.connections.enter((id, carrier.clone()));
-        if self.thin_out(id) > MOST_OF_A_PEER {
+        if self.thin_out(id) > MAX_OF_A_PEER {
             return carrier.hang_up(&crowded(&peer));
         }
-        let (stop, mut patience) = (self.stop.child_token(), FIRST_LINK_TIMEOUT);
+        let (stop, mut idle_timeout) = (self.stop.child_token(), FIRST_LINK_TIMEOUT);
         let unused = Code::Timeout.because("the connection was never used");
         loop {
             tokio::select! {
@@ -128,9 +127,9 @@ impl Listener {
                         return stop.cancel();
                     }
                 },
-                link = timeout(patience, Link::over_quic(carrier.clone())) => match link {
+                link = timeout(idle_timeout, Link::over_quic(carrier.clone())) => match link {
                     Ok(Ok(mut link)) => {
-                        (link.stop, patience) = (stop.clone(), Duration::MAX);
+                        (link.stop, idle_timeout) = (stop.clone(), Duration::MAX);
                         self.serve(link, id, peer.clone(), access.clone());
                     }
                     Ok(Err(failure)) => return tracing::debug!("{peer} left: {failure}"),
@@ -153,7 +152,7 @@ impl Listener {
     fn thin_out(&self, id: PeerId) -> usize {
         let own = self.connections.filter_map(|open| (open.0 == id).then(|| open.1.clone()));
         let count = own.len();
-        if count.max(self.links_of(id)) >= MOST_OF_A_PEER / 2 {
+        if count.max(self.links_of(id)) >= MAX_OF_A_PEER / 2 {
             probe(own, CROWD_GRACE, "the connection was silent while its key was near a limit");
         }
         count
@@ -165,7 +164,7 @@ impl Listener {
 
     fn serve(&self, link: Link, id: PeerId, peer: String, access: Access) {
         let listed = self.links.enter(id);
-        if self.links.len() > MOST_LINKS || self.links_of(id) > MOST_OF_A_PEER {
+        if self.links.len() > MAX_LINKS || self.links_of(id) > MAX_OF_A_PEER {
             // The other links of its connection go on.
             let failure = crowded(&peer);
             return drop(tokio::task::spawn_blocking(move || link.end(Some(&failure))));
@@ -187,10 +186,16 @@ impl Listener {
             std::thread::sleep(LOCK_POLL);
         });
         let state_cap = self.config.borrow().state_cap;
-        let (workshop, progress) = Default::default();
+        let (patch_cache, progress) = Default::default();
         let context =
-            Context { on_contention, state_cap, workshop, progress, ..self.context.clone() };
-        let server = Server { access, context, peer, key: Some(id) };
+            Context { on_contention, state_cap, patch_cache, progress, ..self.context.clone() };
+        let server = Server {
+            access,
+            context,
+            peer,
+            key: Some(id),
+            start_watching: Some(crate::watch::for_server),
+        };
         let _ = std::thread::Builder::new().spawn(move || {
             let _listed = listed;
             match server.serve(link) {
@@ -213,7 +218,7 @@ fn probe(carriers: Vec<Carrier>, grace: Duration, why: &'static str) {
 fn crowded(peer: &str) -> Failure {
     tracing::warn!("refused {peer}: too many transfers at once");
     Code::Network.because(format_args!(
-        "the peer is at its limit of {MOST_OF_A_PEER} transfers for one key, or {MOST_LINKS} in all"
+        "the peer is at its limit of {MAX_OF_A_PEER} transfers for one key, or {MAX_LINKS} in all"
     ))
 }
 

@@ -8,86 +8,67 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::config::Mode;
-use super::dial::{Dialler, Remote, resolved};
-use super::feed::Feed;
-pub use super::feed::Watching;
-use super::follow::replaced;
-use super::status::{Board, State};
+use super::status::{State, StatusHandle};
+use crate::client::{Dialler, mirror_id};
+use crate::config::{MirrorSpec, Mode, Remote};
 use crate::net::{Cost, WireBytes};
 use crate::protocol::report::Report;
-use crate::protocol::{Code, Failure, Guard, Job, Message, Options, Result};
-use crate::store::MirrorId;
-use crate::sync::{Base, Context};
+use crate::protocol::{Code, Failure, Guard, Job, Options, Result};
+use crate::store::{MirrorId, resolved_argument};
+use crate::sync::{Base, Context, WatchedSource, guards};
 use crate::tree::escape;
+use crate::watch::Watcher;
 
 /// The wait before dialling again doubles from the first to the second.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 /// Each handshake costs 3 kB, so a peer that answers only to refuse is asked ever more rarely.
-const LONGEST_AFTER_REFUSAL: Duration = Duration::from_secs(900);
+const MAX_WAIT_AFTER_REFUSAL: Duration = Duration::from_secs(900);
 /// A connection that lasted this long starts the back-off afresh.
 const STEADY: Duration = Duration::from_secs(20);
-
-/// A `[[mirror]]` entry, or the arguments of `edsync watch`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Plan {
-    /// The source, in rsync's notation, or the folder that receives.
-    pub local: Vec<u8>,
-    pub remotes: Vec<Remote>,
-    pub mode: Mode,
-    pub options: Options,
-    pub watching: Watching,
-    /// Nobody is watching the first pass, so it halts rather than delete much.
-    pub cautious: bool,
-}
 
 /// Hears of each pass with its cost, and of each failure. The mirror ends if it returns false.
 pub type Observer = Arc<dyn Fn(Result<(&Report, Cost), &Failure>) -> bool + Send + Sync>;
 
 /// The running mirrors of one plan, which share its feed and its patches.
 pub struct Mirrors {
-    pub plan: Plan,
-    pub boards: Vec<Arc<Board>>,
+    pub plan: MirrorSpec,
+    pub status_handles: Vec<Arc<StatusHandle>>,
     stop: CancellationToken,
     threads: Vec<JoinHandle<()>>,
 }
 
-pub fn mirror_id(local: &[&[u8]], remote: &Remote, options: &Options) -> MirrorId {
-    let local: Vec<_> = local
-        .iter()
-        .map(|path| (resolved(path).into_os_string(), path.ends_with(b"/") && !options.two_way))
-        .collect();
-    MirrorId::of(&(local, remote.identity(), options.listing_shape()))
-}
-
 impl Mirrors {
     pub fn start(
-        plan: Plan,
+        plan: MirrorSpec,
         dialler: &Dialler,
         stop: &CancellationToken,
         observer: Observer,
     ) -> Result<Self> {
-        let (stop, context) =
-            (stop.child_token(), Context { workshop: Arc::default(), ..dialler.context.clone() });
+        let (stop, context) = (
+            stop.child_token(),
+            Context { patch_cache: Arc::default(), ..dialler.context.clone() },
+        );
+        let mut dialler = dialler.clone();
+        dialler.start_watching = Some(crate::watch::for_server);
         let watches = plan.mode != Mode::Receive;
-        let feed = watches
+        let watcher = watches
             .then(|| {
-                Feed::start(Base::Account, &plan.local, &plan.options, plan.watching, &context)
+                Watcher::start(Base::Account, &plan.local, &plan.options, plan.watching, &context)
             })
             .transpose()?;
         let mut mirrors = Self {
             plan: plan.clone(),
-            boards: Vec::new(),
+            status_handles: Vec::new(),
             stop: stop.clone(),
             threads: Vec::new(),
         };
         for remote in &plan.remotes {
-            let path = escape(resolved(&plan.local).as_os_str().as_encoded_bytes());
-            let board = Arc::new(Board::new(
+            let path = escape(resolved_argument(&plan.local).as_os_str().as_encoded_bytes());
+            let status_handle = Arc::new(StatusHandle::new(
                 path,
                 remote.to_string(),
                 plan.mode,
-                feed.as_ref().map(Feed::subscribe),
+                watcher.as_ref().map(Watcher::subscribe),
             ));
             let id = mirror_id(&[&plan.local], remote, &plan.options);
             let (plan, remote, dialler, context) =
@@ -98,7 +79,7 @@ impl Mirrors {
                 id,
                 dialler,
                 context,
-                board: board.clone(),
+                status_handle: status_handle.clone(),
                 stop: stop.clone(),
                 observer: observer.clone(),
             };
@@ -106,7 +87,7 @@ impl Mirrors {
             mirrors
                 .threads
                 .push(thread.map_err(|error| Code::FileIo.of("cannot start a thread", &error))?);
-            mirrors.boards.push(board);
+            mirrors.status_handles.push(status_handle);
         }
         Ok(mirrors)
     }
@@ -125,12 +106,12 @@ impl Mirrors {
 }
 
 struct Mirror {
-    plan: Plan,
+    plan: MirrorSpec,
     remote: Remote,
     id: MirrorId,
     dialler: Dialler,
     context: Context,
-    board: Arc<Board>,
+    status_handle: Arc<StatusHandle>,
     stop: CancellationToken,
     observer: Observer,
 }
@@ -140,42 +121,44 @@ impl Mirror {
         let mut back_off = BACK_OFF.0;
         while !self.stop.is_cancelled() {
             let (start, mut dialled) = (Instant::now(), false);
-            let confirmed = self.board.is_confirmed();
+            let confirmed = self.status_handle.is_confirmed();
             let Err(failure) = self.connect(confirmed, &mut dialled) else { continue };
             if self.stop.is_cancelled() || !(self.observer)(Err(&failure)) {
                 return;
             }
             let missing =
-                failure.code == Code::NoSource && self.context.index.origin(self.id).is_some();
+                failure.code == Code::NoSource && self.context.index.root_id(self.id).is_some();
             if confirmed && matches!(failure.code, Code::NoSource | Code::Guard) {
                 // It must not lie in wait for whatever turns up in the source's place.
-                self.board.spend_confirmation();
+                self.status_handle.spend_confirmation();
             }
-            self.board.failed(&failure, if missing { State::Halted } else { State::Offline });
+            self.status_handle
+                .failed(&failure, if missing { State::Halted } else { State::Offline });
             let lost_link = matches!(failure.code, Code::Network | Code::Timeout);
             if start.elapsed() > STEADY
-                || (dialled && lost_link && self.board.has_been_in_sync_since(start))
+                || (dialled && lost_link && self.status_handle.has_been_in_sync_since(start))
             {
                 back_off = BACK_OFF.0;
             }
             // Up to a quarter more, so that mirrors do not all come back at once.
             let mut wait = back_off + back_off * u32::from(crate::net::random::<1>()[0]) / 1024;
             back_off =
-                (2 * back_off).min(if lost_link { BACK_OFF.1 } else { LONGEST_AFTER_REFUSAL });
+                (2 * back_off).min(if lost_link { BACK_OFF.1 } else { MAX_WAIT_AFTER_REFUSAL });
             if !dialled && !lost_link && failure.code != Code::Refused {
                 // The trouble is here, and looking again costs no bytes.
                 (wait, back_off) = (Duration::from_secs(1), BACK_OFF.0);
             }
-            let waiting =
-                async { tokio::time::timeout(wait, self.board.confirmation.notified()).await };
+            let waiting = async {
+                tokio::time::timeout(wait, self.status_handle.confirmation.notified()).await
+            };
             self.dialler.runtime.block_on(self.stop.run_until_cancelled(waiting));
         }
     }
 
     /// One connection. It ends without a failure only to begin anew with a confirmation.
     fn connect(&self, confirmed: bool, dialled: &mut bool) -> Result<()> {
-        self.board.begin(State::Connecting);
-        let known = self.context.index.origin(self.id);
+        self.status_handle.begin(State::Connecting);
+        let known = self.context.index.root_id(self.id);
         let guard = match &known {
             _ if confirmed => Guard::Confirmed,
             None if self.plan.cautious && self.plan.mode != Mode::TwoWay => Guard::FirstContact,
@@ -185,41 +168,47 @@ impl Mirror {
         let options = Options { guard, ..self.plan.options.clone() };
         let (path, watch) =
             (self.remote.path.clone(), Some(self.plan.watching.rescan.as_secs().max(1) as u32));
-        let (job, source) = match (self.plan.mode, &self.board.inbox) {
-            (Mode::Send, Some(inbox)) => {
-                let sources = inbox.sources()?;
-                let origin = sources.origin(&self.context)?;
-                if known.as_ref().is_some_and(|known| *known != origin) {
-                    return Err(replaced());
+        let (host, stop) = (&self.remote.host, &self.stop);
+        let (mut session, root_id) = match (self.plan.mode, &self.status_handle.subscription) {
+            (Mode::Send, Some(subscription)) => {
+                let sources = subscription.sources()?;
+                let root_id = sources.root_id(&self.context)?;
+                if known.as_ref().is_some_and(|known| *known != root_id) {
+                    return Err(guards::source_replaced());
                 }
-                (Job::Push { dest: path.into() }, Some((sources.begin, origin)))
+                // The source must not stay open, or its disk could not be unmounted.
+                let begin = sources.begin.clone();
+                drop(sources);
+                (self.dialler.start_push(&self.remote, begin, &options, stop)?, Some(root_id))
             }
-            (_, Some(inbox)) => {
-                (inbox.sources().map(|_| Job::Sync { folder: path.into(), watch })?, None)
+            (_, Some(subscription)) => {
+                subscription.sources()?;
+                (
+                    self.dialler.start(
+                        host,
+                        Job::Sync { folder: path.into(), watch },
+                        &options,
+                        stop,
+                    )?,
+                    None,
+                )
             }
             (_, None) => {
-                (Job::Pull { sources: vec![[&path[..], b"/"].concat().into()], watch }, None)
+                let job = Job::Pull { sources: vec![[&path[..], b"/"].concat().into()], watch };
+                (self.dialler.start(host, job, &options, stop)?, None)
             }
         };
-        let (mut link, line) = self.dialler.dial(&self.remote.host, job, &options, &self.stop)?;
         *dialled = true;
-        self.board.set_carrier(Some(link.carrier.clone()), WireBytes::default());
-        self.board.begin(State::Syncing);
-        let result = match (source, &self.board.inbox) {
-            (Some((begin, origin)), Some(inbox)) => link
-                .send(&Message::Begin(begin))
-                .and_then(|()| self.send(&mut link, inbox, origin, &options)),
-            (_, Some(inbox)) => self.sync(&mut link, inbox, &options),
-            (_, None) => self.receive(&mut link, known, &options),
+        let link = &mut session.link;
+        self.status_handle.set_carrier(Some(link.carrier.clone()), WireBytes::default());
+        self.status_handle.begin(State::Syncing);
+        let result = match (root_id, &self.status_handle.subscription) {
+            (Some(root_id), Some(subscription)) => self.send(link, subscription, root_id, &options),
+            (_, Some(subscription)) => self.sync(link, subscription, &options),
+            (_, None) => self.receive(link, known, &options),
         };
-        self.board.set_carrier(
-            None,
-            self.dialler.hang_up(
-                link,
-                line,
-                result.as_ref().err().filter(|_| !self.stop.is_cancelled()),
-            ),
-        );
+        let failure = result.as_ref().err().filter(|_| !self.stop.is_cancelled());
+        self.status_handle.set_carrier(None, session.end(failure).wire);
         result
     }
 }

@@ -1,21 +1,22 @@
 //! What a mirror does on its link, in each of the three modes.
 
 use super::Mirror;
-use crate::daemon::dial::resolved;
-use crate::daemon::feed::Inbox;
-use crate::daemon::follow::{Follow, replaced};
+use crate::client::{Pull, Pulled, route};
 use crate::daemon::status::State;
-use crate::edit::shorten;
+use crate::edit::truncate_hash;
 use crate::net::{Cost, Link, Woken};
 use crate::protocol::report::Report;
-use crate::protocol::{Begin, Code, Message, Options, Result};
+use crate::protocol::states::{RunReport, Start};
+use crate::protocol::{Begin, Options, Result};
+use crate::store::resolved_argument;
 use crate::sync::two_way::Leader;
-use crate::sync::{Base, Coverage, Memory, NewsSource, Receiver, hear_report, unexpected};
+use crate::sync::{Coverage, Follow, Memory, NewsSource, WatchedSource, guards};
 use crate::tree::PathSet;
+use crate::watch::Subscription;
 
 impl Mirror {
     fn passed(&self, link: &mut Link, report: &Report) {
-        let wire = self.board.passed(&report.tally);
+        let wire = self.status_handle.passed(&report.stats);
         (self.observer)(Ok((
             report,
             Cost { wire, round_trips: std::mem::take(&mut link.round_trips) },
@@ -23,28 +24,29 @@ impl Mirror {
     }
 
     /// Notes which source the mirror now holds, once a pass has got past the guards.
-    fn adopt(&self, origin: [u8; 8], report: &Report) {
+    fn adopt(&self, root_id: [u8; 8], report: &Report) {
         let index = &self.context.index;
-        if report.tally.halt().is_none()
-            && index.origin(self.id).is_none_or(|known| known != origin)
+        if report.stats.halt().is_none()
+            && index.root_id(self.id).is_none_or(|known| known != root_id)
         {
-            index.set_origin(self.id, &origin);
+            index.set_root_id(self.id, &root_id);
         }
     }
 
     pub(super) fn send(
         &self,
         link: &mut Link,
-        inbox: &Inbox,
-        origin: [u8; 8],
+        subscription: &Subscription,
+        root_id: [u8; 8],
         options: &Options,
     ) -> Result<()> {
         let (memory, confirmed) =
-            (Memory::new(&self.context, self.id), self.board.confirmation.notified());
-        let follow = Follow { inbox, origin, options, context: &self.context, memory: &memory };
+            (Memory::new(&self.context, self.id), self.status_handle.confirmation.notified());
+        let follow =
+            Follow { subscription, root_id, options, context: &self.context, memory: &memory };
         follow.run(link, confirmed, |link, pass| {
             if pass.coverage == Coverage::WholeTree {
-                self.adopt(origin, &pass.report);
+                self.adopt(root_id, &pass.report);
             }
             self.passed(link, &pass.report);
             Ok(())
@@ -58,69 +60,68 @@ impl Mirror {
         options: &Options,
     ) -> Result<()> {
         // The folder need not exist yet, so its path stands for it.
-        let own = blake3::hash(resolved(&self.plan.local).as_os_str().as_encoded_bytes());
-        let origin = Some(shorten(own.as_bytes()));
-        link.send(&Message::Begin(Begin { scope: PathSet::everything(), lone: false, origin }))?;
-        let (begin, origin) = match link.receive()? {
-            Message::Begin(begin) if begin.scope == PathSet::everything() => {
-                (begin.clone(), begin.origin.unwrap_or_default())
-            }
-            other => return Err(unexpected(&other)),
-        };
-        if known.is_some_and(|known| known != origin) {
-            return Err(replaced());
+        let own = blake3::hash(resolved_argument(&self.plan.local).as_os_str().as_encoded_bytes());
+        let root_id = Some(truncate_hash(own.as_bytes()));
+        let scope = PathSet::everything();
+        link.send(Start::Begin(Begin { scope: scope.clone(), lone: false, root_id }))?;
+        let mut pull = Pull::begin(link, &self.plan.local, &scope, options, &self.context)?;
+        let root_id = pull.root_id.unwrap_or_default();
+        if known.is_some_and(|known| known != root_id) {
+            return Err(guards::source_replaced());
         }
-        let mut receiver =
-            Receiver::new(Base::Account, &self.plan.local, begin, options, &self.context)?;
-        // The sender reports on passes over the whole tree, and when its problems change. Ours count
-        // for themselves only while its last report was clean.
-        let mut clean = false;
-        while receiver.wait_for_pass(link, self.board.confirmation.notified())? == Woken::Peer {
-            match link.receive()? {
-                first @ (Message::Items(_) | Message::Done(_)) => {
-                    let mut report = hear_report(link, first)?;
-                    let harmless = report.tally.code().is_none_or(|code| code == Code::Vanished);
-                    if std::mem::replace(&mut clean, harmless) {
-                        (
-                            report.tally.created,
-                            report.tally.updated,
-                            report.tally.deleted,
-                            report.tally.file_bytes,
-                        ) = Default::default();
+        // The sender reports on passes over the whole tree, and when its problems change. While its
+        // last report had none, each pass is posted as it arrives, and must not be counted again.
+        let mut is_healthy = false;
+        while pull.receiver.wait_for_pass(link, self.status_handle.confirmation.notified())?
+            == Woken::Peer
+        {
+            if !link.next_is::<RunReport>()? {
+                self.status_handle.begin(State::Syncing);
+            }
+            match pull.next(link)? {
+                Pulled::Report(mut report) => {
+                    if std::mem::replace(&mut is_healthy, !report.stats.has_failures()) {
+                        let stats = &mut report.stats;
+                        (stats.created, stats.updated, stats.deleted, stats.file_bytes) =
+                            Default::default();
                     }
-                    self.adopt(origin, &report);
+                    self.adopt(root_id, &report);
                     self.passed(link, &report);
                 }
-                first => {
-                    self.board.begin(State::Syncing);
-                    let tally = receiver.pass(link, first, None)?.tally;
-                    if clean {
-                        self.passed(link, &Report { tally, items: Vec::new() });
-                    }
+                Pulled::Pass(stats) if is_healthy => {
+                    self.passed(link, &Report { stats, items: Vec::new() })
                 }
+                Pulled::Pass(_) => {}
             }
         }
         Ok(())
     }
 
-    pub(super) fn sync(&self, link: &mut Link, inbox: &Inbox, options: &Options) -> Result<()> {
-        inbox.wait_for_first_scan(link)?;
+    pub(super) fn sync(
+        &self,
+        link: &mut Link,
+        subscription: &Subscription,
+        options: &Options,
+    ) -> Result<()> {
+        subscription.wait_for_first_scan(link)?;
         let mut leader = Leader::new(
             &self.plan.local,
-            self.remote.route(self.id),
+            route(&self.plan.local, &self.remote, options),
             options,
             &self.context,
             true,
         )?;
-        inbox.take();
+        subscription.take();
         let mut passed = Some(leader.full_pass(link)?);
         while let Some(report) = passed {
-            self.board.set_conflicts(leader.conflicts.iter().map(ToString::to_string).collect());
+            self.status_handle
+                .set_conflicts(leader.conflicts.iter().map(ToString::to_string).collect());
             self.passed(link, &report);
             if leader.is_in_step() {
-                inbox.delivered();
+                subscription.delivered();
             }
-            passed = leader.next_pass(link, inbox, self.board.confirmation.notified())?;
+            passed =
+                leader.next_pass(link, subscription, self.status_handle.confirmation.notified())?;
         }
         Ok(())
     }

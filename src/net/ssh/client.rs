@@ -8,7 +8,7 @@ use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, Command};
 use tokio::time::timeout;
 
-use super::{Greeting, USE_CHANNEL, seed};
+use super::{SshGreeting, USE_CHANNEL, seed};
 use crate::net::quic::{self, Timing};
 use crate::net::{Identity, Link};
 use crate::protocol::{Code, Failure, Result, VERSION};
@@ -18,6 +18,7 @@ const LOGIN_ROUND_TRIPS: u32 = 8;
 
 /// What carries the protocol to a host reached by ssh.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Via {
     /// QUIC if UDP gets through, and otherwise the ssh channel
     #[default]
@@ -39,12 +40,12 @@ pub struct Ssh {
 }
 
 /// The ssh process, which lives as long as the link is needed.
-pub struct Session {
+pub struct SshProcess {
     child: Child,
     _input: Option<ChildStdin>,
 }
 
-impl Session {
+impl SshProcess {
     /// Lets the other end clean up, which it does when its input ends.
     pub async fn end(self) {
         let Self { mut child, _input } = self;
@@ -103,16 +104,17 @@ impl Ssh {
         }
     }
 
-    pub async fn connect(&self, timing: Timing) -> Result<(Link, Session)> {
+    pub async fn connect(&self, timing: Timing) -> Result<(Link, SshProcess)> {
         let (identity, start) = (Identity::generate(), Instant::now());
-        let own = Greeting::of_client(identity.id(), self.via != Via::Ssh);
+        let own = SshGreeting::of_client(identity.id(), self.via != Via::Ssh);
         let mut child = self.spawn(&["serve"])?;
         let (Some(mut input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
             return Err(self.explain(None));
         };
         let mut output = BufReader::new(output);
         let _ = input.write_all(&own.to_bytes()).await;
-        let greeted = timeout(timing.timeout.unwrap_or(Duration::MAX), Greeting::read(&mut output));
+        let greeted =
+            timeout(timing.timeout.unwrap_or(Duration::MAX), SshGreeting::read(&mut output));
         let (greeted, host_name) = tokio::join!(greeted, self.host_name());
         let silent =
             |_| Code::Timeout.because(format_args!("no answer from {} over ssh", self.host));
@@ -150,7 +152,7 @@ impl Ssh {
         };
         (link.round_trip_guess, link.revision) = (round_trip, revision);
         link.carrier.count_piped(own.to_bytes().len(), server.to_bytes().len());
-        Ok((link, Session { child, _input: input }))
+        Ok((link, SshProcess { child, _input: input }))
     }
 
     /// The name that ssh's configuration gives the host. Empty if ssh goes through a proxy, where
@@ -170,7 +172,7 @@ impl Ssh {
 
 /// Where to send UDP. The server's own view of its address is wrong behind NAT, so it only
 /// chooses among the name's addresses, or stands in when there is no name.
-async fn udp_address(host_name: Option<String>, server: &Greeting) -> Option<SocketAddr> {
+async fn udp_address(host_name: Option<String>, server: &SshGreeting) -> Option<SocketAddr> {
     let own_view: IpAddr = Ipv6Addr::from(server.address).to_canonical();
     let Some(name) = host_name else {
         return (!own_view.is_unspecified()).then_some((own_view, server.port).into());

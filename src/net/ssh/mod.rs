@@ -5,7 +5,7 @@
 mod client;
 mod server;
 
-pub use client::{Session, Ssh, Via};
+pub use client::{Ssh, SshProcess, Via};
 pub use server::accept;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -15,11 +15,11 @@ use crate::sketch::Seed;
 
 const MAGIC: &[u8] = b"\0edsync\0";
 /// A login script may print this much before the greeting.
-const MOST_NOISE: usize = 64 << 10;
+const MAX_NOISE: usize = 64 << 10;
 /// The client's one byte after the greetings, if the channel is to carry the protocol.
 const USE_CHANNEL: u8 = b'c';
 
-struct Greeting {
+struct SshGreeting {
     /// A client always says 1. A server answers with the revision that both will use.
     version: u8,
     id: PeerId,
@@ -31,7 +31,7 @@ struct Greeting {
     address: [u8; 16],
 }
 
-impl Greeting {
+impl SshGreeting {
     fn new(id: PeerId, port: u16, address: [u8; 16]) -> Self {
         Self { version: VERSION, id, nonce: super::random(), port, address }
     }
@@ -61,7 +61,7 @@ impl Greeting {
     async fn read(from: &mut (impl AsyncRead + Unpin)) -> std::io::Result<Self> {
         let mut seen = Vec::new();
         while !seen.ends_with(MAGIC) {
-            if seen.len() > MOST_NOISE {
+            if seen.len() > MAX_NOISE {
                 return Err(std::io::ErrorKind::InvalidData.into());
             }
             seen.push(from.read_u8().await?);
@@ -79,6 +79,6 @@ impl Greeting {
 }
 
 /// The seed of a bare channel, to which both ends contributed.
-fn seed(client: &Greeting, server: &Greeting) -> Seed {
+fn seed(client: &SshGreeting, server: &SshGreeting) -> Seed {
     blake3::derive_key("edsync seed over ssh", &[client.nonce, server.nonce].concat()).into()
 }

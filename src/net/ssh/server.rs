@@ -6,17 +6,17 @@ use std::net::{IpAddr, Ipv6Addr};
 use quinn::{Endpoint, Incoming};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Greeting, USE_CHANNEL, seed};
+use super::{SshGreeting, USE_CHANNEL, seed};
 use crate::net::{Identity, Link, PeerId, quic};
 use crate::protocol::{Code, Failure, Result, VERSION};
 
-const MOST_ATTEMPTS: usize = 16;
+const MAX_ATTEMPTS: usize = 16;
 
 /// Greets the client on standard input and output, and takes the way that it chooses.
 pub async fn accept() -> Result<Link> {
     let (mut input, mut output) = (tokio::io::stdin(), tokio::io::stdout());
     let broken = |error| Code::Network.of("`edsync serve` is for edsync to run over ssh", &error);
-    let client = Greeting::read(&mut input).await.map_err(broken)?;
+    let client = SshGreeting::read(&mut input).await.map_err(broken)?;
     let identity = Identity::generate();
     // "client address, client port, server address, server port"
     let reached = std::env::var("SSH_CONNECTION")
@@ -38,8 +38,10 @@ pub async fn accept() -> Result<Link> {
         IpAddr::V6(address) => address.octets(),
     });
     let revision = client.offered_revision();
-    let greeting =
-        Greeting { version: revision.number(), ..Greeting::new(identity.id(), port, address) };
+    let greeting = SshGreeting {
+        version: revision.number(),
+        ..SshGreeting::new(identity.id(), port, address)
+    };
     output.write_all(&greeting.to_bytes()).await.and(output.flush().await).map_err(broken)?;
     if client.version != VERSION {
         return Err(Failure::version(client.version, VERSION));
@@ -78,7 +80,7 @@ async fn over_quic(endpoint: Option<Endpoint>, client: PeerId) -> Link {
     let mut attempts = tokio::task::JoinSet::new();
     loop {
         tokio::select! {
-            Some(incoming) = endpoint.accept(), if attempts.len() < MOST_ATTEMPTS => {
+            Some(incoming) = endpoint.accept(), if attempts.len() < MAX_ATTEMPTS => {
                 attempts.spawn(async move { attempt(incoming).await });
             }
             Some(attempt) = attempts.join_next() => if let Ok(Some(link)) = attempt {

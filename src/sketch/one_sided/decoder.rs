@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::fingerprinter::Prefixes;
 use super::rebuilt::Rebuilt;
-use super::request::Request;
+use super::request::BucketRequest;
 use super::search::{Search, SearchRange};
 use super::splice::{Splice, splices};
 use super::tables::LevelTables;
@@ -70,7 +70,12 @@ impl Decoder {
     }
 
     /// Adds the answer to `request`, and descends as many levels as the buckets can solve.
-    pub fn absorb(&mut self, request: &Request, answer: &[u8], new: &dyn ReadAt) -> io::Result<()> {
+    pub fn absorb(
+        &mut self,
+        request: &BucketRequest,
+        answer: &[u8],
+        new: &dyn ReadAt,
+    ) -> io::Result<()> {
         let wrong_length =
             || io::Error::new(io::ErrorKind::InvalidData, "a sketch has the wrong length");
         let mut tables = LevelTables::new(&self.tree, request)

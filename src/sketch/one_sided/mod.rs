@@ -37,7 +37,7 @@ mod tests;
 mod tree;
 
 pub(crate) use decoder::Decoder;
-pub(crate) use policy::Budget;
-pub(crate) use request::Request;
+pub(crate) use policy::RoundBudget;
+pub(crate) use request::BucketRequest;
 pub(crate) use sketch::Purpose;
 pub use sketch::{Error, Sketch};

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::decoder::Decoder;
 use super::forecast::Forecast;
-use super::request::{MAX_WORDS, Request};
+use super::request::{BucketRequest, MAX_WORDS};
 use super::search::FINE_BLOCK;
 use crate::edit::Match;
 use crate::sketch::buckets::likely_count;
@@ -99,7 +99,7 @@ const LARGE_SYSTEM_BUCKETS: u32 = 500;
 
 /// The rounds that are left, and the costs that the decoder weighs its requests against.
 #[derive(Clone, Copy)]
-pub struct Budget {
+pub struct RoundBudget {
     /// The requests that may still be made, including the next.
     pub rounds: u32,
     /// The link's speed in bytes per second, against which the time of a search is weighed.
@@ -108,7 +108,7 @@ pub struct Budget {
     pub byte_cost: f64,
 }
 
-impl Budget {
+impl RoundBudget {
     /// The byte cost to assume until it is measured. It also caps the measured cost, so that the
     /// search of unrelated, incompressible files is given up early.
     pub const USUAL_BYTE_COST: f64 = 1.0 / 3.0;
@@ -158,7 +158,7 @@ impl Gap {
 
 impl Decoder {
     /// The next request. `None` ends the rounds.
-    pub fn next_request(&mut self, new_size: u64, budget: Budget) -> Option<Request> {
+    pub fn next_request(&mut self, new_size: u64, budget: RoundBudget) -> Option<BucketRequest> {
         if self.blocks.is_empty() || self.leaves.is_some() || self.contradicted {
             return None;
         }
@@ -192,10 +192,10 @@ impl Decoder {
         }
         let buckets = self.buckets(&expected[..depth], rounds_left);
         (!buckets.is_empty())
-            .then(|| Request::new(self.rounds, self.level, kept.into_iter(), buckets))
+            .then(|| BucketRequest::new(self.rounds, self.level, kept.into_iter(), buckets))
     }
 
-    fn gaps(&self, new_size: u64, budget: Budget) -> Vec<Gap> {
+    fn gaps(&self, new_size: u64, budget: RoundBudget) -> Vec<Gap> {
         let start = Match { old: 0, new: 0, len: 0 };
         let end = Match { old: self.tree.size, new: new_size, len: 0 };
         let bounds = || [&start].into_iter().chain(&self.matches).chain([&end]);

@@ -12,7 +12,7 @@ use super::tree::BlockTree;
 pub const MAX_WORDS: u64 = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Request {
+pub struct BucketRequest {
     /// Keeps these buckets independent of those of earlier requests.
     pub round: u8,
     pub level: u8,
@@ -23,7 +23,7 @@ pub struct Request {
     pub buckets: Vec<u32>,
 }
 
-impl Request {
+impl BucketRequest {
     pub fn new(round: u8, level: u8, blocks: impl Iterator<Item = u64>, buckets: Vec<u32>) -> Self {
         let mut blocks = blocks.peekable();
         let (mut runs, mut done) = (Vec::new(), 0);

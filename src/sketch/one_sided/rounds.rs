@@ -6,8 +6,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::decoder::Decoder;
-use super::policy::Budget;
-use super::request::Request;
+use super::policy::RoundBudget;
+use super::request::BucketRequest;
 use super::search::SearchRange;
 use super::tables::LevelTables;
 use super::tree::{BlockTree, MAX_SIZE};
@@ -23,7 +23,7 @@ const LEAF_LEVEL: u8 = 4;
 pub struct Opening {
     size: u64,
     root: [u8; 4],
-    /// The opening answers a [`Request`] from the root for `levels` levels of `buckets` buckets
+    /// The opening answers a [`BucketRequest`] from the root for `levels` levels of `buckets` buckets
     /// each.
     levels: u8,
     buckets: u8,
@@ -53,7 +53,7 @@ impl Opening {
             _ => (16, 12),
         };
         let levels = tree.root_level().saturating_sub(floor).min(13);
-        let request = Request::from_root(&tree, vec![buckets.into(); levels.into()]);
+        let request = BucketRequest::from_root(&tree, vec![buckets.into(); levels.into()]);
         let tables =
             LevelTables::new(&tree, &request).ok_or_else(|| invalid("the first sketch"))?;
         let (answer, roots) = tables.encode(&tree, old)?;
@@ -66,7 +66,8 @@ impl Opening {
             return Err(invalid("the first sketch"));
         }
         let tree = tree(seed, self.size);
-        let request = Request::from_root(&tree, vec![self.buckets.into(); self.levels.into()]);
+        let request =
+            BucketRequest::from_root(&tree, vec![self.buckets.into(); self.levels.into()]);
         let mut decoder =
             Decoder::new(tree, [u32::from_le_bytes(self.root), 0], SearchRange::Anywhere);
         decoder.absorb(&request, &self.answer, new)?;
@@ -77,13 +78,13 @@ impl Opening {
 #[cfg(any(test, fuzzing))]
 impl Opening {
     /// The length that the answer to `request` must have.
-    pub fn answer_len(&self, seed: &Seed, request: &Request) -> usize {
+    pub fn answer_len(&self, seed: &Seed, request: &BucketRequest) -> usize {
         LevelTables::new(&tree(seed, self.size), request).map_or(0, |tables| tables.byte_len())
     }
 }
 
 /// The buckets that `request` asks for.
-pub fn answer(old: &dyn ReadAt, seed: &Seed, request: &Request) -> io::Result<Vec<u8>> {
+pub fn answer(old: &dyn ReadAt, seed: &Seed, request: &BucketRequest) -> io::Result<Vec<u8>> {
     let tree = tree(seed, old.size());
     let tables =
         LevelTables::new(&tree, request).ok_or_else(|| invalid("a request for buckets"))?;
@@ -99,7 +100,7 @@ pub fn run_locally(
 ) -> io::Result<Decoder> {
     let mut decoder = Opening::new(old, seed)?.decode(seed, new)?;
     for rounds in (1..=rounds).rev() {
-        let budget = Budget::of_rounds(rounds);
+        let budget = RoundBudget::of_rounds(rounds);
         let Some(request) = decoder.next_request(new.size(), budget) else { break };
         decoder.absorb(&request, &answer(old, seed, &request)?, new)?;
     }

@@ -5,7 +5,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::decoder::Decoder;
-use super::request::Request;
+use super::request::BucketRequest;
 use super::search::SearchRange;
 use super::tables::LevelTables;
 use super::tree::{BlockTree, MAX_SIZE};
@@ -189,7 +189,7 @@ pub(super) const ROOT_BYTES: usize = 8;
 impl SketchData {
     /// The tree, the request and the empty tables that these fields imply. Leaves have 2⁴ bytes, or
     /// 2⁵ in a [`Purpose::Memory`] sketch.
-    pub fn layout(&self) -> Result<(BlockTree, Request, LevelTables), Error> {
+    pub fn layout(&self) -> Result<(BlockTree, BucketRequest, LevelTables), Error> {
         if self.k > MAX_K {
             return Err(Error::Threshold(self.k));
         }
@@ -202,7 +202,7 @@ impl SketchData {
         };
         let tree = BlockTree::new(&self.seed, self.size, width, leaf_level);
         let levels = usize::from(tree.root_level() - leaf_level) + 1;
-        let request = Request::from_root(&tree, vec![buckets::sure_count(self.k); levels]);
+        let request = BucketRequest::from_root(&tree, vec![buckets::sure_count(self.k); levels]);
         let tables = LevelTables::new(&tree, &request).ok_or_else(too_large)?;
         Ok((tree, request, tables))
     }

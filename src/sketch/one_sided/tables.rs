@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::request::{MAX_WORDS, Request};
+use super::request::{BucketRequest, MAX_WORDS};
 use super::tree::BlockTree;
 use crate::edit::{Match, ReadAt};
 use crate::sketch::buckets::BucketTable;
@@ -29,7 +29,7 @@ pub struct LevelTables {
 
 impl LevelTables {
     /// `None` if the request does not fit the tree, or asks for more than [`MAX_WORDS`].
-    pub fn new(tree: &BlockTree, request: &Request) -> Option<Self> {
+    pub fn new(tree: &BlockTree, request: &BucketRequest) -> Option<Self> {
         let mut covered = 0;
         let region = (request.region(tree)?.into_iter())
             .map(|range| {

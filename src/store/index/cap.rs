@@ -13,8 +13,8 @@ const MIRRORS: &str = "
 impl Index {
     /// Marks the entries of `pair` as two-way ancestors, which no cap may drop.
     pub fn protect(&self, pair: MirrorId) {
-        if self.origin(pair).is_none() {
-            self.set_origin(pair, &[]);
+        if self.root_id(pair).is_none() {
+            self.set_root_id(pair, &[]);
         }
     }
 

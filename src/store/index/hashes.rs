@@ -9,12 +9,12 @@ use crate::store::LiveFile;
 use crate::tree::Stamp;
 
 /// The oldest rows beyond this are dropped.
-const MOST_ROWS: i64 = 2_000_000;
+const MAX_ROWS: i64 = 2_000_000;
 const ROWS_AT_ONCE: usize = 4096;
 /// One page is read about as fast as it is looked up.
-const LEAST_SIZE: u64 = 4096;
+const MIN_SIZE: u64 = 4096;
 
-pub struct Row {
+pub struct HashRow {
     key: (u32, i64),
     version: Vec<u8>,
     hash: [u8; 32],
@@ -23,7 +23,7 @@ pub struct Row {
 impl Index {
     /// The file's hash, without reading it if it is untouched since it was last hashed.
     pub fn hash(&self, file: &LiveFile) -> io::Result<[u8; 32]> {
-        if file.file_size <= LEAST_SIZE {
+        if file.file_size <= MIN_SIZE {
             return file.hash();
         }
         let key = (file.stamp.device, file.stamp.inode as i64);
@@ -41,8 +41,8 @@ impl Index {
         }
         let hash = file.hash()?;
         if file.is_untouched() && !file.stamp.racy {
-            let mut unsaved = self.0.unsaved_hashes.lock();
-            unsaved.push(Row { key, version, hash });
+            let mut unsaved = self.shared.unsaved_hashes.lock();
+            unsaved.push(HashRow { key, version, hash });
             if unsaved.len() >= ROWS_AT_ONCE {
                 drop(unsaved);
                 self.save_hashes();
@@ -54,7 +54,7 @@ impl Index {
     /// For a file that may have been written to without a change to its times.
     pub fn forget_hash(&self, stamp: &Stamp) {
         let key = (stamp.device, stamp.inode as i64);
-        self.0.unsaved_hashes.lock().retain(|row| row.key != key);
+        self.shared.unsaved_hashes.lock().retain(|row| row.key != key);
         let rows = "FROM hash WHERE device = ? AND inode = ?";
         if self.read(|index| index.prepare_cached(&format!("SELECT 1 {rows}"))?.exists(key))
             == Some(true)
@@ -64,19 +64,19 @@ impl Index {
     }
 
     pub fn save_hashes(&self) {
-        let rows = std::mem::take(&mut *self.0.unsaved_hashes.lock());
+        let rows = std::mem::take(&mut *self.shared.unsaved_hashes.lock());
         if rows.is_empty() {
             return;
         }
         self.write(|index| {
             let mut insert =
                 index.prepare_cached("INSERT OR REPLACE INTO hash VALUES (?, ?, ?, ?)")?;
-            for Row { key, version, hash } in &rows {
+            for HashRow { key, version, hash } in &rows {
                 insert.execute(params![key.0, key.1, version, hash])?;
             }
             index.execute(
                 "DELETE FROM hash WHERE rowid <= ?",
-                [index.last_insert_rowid() - MOST_ROWS],
+                [index.last_insert_rowid() - MAX_ROWS],
             )?;
             Ok(())
         });

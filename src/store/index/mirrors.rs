@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rusqlite::{Connection, OptionalExtension, Row, ToSql, params};
 
 use super::{Durability, Index, encode};
-use crate::edit::shorten;
+use crate::edit::truncate_hash;
 use crate::sketch::one_sided::Sketch;
 use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
 
@@ -23,7 +23,7 @@ impl MirrorId {
 }
 
 fn sketch_key(hash: &[u8; 32]) -> i64 {
-    i64::from_le_bytes(shorten(hash))
+    i64::from_le_bytes(truncate_hash(hash))
 }
 
 /// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
@@ -67,13 +67,13 @@ fn decode_entry(row: &Row) -> Option<Entry> {
 
 impl Index {
     /// What told the mirror's folders from others when it last ran. `None` if it never has.
-    pub fn origin(&self, mirror: MirrorId) -> Option<Vec<u8>> {
+    pub fn root_id(&self, mirror: MirrorId) -> Option<Vec<u8>> {
         let query = "SELECT origin FROM mirror WHERE id = ?";
         self.read(|index| index.query_row(query, [mirror.0], |row| row.get(0)).optional())?
     }
 
-    pub fn set_origin(&self, mirror: MirrorId, origin: &[u8]) {
-        self.write(|index| set_origin(index, mirror, origin));
+    pub fn set_root_id(&self, mirror: MirrorId, root_id: &[u8]) {
+        self.write(|index| set_root_id(index, mirror, root_id));
     }
 
     pub fn has_entries(&self, mirror: MirrorId) -> bool {
@@ -186,13 +186,13 @@ fn entry(index: &Connection, mirror: MirrorId, path: &RelPath) -> rusqlite::Resu
     Ok(found.optional()?.flatten())
 }
 
-pub(super) fn set_origin(
+pub(super) fn set_root_id(
     index: &Connection,
     mirror: MirrorId,
-    origin: &[u8],
+    root_id: &[u8],
 ) -> rusqlite::Result<()> {
     index
-        .execute("INSERT OR REPLACE INTO mirror VALUES (?, ?)", params![mirror.0, origin])
+        .execute("INSERT OR REPLACE INTO mirror VALUES (?, ?)", params![mirror.0, root_id])
         .map(drop)
 }
 

@@ -55,13 +55,17 @@ pub enum Durability {
 }
 
 #[derive(Clone)]
-pub struct Index(Arc<Shared>);
+pub struct Index {
+    shared: Arc<SharedIndex>,
+    /// Each write is rolled back.
+    discards_writes: bool,
+}
 
-struct Shared {
+struct SharedIndex {
     folder: PathBuf,
     /// With the inode of its file.
     connection: Mutex<Option<(Connection, u64)>>,
-    unsaved_hashes: Mutex<Vec<hashes::Row>>,
+    unsaved_hashes: Mutex<Vec<hashes::HashRow>>,
     warned: Once,
     run: [u8; 4],
 }
@@ -69,22 +73,36 @@ struct Shared {
 impl Index {
     /// Nothing is opened or created until something is to be stored.
     pub fn in_folder(folder: &Path) -> Self {
-        Self(Arc::new(Shared {
+        let shared = Arc::new(SharedIndex {
             folder: folder.into(),
             connection: Mutex::default(),
             unsaved_hashes: Mutex::default(),
             warned: Once::new(),
             run: getrandom::u32().unwrap_or_else(|_| std::process::id()).to_le_bytes(),
-        }))
+        });
+        Self { shared, discards_writes: false }
+    }
+
+    /// The same index for a dry run. A write runs and reports success, and is then rolled back.
+    pub fn discarding_writes(&self) -> Self {
+        Self { discards_writes: true, ..self.clone() }
+    }
+
+    pub fn discards_writes(&self) -> bool {
+        self.discards_writes
+    }
+
+    fn exists(&self) -> bool {
+        self.shared.connection.lock().is_some() || self.folder().join(FILE_NAME).exists()
     }
 
     pub fn folder(&self) -> &Path {
-        &self.0.folder
+        &self.shared.folder
     }
 
     /// Tells this process from every other that has used or will use the index.
     pub fn run(&self) -> [u8; 4] {
-        self.0.run
+        self.shared.run
     }
 
     /// A folder for unnamed copies of files, which may be too large for `/tmp`.
@@ -93,8 +111,7 @@ impl Index {
     }
 
     fn read<T>(&self, query: impl FnMut(&mut Connection) -> rusqlite::Result<T>) -> Option<T> {
-        let exists = self.0.connection.lock().is_some() || self.folder().join(FILE_NAME).exists();
-        exists.then(|| self.with(query)).flatten()
+        self.exists().then(|| self.with(query)).flatten()
     }
 
     fn write(&self, change: impl FnMut(&Connection) -> rusqlite::Result<()>) -> bool {
@@ -107,6 +124,12 @@ impl Index {
         mut change: impl FnMut(&Connection) -> rusqlite::Result<()>,
     ) -> bool {
         self.let_go_if_removed();
+        if self.discards_writes && !self.exists() {
+            let blank = Connection::open_in_memory();
+            return blank
+                .and_then(|blank| blank.execute_batch(SCHEMA).and_then(|()| change(&blank)))
+                .is_ok();
+        }
         #[cfg(test)]
         pause::at_write();
         let written = self.with(|connection| {
@@ -116,7 +139,7 @@ impl Index {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             change(&transaction)?;
-            transaction.commit()
+            if self.discards_writes { transaction.rollback() } else { transaction.commit() }
         });
         #[cfg(test)]
         pause::at_write();
@@ -124,7 +147,7 @@ impl Index {
     }
 
     fn with<T>(&self, mut action: impl FnMut(&mut Connection) -> rusqlite::Result<T>) -> Option<T> {
-        let (mut connection, path) = (self.0.connection.lock(), self.folder().join(FILE_NAME));
+        let (mut connection, path) = (self.shared.connection.lock(), self.folder().join(FILE_NAME));
         for _ in 0..2 {
             let opened = connection.take().map_or_else(|| self.open(&path), Ok);
             let error = match opened.and_then(|opened| action(&mut connection.insert(opened).0)) {
@@ -142,7 +165,7 @@ impl Index {
             let damage = [ErrorCode::DatabaseCorrupt, ErrorCode::NotADatabase, ErrorCode::Unknown];
             if error.sqlite_error_code().is_some_and(|code| !damage.contains(&code)) {
                 let path = path.display();
-                self.0.warned.call_once(|| {
+                self.shared.warned.call_once(|| {
                     tracing::warn!("the index {path} is not usable ({error}); going on without it")
                 });
                 return None;
@@ -157,7 +180,9 @@ impl Index {
     /// A user, or another process that found damage, may have removed the file.
     fn let_go_if_removed(&self) {
         let named = self.folder().join(FILE_NAME).metadata().ok().map(|file| file.ino());
-        if let Some((stale, _)) = self.0.connection.lock().take_if(|open| Some(open.1) != named) {
+        if let Some((stale, _)) =
+            self.shared.connection.lock().take_if(|open| Some(open.1) != named)
+        {
             // Otherwise closing removes the log by its name, which may be the new file's by now.
             let _ = stale.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }

@@ -99,7 +99,7 @@ impl Index {
     /// Returns whether the change was stored. It may be run twice, if the index was damaged.
     pub fn transact(&self, mut change: impl FnMut(&Transaction) -> rusqlite::Result<()>) -> bool {
         let is_stored = self.write_with(Durability::Eventual, |index| change(&Transaction(index)));
-        if is_stored {
+        if is_stored && !self.discards_writes {
             super::reserve::keep(self.folder());
         }
         is_stored

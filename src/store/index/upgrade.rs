@@ -7,7 +7,7 @@ use std::io;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::mirrors::set_origin;
+use super::mirrors::set_root_id;
 use super::{Durability, Index, MirrorId};
 use crate::store::Root;
 
@@ -26,7 +26,7 @@ impl Index {
             index.execute("DELETE FROM entry WHERE mirror = ?", [route.0])?;
             let others = routes_of(index, folder)?.into_iter().filter(|&other| other != route);
             let others = Vec::from_iter(others.flat_map(|id| id.0.to_le_bytes()));
-            set_origin(index, MirrorId::of(&folder), &others)
+            set_root_id(index, MirrorId::of(&folder), &others)
         })
     }
 
@@ -34,11 +34,11 @@ impl Index {
     ///
     /// 0.1.0 went by the inode number everywhere. So a folder keeps the origin that it has now if
     /// a mirror was stored with that, and no other folder has kept it.
-    pub fn origin_of(&self, folder: &Root) -> io::Result<[u8; 8]> {
-        let present = folder.origin()?;
+    pub fn root_id_of(&self, folder: &Root) -> io::Result<[u8; 8]> {
+        let present = folder.root_id()?;
         let Some(name) = folder.lasting_name() else { return Ok(present) };
         let (own, taken) = (MirrorId::of(&("lasting", name)), MirrorId::of(&("kept", present)));
-        if let Some(kept) = self.origin(own).and_then(|origin| origin.try_into().ok()) {
+        if let Some(kept) = self.root_id(own).and_then(|root_id| root_id.try_into().ok()) {
             return Ok(kept);
         }
         let query = "SELECT 1 FROM mirror WHERE id = ?1 OR instr(origin, ?2)";
@@ -46,9 +46,9 @@ impl Index {
         let is_stored =
             self.read(|index| index.prepare_cached(query)?.exists(values)) == Some(true);
         let is_kept = is_stored
-            && self.origin(taken).is_none()
+            && self.root_id(taken).is_none()
             && self.write(|index| {
-                set_origin(index, own, &present).and_then(|()| set_origin(index, taken, &[]))
+                set_root_id(index, own, &present).and_then(|()| set_root_id(index, taken, &[]))
             });
         Ok(if is_kept { present } else { own.0.to_le_bytes() })
     }

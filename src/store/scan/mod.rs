@@ -1,15 +1,15 @@
 //! Listing a tree. Trouble with one path is a value, and the scan goes on.
 
-pub(super) mod sight;
+pub(super) mod attr_policy;
 
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
 
+pub use attr_policy::AttrPolicy;
 use rayon::prelude::*;
 use rustix::fs::{self, Access, AtFlags, Dir, OFlags};
 use rustix::io::Errno;
-pub use sight::Sight;
 
 use super::{Root, check_interrupt};
 use crate::protocol::{Code, Failure};
@@ -28,7 +28,7 @@ pub struct Scan {
     /// Paths that were not looked into, whether for trouble or by choice.
     pub unread: Vec<RelPath>,
     /// Our own temporary files.
-    pub litter: Vec<RelPath>,
+    pub stale_temp_files: Vec<RelPath>,
     /// It stopped at its limit.
     pub cut_short: bool,
 }
@@ -41,7 +41,7 @@ impl Scan {
         self.entries.extend(other.entries);
         self.problems.extend(other.problems);
         self.unread.extend(other.unread);
-        self.litter.extend(other.litter);
+        self.stale_temp_files.extend(other.stale_temp_files);
     }
 
     pub fn trouble(&mut self, root: &Root, path: &RelPath, error: &io::Error) {
@@ -52,7 +52,7 @@ impl Scan {
 
     /// Whether what it lacks is known to be gone. A disk that is missing hides only itself, and is
     /// among the unread paths.
-    pub fn is_sound(&self) -> bool {
+    pub fn is_scan_ok(&self) -> bool {
         self.problems.iter().all(|problem| problem.code == Code::NoSource)
     }
 
@@ -92,7 +92,7 @@ impl Scan {
 
 pub struct Scanner<'a> {
     pub root: &'a Root,
-    pub sight: &'a Sight,
+    pub attr_policy: &'a AttrPolicy,
     pub filter: &'a Filter,
     pub one_file_system: bool,
     /// Asked before each folder is read.
@@ -110,7 +110,7 @@ impl Scanner<'_> {
         let (mut scan, mut pending) = (Scan::default(), Vec::new());
         let mut previous = RelPath::default();
         for top in scope.tops() {
-            let found = match self.sight.look(self.root, top) {
+            let found = match self.attr_policy.look(self.root, top) {
                 Ok(found) => found,
                 Err(error) => {
                     scan.trouble(self.root, top, &error);
@@ -160,8 +160,8 @@ impl Scanner<'_> {
 
     fn folder_on_the_way(&self, path: &RelPath) -> io::Result<Option<Entry>> {
         match self.root.open_at(path, OFlags::PATH | OFlags::DIRECTORY) {
-            Ok(folder) => self.sight.look_at(folder.as_fd(), path).map(Some),
-            Err(_) => Ok(self.sight.look(self.root, path).ok().flatten()),
+            Ok(folder) => self.attr_policy.look_at(folder.as_fd(), path).map(Some),
+            Err(_) => Ok(self.attr_policy.look(self.root, path).ok().flatten()),
         }
     }
 
@@ -173,7 +173,7 @@ impl Scanner<'_> {
         match self.list(path) {
             Ok(listed) => scan = listed,
             // It was deleted or replaced since it was seen, which the next scan will show.
-            Err(error) if sight::is_absence(&error) => scan.unread.push(path.clone()),
+            Err(error) if attr_policy::is_absence(&error) => scan.unread.push(path.clone()),
             Err(error) => scan.trouble(self.root, path, &error),
         }
         let folders = scan.entries.iter().filter(|entry| entry.is_folder());
@@ -201,11 +201,11 @@ impl Scanner<'_> {
             let mut scan = Scan::default();
             for child in children {
                 if child.is_temporary() {
-                    scan.litter.push(child.clone());
+                    scan.stale_temp_files.push(child.clone());
                     continue;
                 }
                 let found = match child.bytes().len() {
-                    ..=MAX_PATH => self.sight.look_in(self.root, folder.as_fd(), child),
+                    ..=MAX_PATH => self.attr_policy.look_in(self.root, folder.as_fd(), child),
                     _ => Err(io::Error::other(format!(
                         "the path passes the limit of {MAX_PATH} bytes"
                     ))),
@@ -216,7 +216,7 @@ impl Scanner<'_> {
                         scan.unread.push(entry.path)
                     }
                     Ok(entry) => scan.entries.push(entry),
-                    Err(error) if sight::is_absence(&error) => {}
+                    Err(error) if attr_policy::is_absence(&error) => {}
                     // Its type is unknown, so a rule for either type will do, as in rsync.
                     Err(_) if [false, true].iter().any(|&is| self.filter.excludes(child, is)) => {}
                     Err(error) => scan.trouble(self.root, child, &error),
@@ -250,7 +250,7 @@ fn is_closed_lost_and_found(parent: impl AsFd, entry: &Entry) -> bool {
 
 impl Root {
     /// Whether `path` is a folder with nothing in it, as a mount point without its disk is.
-    pub fn is_hollow(&self, path: &RelPath, listing: &[Entry]) -> bool {
+    pub fn is_empty_root(&self, path: &RelPath, listing: &[Entry]) -> bool {
         let counts = |name: &[u8]| {
             !matches!(name, b"." | b".." | b"lost+found") && !path.join(name).is_temporary()
         };

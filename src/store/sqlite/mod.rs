@@ -13,7 +13,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{self, FileType, OFlags, Stat};
 pub use snapshot::open;
 
-use super::scan::sight;
+use super::scan::attr_policy;
 use super::{Root, range_lock};
 use crate::tree::{Entry, Kind, RelPath, Stamp, Time};
 
@@ -114,9 +114,9 @@ impl<'a> Database<'a> {
 
 /// A database has changed when either it or its log has.
 fn with_log(mtime: Time, stamp: Stamp, log: &Stat) -> (Time, Stamp) {
-    let other = sight::stamp(log);
+    let other = attr_policy::stamp(log);
     let (ctime_nanos, racy) = (stamp.ctime_nanos.max(other.ctime_nanos), stamp.racy || other.racy);
-    (mtime.max(sight::mtime(log)), Stamp { ctime_nanos, racy, ..stamp })
+    (mtime.max(attr_policy::mtime(log)), Stamp { ctime_nanos, racy, ..stamp })
 }
 
 pub fn may_be_database(size: u64) -> bool {

@@ -76,14 +76,14 @@ impl Destination {
                 base.show(dest)
             )));
         }
-        let absent = !missing.is_root() && options.dry_run;
-        let mut root = match absent {
-            true => above,
-            false => {
-                above.make_folders(&missing).and_then(|()| above.sub(&missing)).map_err(failed)?
-            }
+        let writable = receiver.executor.open_for_writing(&above, &missing).map_err(failed)?;
+        let lock = writable.as_ref().map(|root| lock(receiver, link, root, folder)).transpose()?;
+        let absent = !missing.is_root() && writable.is_none();
+        let mut root = match writable {
+            Some(root) => root,
+            None if absent => above,
+            None => above.sub(&missing).map_err(failed)?,
         };
-        let lock = (!options.dry_run).then(|| lock(receiver, link, &root, folder)).transpose()?;
 
         let backup = options
             .backup_dir

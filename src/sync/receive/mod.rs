@@ -1,27 +1,32 @@
 //! The receiver: learn the sender's listing, look at the destination, plan, and apply.
 
 mod apply;
+mod deletions;
 mod destination;
-mod hear;
-mod intake;
+mod executor;
+mod file_receiver;
+mod listing;
 mod obstacles;
+mod outcome;
 mod preconditions;
 mod present;
 mod spelling;
-mod take;
-mod vet;
+mod stages;
+mod validate;
 
 use destination::Destination;
-pub use hear::{expect_commit, hear};
+use executor::Executor;
+pub use listing::{expect_commit, receive_listing};
 use obstacles::Obstacles;
 use parking_lot::Mutex;
 pub use preconditions::{PendingChange, Preconditions};
 
 use super::{Base, Context};
 use crate::net::Link;
-use crate::protocol::report::Tally;
-use crate::protocol::{Begin, Code, Failure, Feature, Guard, Message, Options, Result};
-use crate::store::{Rights, Sight, Target};
+use crate::protocol::report::Stats;
+use crate::protocol::states::{DigestAnswer, ReconcileStart};
+use crate::protocol::{Begin, Code, Failure, Feature, Guard, Options, Result};
+use crate::store::{AttrPolicy, Rights, TreeWriter};
 use crate::tree::filter::Filter;
 use crate::tree::{Entry, RelPath};
 
@@ -32,17 +37,18 @@ pub struct Receiver<'a> {
     options: &'a Options,
     context: &'a Context,
     filter: Filter,
-    sight: Sight,
+    attr_policy: AttrPolicy,
     rights: Rights,
     /// The guard of the next pass.
     guard: Guard,
     obstacles: Mutex<Obstacles>,
+    executor: &'static dyn Executor,
 }
 
 /// How a pass went.
 #[derive(Default)]
 pub struct Received {
-    pub tally: Tally,
+    pub stats: Stats,
     pub in_step: bool,
     /// Two-way only: the offered entries that now stand here, with our stamps and their hashes.
     pub taken: Vec<Entry>,
@@ -67,10 +73,23 @@ impl<'a> Receiver<'a> {
         }
         let (rights, guard) = (base.rights(), options.guard);
         let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
-        let filter = filter.toward(&begin.scope);
-        let sight = Sight::new(options, Some(rights));
+        let filter = filter.exempting_ancestors_of(&begin.scope);
+        let attr_policy = AttrPolicy::new(options, Some(rights));
         let (dest, obstacles) = (dest.into(), Mutex::default());
-        Ok(Self { base, dest, begin, options, context, filter, sight, rights, guard, obstacles })
+        let executor = executor::for_run(options.dry_run);
+        Ok(Self {
+            base,
+            dest,
+            begin,
+            options,
+            context,
+            filter,
+            attr_policy,
+            rights,
+            guard,
+            obstacles,
+            executor,
+        })
     }
 
     pub fn make_destination(&self, link: &Link) -> Result<()> {
@@ -82,36 +101,39 @@ impl<'a> Receiver<'a> {
         self.guard = Guard::Normal;
     }
 
-    /// Takes the pass that begins with `first`.
+    /// Takes the sender's next pass.
     pub fn pass(
         &mut self,
         link: &mut Link,
-        first: Message,
         preconditions: Option<&dyn Preconditions>,
     ) -> Result<Received> {
-        self.sight.names_set_id_owners &= link.revision.has(Feature::SetIdOwners);
+        self.attr_policy.names_set_id_owners &= link.revision.has(Feature::SetIdOwners);
+        let start = link.take_if()?.map(|ReconcileStart::Digest(digest, count)| (digest, count));
         let (seed, scope) = (link.next_seed(), &self.begin.scope);
         let dest = Destination::open(self, link)?;
         preconditions.map(Preconditions::begin).transpose()?;
-        let mut target = Target::new(&dest.root, &self.sight, self.rights, dest.backup(), scope);
-        let surveyed = match first {
-            Message::Survey { count, .. } => {
-                Some(self.scan(&dest, Some(count), None)).filter(|scan| !scan.cut_short)
-            }
-            _ => None,
-        };
-        let own = surveyed.as_ref().map(|scan| &scan.entries[..]);
-        let Some(stated) = hear(link, first, own, &seed, self.rights.ownership())? else {
-            if let Some(scan) = surveyed.filter(|_| !self.options.dry_run) {
-                target.sweep(&scan.litter, scope, &Default::default());
+        let mut target =
+            TreeWriter::new(&dest.root, &self.attr_policy, self.rights, dest.backup(), scope);
+        let scanned = start.as_ref().map(|(_, count)| self.scan(&dest, Some(*count), None));
+        let scanned = scanned.filter(|scan| !scan.cut_short);
+        let own = scanned.as_ref().map(|scan| &scan.entries[..]);
+        let Some(offered_listing) =
+            receive_listing(link, start.map(|start| start.0), own, &seed, self.rights.ownership())?
+        else {
+            if let Some(scan) = scanned {
+                self.executor.sweep(&mut target, &scan.stale_temp_files, scope);
             }
             drop(target);
-            link.send(&Message::Equal)?;
+            link.send(DigestAnswer::Equal)?;
             self.guard = Guard::Normal;
             return Ok(Received { in_step: true, ..Received::default() });
         };
-        let received = self.take(link, &dest, target, stated, surveyed, seed, preconditions)?;
-        if received.tally.halt().is_none() && !self.options.two_way {
+        let received = self.take(
+            link,
+            stages::OpenPass { dest: &dest, target, scanned, seed, preconditions },
+            offered_listing,
+        )?;
+        if received.stats.halt().is_none() && !self.options.two_way {
             self.guard = Guard::Normal;
         }
         Ok(received)

@@ -11,7 +11,8 @@ use tokio::time::Instant;
 use super::Receiver;
 use super::destination::Destination;
 use crate::net::{Link, Woken};
-use crate::protocol::{Feature, Message, Result};
+use crate::protocol::states::Idle;
+use crate::protocol::{Feature, Result};
 use crate::store::{Permissions, Root, Space};
 use crate::tree::RelPath;
 
@@ -122,7 +123,7 @@ impl Receiver<'_> {
                 }
             })?;
             match woken {
-                Woken::Local(true) => link.send(&Message::Wake)?,
+                Woken::Local(true) => link.send(Idle::Wake)?,
                 Woken::Local(false) => return Ok(Woken::Local(())),
                 Woken::Peer => return Ok(Woken::Peer),
             }

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use super::Receiver;
 use super::destination::Destination;
 use crate::net::Link;
-use crate::protocol::report::Tally;
+use crate::protocol::report::Stats;
 use crate::protocol::{Code, Failure, Result};
-use crate::store::Target;
+use crate::store::TreeWriter;
 use crate::tree::{self, Entry, RelPath};
 
 /// A change that is about to be made.
@@ -45,28 +45,29 @@ impl Receiver<'_> {
         link: &Link,
         renames: &[(RelPath, RelPath)],
         listed: &[Entry],
-    ) -> Result<Tally> {
+    ) -> Result<Stats> {
         let dest = Destination::open(self, link)?;
-        let mut target = Target::new(&dest.root, &self.sight, self.rights, None, &self.begin.scope);
-        let mut tally = Tally::default();
+        let mut target =
+            TreeWriter::new(&dest.root, &self.attr_policy, self.rights, None, &self.begin.scope);
+        let mut stats = Stats::default();
         for (from, to) in renames {
             if from.parent() != to.parent() || from.is_root() || to.is_temporary() {
                 return Err(Failure::peer(format_args!(
                     "a conflict name for {from} in another folder"
                 )));
             }
-            let found = self.sight.look(&dest.root, from).ok().flatten();
+            let found = self.attr_policy.look(&dest.root, from).ok().flatten();
             let is_as_listed = |(found, listed): (Entry, &Entry)| {
-                !found.is_folder() && found.stamp.is_as(&listed.stamp)
+                !found.is_folder() && found.stamp.unchanged_since(&listed.stamp)
             };
             if found.zip(tree::find(listed, from)).is_some_and(is_as_listed)
                 && let Err(error) = target.rename(from, to)
             {
                 let subject = format_args!("cannot rename {}", dest.root.show(from));
-                tally.trouble(Code::Partial.of(subject, &error));
+                stats.trouble(Code::Partial.of(subject, &error));
             }
         }
         target.sync_names().map_err(|error| Code::FileIo.of("cannot sync the folder", &error))?;
-        Ok(tally)
+        Ok(stats)
     }
 }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::Receiver;
 use super::destination::Destination;
-use crate::store::{LiveFile, Scan, Scanner, Target};
+use crate::store::{LiveFile, Scan, Scanner, TreeWriter};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, PathSet, RelPath};
 
@@ -25,9 +25,15 @@ impl Receiver<'_> {
         let filter = if self.options.delete_excluded { &none } else { &self.filter };
         let enter = &|path: &RelPath| !dest.is_backup(path) && enter(path);
         let one_file_system = self.options.one_file_system;
-        let mut scan =
-            Scanner { root: &dest.root, sight: &self.sight, filter, one_file_system, enter, limit }
-                .scan(paths);
+        let mut scan = Scanner {
+            root: &dest.root,
+            attr_policy: &self.attr_policy,
+            filter,
+            one_file_system,
+            enter,
+            limit,
+        }
+        .scan(paths);
         scan.entries.retain(|entry| !dest.is_backup(&entry.path));
         scan
     }
@@ -68,7 +74,7 @@ impl Receiver<'_> {
             true => Vec::new(),
             false => new
                 .par_iter()
-                .filter_map(|entry| self.sight.look(&dest.root, &entry.path).ok()?)
+                .filter_map(|entry| self.attr_policy.look(&dest.root, &entry.path).ok()?)
                 .collect(),
         };
         let replaced = found.iter().filter(|old| {
@@ -87,18 +93,19 @@ impl Receiver<'_> {
     pub(super) fn open_up(
         &self,
         dest: &Destination,
-        target: &mut Target,
+        target: &mut TreeWriter,
         new: &[Entry],
         scan: &mut Scan,
     ) {
         let mut before = HashMap::new();
-        while !scan.problems.is_empty() && !self.options.dry_run {
+        while !scan.problems.is_empty() {
             let closed = scan.entries.iter().filter(|old| {
                 old.is_folder()
                     && old.attrs.mode & 0o500 != 0o500
                     && !before.contains_key(&old.path)
             });
-            let opened = Vec::from_iter(closed.filter(|old| target.open_up(&old.path).is_ok()));
+            let opened =
+                Vec::from_iter(closed.filter(|old| self.executor.open_up(target, &old.path)));
             if opened.is_empty() {
                 break;
             }

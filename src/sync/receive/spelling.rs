@@ -7,11 +7,11 @@ use rayon::prelude::*;
 use super::Receiver;
 use super::destination::Destination;
 use crate::protocol::Code;
-use crate::store::{Scan, Target};
+use crate::store::{Scan, TreeWriter};
 use crate::tree::{self, Entry, RelPath};
 
 /// A folder and a file in it may both be spelled anew, and so on down.
-const RESPELLINGS: usize = 8;
+const MAX_RESPELLINGS: usize = 8;
 
 impl Receiver<'_> {
     /// The paths that were looked up one by one, and found under another spelling. Two-way, they
@@ -27,14 +27,14 @@ impl Receiver<'_> {
     /// Deals with offered paths that the scan did not list, though something answers to them: a
     /// thing that a rule hides, or another spelling on a file system that folds case. Returns the
     /// paths that cannot be written.
-    pub(super) fn uncover(
+    pub(super) fn resolve_case_collisions(
         &self,
         dest: &Destination,
-        target: &mut Target,
+        target: &mut TreeWriter,
         new: &[Entry],
         scan: &mut Scan,
     ) -> Vec<RelPath> {
-        for _ in 0..RESPELLINGS {
+        for _ in 0..MAX_RESPELLINGS {
             let old = &scan.entries;
             let in_listed_folder = |path: &RelPath| {
                 path.parent()
@@ -48,7 +48,7 @@ impl Receiver<'_> {
                 .collect();
             let found: Vec<Entry> = unlisted
                 .par_iter()
-                .filter_map(|path| self.sight.look(&dest.root, path).ok()?)
+                .filter_map(|path| self.attr_policy.look(&dest.root, path).ok()?)
                 .collect();
             if found.is_empty() {
                 break;
@@ -68,15 +68,18 @@ impl Receiver<'_> {
                 let twin = twin.filter(|twin| {
                     // FUSE may give each spelling its own inode, and cache its times apart.
                     twin.path.parent() == entry.path.parent()
-                        && (twin.stamp.is_as(&entry.stamp) || dest.root.is_misspelled(&entry.path))
+                        && (twin.stamp.unchanged_since(&entry.stamp)
+                            || dest.root.is_misspelled(&entry.path))
                 });
                 match twin {
                     None => hidden.push(entry),
                     Some(twin) if tree::find(new, &twin.path).is_some() => {
                         collisions.push((entry.path, twin.path.clone()))
                     }
-                    Some(_) if self.options.dry_run => hidden.push(entry),
-                    Some(twin) => respelled |= target.respell(&twin.path, &entry.path).is_ok(),
+                    Some(twin) => match self.executor.respell(target, &twin.path, &entry.path) {
+                        Some(result) => respelled |= result.is_ok(),
+                        None => hidden.push(entry),
+                    },
                 }
             }
             if respelled {

@@ -15,9 +15,9 @@ use crate::sync::{Context, Sources};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
 /// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
-const LEAST_CAP: u64 = 4 << 20;
+const MIN_CAP: u64 = 4 << 20;
 /// While there is room, each file gets at least this much, so a smaller one is its own sketch.
-const LARGEST_FLOOR: u64 = 64 << 10;
+const MAX_FLOOR: u64 = 64 << 10;
 /// A stored sketch's header and row, and an entry's row without its path.
 const SKETCH_OVERHEAD: u64 = 128;
 const ROW_OVERHEAD: u64 = 80;
@@ -98,7 +98,7 @@ impl Changes {
     pub fn note(&mut self, path: &RelPath, now: Option<&Entry>, before: Option<Entry>) {
         match (now, before) {
             (Some(now), Some(before))
-                if now.is_as(&before)
+                if now.unchanged_since(&before)
                     && now.kind.hash().is_none_or(|_| now.kind == before.kind) => {}
             (Some(now), before) => self.push(now.clone(), before),
             (None, Some(_)) => self.removed.push(path.clone()),
@@ -115,14 +115,14 @@ pub struct Confirmed<'a> {
 
 /// Each file's sketch may take this many thousandths of its size, or the floor if that is more.
 #[derive(Clone, Copy)]
-struct Allowance {
+struct SketchQuota {
     thousandths: u64,
     floor: u64,
     /// The listing fits under the user's cap.
     listing: bool,
 }
 
-impl Allowance {
+impl SketchQuota {
     fn of(self, size: u64) -> u64 {
         let room = (size / 1000 * self.thousandths).max(size.min(self.floor));
         if room < size.min(256) || size == 0 { 0 } else { room }
@@ -140,15 +140,15 @@ pub struct Memory {
     index: Index,
     pub id: MirrorId,
     cap: Option<u64>,
-    allowance: Mutex<Allowance>,
+    quota: Mutex<SketchQuota>,
     durability: Durability,
 }
 
 impl Memory {
     pub fn new(context: &Context, id: MirrorId) -> Self {
-        let allowance = Allowance { thousandths: 20, floor: LARGEST_FLOOR, listing: true }.into();
+        let quota = SketchQuota { thousandths: 20, floor: MAX_FLOOR, listing: true }.into();
         let (index, durability) = (context.index.clone(), Durability::Eventual);
-        Self { index, id, cap: context.state_cap, allowance, durability }
+        Self { index, id, cap: context.state_cap, quota, durability }
     }
 
     /// For what two sides agreed on. Old rows would be believed, so a failed write is an error.
@@ -164,27 +164,25 @@ impl Memory {
     }
 
     /// Shares the room for sketches among the files of a whole tree.
-    pub fn apportion(&self, listing: &[Entry], needs_listing: bool) {
+    pub fn share_sketch_quota(&self, listing: &[Entry], needs_listing: bool) {
         let rows: u64 =
             listing.iter().map(|entry| ROW_OVERHEAD + entry.path.bytes().len() as u64).sum();
         let cap = match self.cap {
             // The database wastes some of each page.
             Some(cap) => (cap / 8 * 7).saturating_sub(rows),
-            None => (listing.iter().map(Entry::size).sum::<u64>() / 50).max(LEAST_CAP),
+            None => (listing.iter().map(Entry::size).sum::<u64>() / 50).max(MIN_CAP),
         };
         let fits = needs_listing || self.cap.is_none_or(|cap| rows <= cap);
-        let floors = [LARGEST_FLOOR, 16 << 10, 4 << 10, 1 << 10, 256].map(|floor| (20, floor));
+        let floors = [MAX_FLOOR, 16 << 10, 4 << 10, 1 << 10, 256].map(|floor| (20, floor));
         let mut choices =
             floors.into_iter().chain([20, 15, 10, 5, 2, 1].map(|thousandths| (thousandths, 0)));
-        let allowance = |(thousandths, floor)| Allowance { thousandths, floor, listing: fits };
+        let quota = |(thousandths, floor)| SketchQuota { thousandths, floor, listing: fits };
         let chosen = choices.find(|&choice| {
-            let rooms = listing
-                .iter()
-                .map(|entry| allowance(choice).of(entry.size()))
-                .filter(|&room| room > 0);
+            let rooms =
+                listing.iter().map(|entry| quota(choice).of(entry.size())).filter(|&room| room > 0);
             rooms.map(|room| room + SKETCH_OVERHEAD).sum::<u64>() <= cap + SKETCH_OVERHEAD
         });
-        *self.allowance.lock() = allowance(chosen.unwrap_or((0, 0)));
+        *self.quota.lock() = quota(chosen.unwrap_or((0, 0)));
     }
 
     /// How a whole tree differs from what is remembered.
@@ -211,7 +209,7 @@ impl Memory {
         let mut restamped = Vec::new();
         for ((entry, before), kind) in all.zip(kinds) {
             match kind {
-                Some(_) if before.as_ref().is_some_and(|before| entry.is_as(before)) => {}
+                Some(_) if before.as_ref().is_some_and(|before| entry.unchanged_since(before)) => {}
                 Some(kind) => restamped.push(Entry { kind, ..entry }),
                 None => changes.push(entry, before.map(|before| *before)),
             }
@@ -254,8 +252,12 @@ impl Memory {
         confirmed: impl Iterator<Item = Confirmed<'a>>,
         removed: &[RelPath],
     ) -> Result<()> {
-        let allowance = *self.allowance.lock();
-        if !allowance.listing {
+        if context.index.discards_writes() {
+            // Making sketches only to discard them would read every file.
+            return Ok(());
+        }
+        let quota = *self.quota.lock();
+        if !quota.listing {
             self.index.forget(self.id);
             return Ok(());
         }
@@ -264,13 +266,13 @@ impl Memory {
             let mut bytes = 0;
             let batch: Vec<Confirmed> = std::iter::from_fn(|| {
                 let next = confirmed.next_if(|_| bytes < BATCH_BYTES)?;
-                bytes += ROW_OVERHEAD + allowance.of(next.entry.size());
+                bytes += ROW_OVERHEAD + quota.of(next.entry.size());
                 Some(next)
             })
             .collect();
-            let _occupied = context.workshop.occupy();
+            let _occupied = context.patch_cache.occupy();
             let (rows, sketches): (Vec<Entry>, Vec<_>) =
-                batch.par_iter().map(|confirmed| self.row(sources, confirmed, allowance)).unzip();
+                batch.par_iter().map(|confirmed| self.row(sources, confirmed, quota)).unzip();
             // Removals go last, so that a renamed file's sketch is never without an entry.
             let last = confirmed.peek().is_none();
             let removed = if last { removed } else { &[] };
@@ -296,7 +298,7 @@ impl Memory {
         &self,
         sources: &Sources,
         confirmed: &Confirmed,
-        allowance: Allowance,
+        quota: SketchQuota,
     ) -> (Entry, Option<Arc<Sketch>>) {
         let mut row = confirmed.entry.clone();
         if !row.is_file() {
@@ -304,13 +306,13 @@ impl Memory {
         }
         let (size, mtime) =
             confirmed.sent.map_or((row.size(), row.attrs.mtime), |sent| (sent.size, sent.mtime));
-        let room = allowance.of(size);
+        let room = quota.of(size);
         let file = (room > 0)
             .then(|| sources.open_file(&row, &self.index).ok())
             .flatten()
             .map(|file| file.cut_to(size));
         let known = confirmed.sent.and_then(|sent| sent.hash).or(row.kind.hash().copied());
-        let untouched = file.as_ref().filter(|file| file.stamp.is_as(&row.stamp));
+        let untouched = file.as_ref().filter(|file| file.stamp.unchanged_since(&row.stamp));
         let hash = known.or_else(|| self.index.hash(untouched?).ok());
         (row.kind, row.attrs.mtime) = (Kind::File { size, hash: hash.map(Box::new) }, mtime);
         let sketch =

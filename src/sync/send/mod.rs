@@ -1,32 +1,35 @@
 //! The sender: which passes to make, and how each begins and ends.
 
-mod contents;
+mod bundle_writer;
+mod file_sender;
 mod memory;
+mod patch_cache;
 mod rounds;
 mod sent;
-mod ship;
-mod workshop;
 
 use std::collections::BTreeSet;
 
-use contents::Contents;
+use file_sender::FileSender;
 use memory::Confirmed;
 pub use memory::{Changes, Memory, unwritable};
-use sent::Ledger;
-pub use workshop::Workshop;
+pub use patch_cache::PatchCache;
+use sent::SentFiles;
 
-use super::{Context, Sources, unexpected};
+use super::{Context, Sources};
 use crate::net::Link;
 use crate::protocol::listing::path_messages;
+use crate::protocol::reconcile::{Description, Initiator, MAX_SMALL_LISTING, NextMessage};
 use crate::protocol::report::Report;
-use crate::protocol::survey::{Description, Next, SMALL_LISTING, Surveyor};
-use crate::protocol::{Extent, Guard, Message, Offer, Options, Result, Sketching};
+use crate::protocol::states::{
+    Demand, DigestAnswer, Listing, ProbeAnswer, ReconcileStart, out_of_turn,
+};
+use crate::protocol::{Extent, Guard, Offer, Options, Result, Sketching};
 use crate::sketch::Seed;
 use crate::store::{LiveFile, Scan};
 use crate::tree::{self, Digest, Entry, Kind, Ownership, PathSet, RelPath};
 
 /// More unread paths than this are not named, and nothing is deleted instead.
-const MOST_UNREAD: usize = 10_000;
+const MAX_UNREAD: usize = 10_000;
 
 /// Asking first takes a round trip. On a fast link this much goes in that time, and on a costly one
 /// the bytes of one refusal are a small loss.
@@ -40,13 +43,12 @@ pub struct Sender<'a> {
     sources: &'a Sources,
     options: &'a Options,
     context: &'a Context,
-    /// A dry run reads it, and stores nothing.
     memory: Option<&'a Memory>,
-    standing: &'a mut Standing,
+    sender_state: &'a mut SenderState,
 }
 
 /// What a sender keeps from pass to pass. It holds no source open, so that it can be unmounted.
-pub struct Standing {
+pub struct SenderState {
     /// What the receiver keeps, as far as it has said.
     ownership: Ownership,
     /// The guard of the next pass.
@@ -55,17 +57,17 @@ pub struct Standing {
     refused: BTreeSet<RelPath>,
 }
 
-impl Standing {
+impl SenderState {
     pub fn new(options: &Options) -> Self {
         Self { ownership: Ownership::Both, guard: options.guard, refused: BTreeSet::new() }
     }
 
-    fn note_refusals(&mut self, passed: &Passed, listing: &[Entry], removed: &[RelPath]) {
+    fn note_refusals(&mut self, passed: &PassResult, listing: &[Entry], removed: &[RelPath]) {
         self.refused.retain(|path| {
             tree::find(listing, path).is_none() && removed.binary_search(path).is_err()
         });
         let room = MAX_REFUSED.saturating_sub(self.refused.len());
-        let failed = passed.failed.iter().filter(|_| passed.report.tally.has_failures()).take(room);
+        let failed = passed.failed.iter().filter(|_| passed.report.stats.has_failures()).take(room);
         self.refused.extend(failed.map(|&file| listing[file as usize].path.clone()));
     }
 
@@ -78,13 +80,13 @@ impl Standing {
 
 /// How a pass went. Files are indices into its listing.
 #[derive(Default)]
-pub struct Passed {
+pub struct PassResult {
     pub report: Report,
     pub in_step: bool,
     /// The entries that did not arrive, in order.
     pub failed_entries: Vec<Entry>,
     failed: BTreeSet<u32>,
-    sent: Ledger,
+    sent: SentFiles,
 }
 
 impl<'a> Sender<'a> {
@@ -93,9 +95,9 @@ impl<'a> Sender<'a> {
         options: &'a Options,
         context: &'a Context,
         memory: Option<&'a Memory>,
-        standing: &'a mut Standing,
+        sender_state: &'a mut SenderState,
     ) -> Self {
-        Self { sources, options, context, memory, standing }
+        Self { sources, options, context, memory, sender_state }
     }
 
     fn open_file(&self, entry: &Entry) -> std::io::Result<LiveFile> {
@@ -106,24 +108,24 @@ impl<'a> Sender<'a> {
     pub fn drop_unchanged(&self, changes: &mut Changes) -> Result<()> {
         let Some(memory) = self.memory else { return Ok(()) };
         let restamped = memory.take_unchanged(changes, self.sources);
-        match restamped.is_empty() || self.options.dry_run {
+        match restamped.is_empty() {
             true => Ok(()),
             false => memory.agree(self.sources, self.context, &restamped, &[]),
         }
     }
 
     /// Brings the receiver in step with the whole of `scan`.
-    pub fn send_tree(&mut self, link: &mut Link, scan: &Scan) -> Result<Passed> {
+    pub fn send_tree(&mut self, link: &mut Link, scan: &Scan) -> Result<PassResult> {
         let mut report = Report::default();
-        scan.problems.iter().for_each(|problem| report.tally.trouble(problem.clone()));
-        let hollow = self.sources.hollow(&scan.entries);
-        self.memory.iter().for_each(|memory| memory.apportion(&scan.entries, false));
+        scan.problems.iter().for_each(|problem| report.stats.trouble(problem.clone()));
+        let empty_roots = self.sources.empty_roots(&scan.entries);
+        self.memory.iter().for_each(|memory| memory.share_sketch_quota(&scan.entries, false));
         let mut changes = self.memory.map(|memory| memory.changes(&scan.entries));
         changes.iter_mut().try_for_each(|changes| self.drop_unchanged(changes))?;
 
         // What fails in a first pass of changes is not offered again in the whole one.
         let (mut failed, mut rest) = (Vec::new(), None);
-        let usual = self.standing.guard == Guard::Normal && hollow.is_empty();
+        let usual = self.sender_state.guard == Guard::Normal && empty_roots.is_empty();
         if let Some(known) = changes.as_mut().filter(|changes| usual && changes.remembered) {
             // A limit on deletions must see all of them at once, and only a survey does.
             let limited = self.options.max_delete.is_some() && !known.removed.is_empty();
@@ -135,44 +137,49 @@ impl<'a> Sender<'a> {
             if !first.is_empty() {
                 let passed =
                     self.send_changes(link, &first, offer(scan, PathSet::default()), check)?;
-                if passed.report.tally.has_failures() && passed.report.tally.halt().is_none() {
+                if passed.report.stats.has_failures() && passed.report.stats.halt().is_none() {
                     failed = passed.failed_entries;
                     rest = Some(self.without(scan, failed.iter().map(|entry| &entry.path)));
                 }
                 report.add(passed.report);
                 if passed.in_step && check.is_some() {
-                    return Ok(Passed { report, failed_entries: failed, ..Passed::default() });
+                    return Ok(PassResult {
+                        report,
+                        failed_entries: failed,
+                        ..PassResult::default()
+                    });
                 }
             }
         }
         let scan = rest.as_ref().unwrap_or(scan);
 
         let (seed, start) = (link.next_seed(), link.round_trips);
-        let mut description = survey(link, &scan.entries, &seed, &mut self.standing.ownership)?;
+        let mut description =
+            reconcile(link, &scan.entries, &seed, &mut self.sender_state.ownership)?;
         let passed = loop {
-            let Some(described) = description.take() else { break Passed::default() };
-            link.send_all(described.messages(&scan.entries, self.standing.ownership))?;
-            link.send(&Message::Offer(Offer {
+            let Some(described) = description.take() else { break PassResult::default() };
+            link.send_all(described.messages(&scan.entries, self.sender_state.ownership))?;
+            link.send(Listing::Offer(Offer {
                 extent: described.extent(),
-                ..offer(scan, hollow.clone())
+                ..offer(scan, empty_roots.clone())
             }))?;
-            match Contents::new(self, link, &scan.entries, seed, start)
+            match FileSender::new(self, link, &scan.entries, seed, start)
                 .run(Vec::new(), Vec::new())?
             {
                 Some((passed, ownership)) => {
-                    self.standing.ownership = ownership;
+                    self.sender_state.ownership = ownership;
                     break passed;
                 }
                 None if described.extent() == Extent::Relative => {
                     description = Some(Description::Complete)
                 }
-                None => return Err(unexpected(&Message::Unclear)),
+                None => return Err(out_of_turn(Demand::SendCompleteListing)),
             }
         };
-        if passed.report.tally.halt().is_none() {
-            self.standing.guard = Guard::Normal;
+        if passed.report.stats.halt().is_none() {
+            self.sender_state.guard = Guard::Normal;
         }
-        self.standing.note_refusals(&passed, &scan.entries, &[]);
+        self.sender_state.note_refusals(&passed, &scan.entries, &[]);
         if let Some(changes) = changes {
             let files = changes
                 .entries
@@ -182,7 +189,7 @@ impl<'a> Sender<'a> {
         }
         report.add(passed.report);
         failed.extend(passed.failed_entries);
-        Ok(Passed { report, failed_entries: failed, ..Passed::default() })
+        Ok(PassResult { report, failed_entries: failed, ..PassResult::default() })
     }
 
     /// `scan` as the receiver should have it while the paths that are `held` back wait. Folders
@@ -217,25 +224,29 @@ impl<'a> Sender<'a> {
         changes: &Changes,
         mut offer: Offer,
         check: Option<&[Entry]>,
-    ) -> Result<Passed> {
+    ) -> Result<PassResult> {
         let (seed, start) = (link.next_seed(), link.round_trips);
         let by_rounds = self.options.sketching != Sketching::Off;
-        let prepared =
-            self.memory.filter(|_| by_rounds).map(|_| self.context.workshop.prepare(self, changes));
+        let prepared = self
+            .memory
+            .filter(|_| by_rounds)
+            .map(|_| self.context.patch_cache.prepare(self, changes));
         offer.extent = Extent::Partial { check: check.map(|listing| Digest::of(listing, &seed)) };
-        link.send_all(Description::Complete.messages(&changes.entries, self.standing.ownership))?;
+        link.send_all(
+            Description::Complete.messages(&changes.entries, self.sender_state.ownership),
+        )?;
         link.send_all(path_messages(changes.removed_tops().tops()))?;
-        link.send(&Message::Offer(offer))?;
+        link.send(Listing::Offer(offer))?;
         let (unasked, reserved) = prepared.into_iter().flatten().partition(|(file, prepared)| {
             let (entry, before) =
                 (&changes.entries[*file as usize], &changes.before[*file as usize]);
-            prepared.new_bytes() <= self.standing.max_unasked(&entry.path, before.is_none())
+            prepared.new_bytes() <= self.sender_state.max_unasked(&entry.path, before.is_none())
         });
         let passed =
-            Contents::new(self, link, &changes.entries, seed, start).run(unasked, reserved)?;
-        let (passed, ownership) = passed.ok_or_else(|| unexpected(&Message::Unclear))?;
-        self.standing.ownership = ownership;
-        self.standing.note_refusals(&passed, &changes.entries, &changes.removed);
+            FileSender::new(self, link, &changes.entries, seed, start).run(unasked, reserved)?;
+        let (passed, ownership) = passed.ok_or_else(|| out_of_turn(Demand::SendCompleteListing))?;
+        self.sender_state.ownership = ownership;
+        self.sender_state.note_refusals(&passed, &changes.entries, &changes.removed);
         // Two-way, a deletion that was not taken must not be forgotten.
         let kept = Changes { entries: changes.entries.clone(), ..Changes::default() };
         self.remember(
@@ -251,11 +262,9 @@ impl<'a> Sender<'a> {
         &self,
         changes: &Changes,
         files: impl Iterator<Item = u32>,
-        passed: &Passed,
+        passed: &PassResult,
     ) -> Result<()> {
-        let Some(memory) =
-            self.memory.filter(|_| passed.report.tally.halt().is_none() && !self.options.dry_run)
-        else {
+        let Some(memory) = self.memory.filter(|_| passed.report.stats.halt().is_none()) else {
             return Ok(());
         };
         let confirmed =
@@ -267,44 +276,33 @@ impl<'a> Sender<'a> {
 }
 
 /// An offer of the complete listing.
-pub fn offer(scan: &Scan, hollow: PathSet) -> Offer {
-    let named = scan.unread.len() <= MOST_UNREAD;
+pub fn offer(scan: &Scan, empty_roots: PathSet) -> Offer {
+    let named = scan.unread.len() <= MAX_UNREAD;
     let unread = if named { scan.unread.iter().cloned().collect() } else { PathSet::default() };
-    Offer { extent: Extent::Complete, sound: scan.is_sound() && named, unread, hollow }
+    Offer { extent: Extent::Complete, scan_ok: scan.is_scan_ok() && named, unread, empty_roots }
 }
 
 /// Finds the cheapest way to state `listing` to the peer. `None` if it has the same already.
-pub fn survey(
+pub fn reconcile(
     link: &mut Link,
     listing: &[Entry],
     seed: &Seed,
     ownership: &mut Ownership,
 ) -> Result<Option<Description>> {
-    if listing.len() <= SMALL_LISTING {
+    if listing.len() <= MAX_SMALL_LISTING {
         return Ok(Some(Description::Complete));
     }
     let count = listing.len().try_into().unwrap_or(u32::MAX);
-    link.send(&Message::Survey { digest: Digest::of(listing, seed), count })?;
-    let mut findings = match link.receive()? {
-        Message::Equal => return Ok(None),
-        Message::Differs { ownership: kept, findings } => {
-            *ownership = kept;
-            match findings {
-                Some(findings) => findings,
-                None => return Ok(Some(Description::Complete)),
-            }
-        }
-        other => return Err(unexpected(&other)),
-    };
-    let mut surveyor = Surveyor::new(listing, *seed, *ownership);
+    link.send(ReconcileStart::Digest(Digest::of(listing, seed), count))?;
+    let DigestAnswer::Differs(kept, reply) = link.expect()? else { return Ok(None) };
+    *ownership = kept;
+    let Some(mut reply) = reply else { return Ok(Some(Description::Complete)) };
+    let mut initiator = Initiator::new(listing, *seed, *ownership);
     loop {
-        match surveyor.next(findings)? {
-            Next::Describe(description) => return Ok(Some(description)),
-            Next::Ask(probe) => link.send(&Message::Probe(probe))?,
+        match initiator.next(reply)? {
+            NextMessage::Describe(description) => return Ok(Some(description)),
+            NextMessage::Ask(probe) => link.send(Listing::Probe(probe))?,
         }
-        findings = match link.receive()? {
-            Message::Findings(findings) => findings,
-            other => return Err(unexpected(&other)),
-        };
+        ProbeAnswer::Reply(reply) = link.expect()?;
     }
 }

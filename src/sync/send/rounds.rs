@@ -6,7 +6,7 @@ use crate::delta::Delta;
 use crate::edit::ReadAt;
 use crate::protocol::Sketching;
 use crate::sketch::one_sided::rounds::Opening;
-use crate::sketch::one_sided::{self, Budget, Decoder, Request};
+use crate::sketch::one_sided::{self, BucketRequest, Decoder, RoundBudget};
 use crate::sketch::{Seed, two_sided};
 
 pub enum Stage {
@@ -19,7 +19,7 @@ pub enum Stage {
     Unopened,
     /// Its first sketch is on the way.
     Opening,
-    Asking(Box<(Decoder, Request)>),
+    Asking(Box<(Decoder, BucketRequest)>),
     Ready(Delta),
     Same([u8; 32]),
     /// Nothing is sent in this attempt. The receiver asks again, under a new seed.
@@ -35,7 +35,7 @@ impl Stage {
         new: &dyn ReadAt,
         sketching: Sketching,
         seed: &Seed,
-        budget: Budget,
+        budget: RoundBudget,
     ) -> io::Result<Self> {
         let damaged = |error: &dyn std::fmt::Display| {
             io::Error::new(io::ErrorKind::InvalidData, error.to_string())

@@ -13,9 +13,9 @@ pub struct Sent {
 
 /// By file. A map would take twice the memory, and there may be millions.
 #[derive(Default)]
-pub struct Ledger(Vec<(u32, Sent)>);
+pub struct SentFiles(Vec<(u32, Sent)>);
 
-impl Ledger {
+impl SentFiles {
     pub fn push(&mut self, file: u32, sent: Sent) {
         self.0.push((file, sent));
     }

@@ -39,7 +39,7 @@ impl Sources {
         scan.entries.retain_mut(|entry| {
             let found = entry.is_file().then(|| self.database_of(root, &entry.path)).flatten();
             let Some((companion, owner, database)) = found else { return true };
-            let stamped = self.sight.look(root, &owner).ok().flatten();
+            let stamped = self.attr_policy.look(root, &owner).ok().flatten();
             owners.insert(owner);
             match (companion, stamped) {
                 // The other side may have the database open too, and needs its own.

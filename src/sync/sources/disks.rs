@@ -34,12 +34,12 @@ impl Sources {
             (is_inner && !self.filter.hides(&path, true)).then_some(path)
         };
         // The origin of the disk at `path`, if it is there now and was there for the scan.
-        let origin_at = |key: &RelPath, path: &RelPath| {
-            let now = self.sight.look(root, path).ok()??;
+        let root_id_at = |key: &RelPath, path: &RelPath| {
+            let now = self.attr_policy.look(root, path).ok()??;
             let is_as_listed = tree::find(&scan.entries, path)
                 .is_none_or(|listed| listed.stamp.identity() == now.stamp.identity());
             (mounted.contains(key) && is_as_listed)
-                .then(|| index.origin_of(&root.sub(path).ok()?).ok())?
+                .then(|| index.root_id_of(&root.sub(path).ok()?).ok())?
         };
         let table = Table::<[u8; 8]>::named(&("disks", self.options.two_way));
         let known = index.values_beneath(&table, &prefix);
@@ -50,27 +50,29 @@ impl Sources {
             .filter_map(|key| Some((key, within(key)?)))
         {
             if tree::find(&scan.entries, &path).is_some() && !scan.unread.contains(&path) {
-                updates.extend(origin_at(key, &path).map(|origin| (key, Some(origin))));
+                updates.extend(root_id_at(key, &path).map(|root_id| (key, Some(root_id))));
             }
         }
         for (key, path) in known.keys().filter_map(|key| Some((key, within(key)?))) {
-            match origin_at(key, &path) {
+            match root_id_at(key, &path) {
                 now if now == Some(known[key]) => {}
                 now if self.options.allow_empty => updates.push((key, now)),
                 _ => missing.push(path),
             }
         }
-        if !updates.is_empty() && !self.options.dry_run {
+        if !updates.is_empty() {
             index.transact(|index| {
-                updates.iter().try_for_each(|(key, origin)| index.set(&table, key, origin.as_ref()))
+                updates
+                    .iter()
+                    .try_for_each(|(key, root_id)| index.set(&table, key, root_id.as_ref()))
             });
         }
         for path in missing.into_iter().filter(|_| self.options.delete || self.options.two_way) {
             scan.problems.push(Code::NoSource.because(format_args!(
                 "the disk that was mounted at {} is missing, so nothing of it is deleted from the \
-                 other side; if it is gone for good, run once with --allow-empty, or with \
-                 allow_empty = true in a mirror",
-                root.show(&path)
+                 other side; if it is gone for good, run once with {}",
+                root.show(&path),
+                self.options.spelled("--allow-empty", "`allow_empty = true`")
             )));
             scan.unread.push(path);
         }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::{Base, Context};
 use crate::protocol::{Begin, Code, Options, Result};
-use crate::store::{Follow, Index, LiveFile, Root, Scan, Scanner, Sight};
+use crate::store::{AttrPolicy, Index, LinkPolicy, LiveFile, Root, Scan, Scanner};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, Kind, PathSet, RelPath, escape};
 
@@ -22,7 +22,7 @@ pub struct Sources {
     pub begin: Begin,
     options: Options,
     filter: Filter,
-    sight: Sight,
+    attr_policy: AttrPolicy,
     /// The databases that have been read so far. All steps of a pass must see the same contents.
     snapshots: Mutex<BTreeMap<RelPath, LiveFile>>,
 }
@@ -50,7 +50,7 @@ impl Sources {
     }
 
     pub fn open(base: &Base, sources: &[impl AsRef<[u8]>], options: &Options) -> Result<Self> {
-        let sight = Sight::new(options, None);
+        let attr_policy = AttrPolicy::new(options, None);
         let (mut groups, mut by_folder) =
             (Vec::<(Root, Vec<(RelPath, bool)>)>::new(), BTreeMap::new());
         for source in sources.iter().map(AsRef::as_ref) {
@@ -73,10 +73,10 @@ impl Sources {
                 let goals = Arc::new(tops.iter().map(goal).collect());
                 let tops = tops.into_iter().map(|top| top.0).collect();
                 root.follow = match base {
-                    Base::Account if options.copy_links => Follow::Anywhere,
-                    Base::Account => Follow::Toward(goals),
-                    Base::Share { .. } if options.copy_links => Follow::Beneath,
-                    Base::Share { .. } => Follow::Never,
+                    Base::Account if options.copy_links => LinkPolicy::Anywhere,
+                    Base::Account => LinkPolicy::Toward(goals),
+                    Base::Share { .. } if options.copy_links => LinkPolicy::Beneath,
+                    Base::Share { .. } => LinkPolicy::Never,
                 };
                 (root, tops)
             })
@@ -86,7 +86,7 @@ impl Sources {
         for (root, top) in
             groups.iter().flat_map(|(root, tops)| tops.tops().map(move |top| (root, top)))
         {
-            match sight
+            match attr_policy
                 .look(root, top)
                 .and_then(|found| found.ok_or(rustix::io::Errno::NOENT.into()))
             {
@@ -97,27 +97,27 @@ impl Sources {
                 Err(error) => return Err(no_source(root.show(top), &error)),
             }
         }
-        let begin = Begin { scope: Self::scope(sources, options)?, lone, origin: None };
+        let begin = Begin { scope: Self::scope(sources, options)?, lone, root_id: None };
         let filter = options.rules.compile().map_err(|why| Code::Usage.because(why))?;
-        let filter = filter.toward(&begin.scope);
+        let filter = filter.exempting_ancestors_of(&begin.scope);
         Ok(Self {
             groups,
             missing,
             begin,
             options: options.clone(),
             filter,
-            sight,
+            attr_policy,
             snapshots: Mutex::default(),
         })
     }
 
     /// Tells the folder that a mirror's one source is, or lies in, from any that replaces it.
-    pub fn origin(&self, context: &Context) -> Result<[u8; 8]> {
+    pub fn root_id(&self, context: &Context) -> Result<[u8; 8]> {
         let root = self.first_root()?;
         let top = self.groups[0].1.tops().next().filter(|_| !self.begin.lone);
         let top = top.cloned().unwrap_or_default();
         root.sub(&top)
-            .and_then(|folder| context.index.origin_of(&folder))
+            .and_then(|folder| context.index.root_id_of(&folder))
             .map_err(|error| no_source(root.show(&top), &error))
     }
 
@@ -134,8 +134,12 @@ impl Sources {
         self.groups.iter().map(|group| &group.0)
     }
 
-    pub fn scan(&self, context: &Context) -> Scan {
-        let mut scan = self.scan_within(&self.begin.scope, &|_| true);
+    /// Once `is_cancelled`, it returns soon, with a scan that has nothing to offer.
+    pub fn scan(&self, context: &Context, is_cancelled: &(dyn Fn() -> bool + Sync)) -> Scan {
+        let mut scan = self.scan_within(&self.begin.scope, &|_| !is_cancelled());
+        if is_cancelled() {
+            return Scan { problems: vec![Code::Signal.because("interrupted")], ..Scan::default() };
+        }
         drop_dead_ends(&mut scan, &self.begin.scope);
         // Only what is in a folder that is sent can be deleted, so an excluded source stays.
         let unsent = self.begin.scope.tops().filter(|top| tree::find(&scan.entries, top).is_none());
@@ -149,10 +153,10 @@ impl Sources {
     pub fn scan_within(&self, paths: &PathSet, enter: &(dyn Fn(&RelPath) -> bool + Sync)) -> Scan {
         let mut scan = Scan::default();
         for (root, tops) in &self.groups {
-            let (sight, filter, one_file_system) =
-                (&self.sight, &self.filter, self.options.one_file_system);
+            let (attr_policy, filter, one_file_system) =
+                (&self.attr_policy, &self.filter, self.options.one_file_system);
             let scanner =
-                Scanner { root, sight, filter, one_file_system, enter, limit: usize::MAX };
+                Scanner { root, attr_policy, filter, one_file_system, enter, limit: usize::MAX };
             let inner = paths.tops().filter(|path| tops.covers(path));
             let scope = inner.chain(tops.tops().filter(|top| paths.covers(top))).cloned().collect();
             let mut part = scanner.scan(&scope);
@@ -215,11 +219,11 @@ impl Sources {
     }
 
     /// The source folders that have nothing in them. `listing` holds at least their first entries.
-    pub fn hollow(&self, listing: &[Entry]) -> PathSet {
+    pub fn empty_roots(&self, listing: &[Entry]) -> PathSet {
         let tops =
             self.groups.iter().flat_map(|(root, tops)| tops.tops().map(move |top| (root, top)));
         let is_folder = |top| tree::find(listing, top).is_none_or(Entry::is_folder);
-        tops.filter(|(root, top)| is_folder(top) && root.is_hollow(top, listing))
+        tops.filter(|(root, top)| is_folder(top) && root.is_empty_root(top, listing))
             .map(|(_, top)| top.clone())
             .collect()
     }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::ancestor::{Ancestors, State};
+use super::ancestor::{Ancestors, LocalState};
 use super::folder::{Folder, View};
 use super::history::{Intent, Records};
 use crate::protocol::{Failure, Result};
@@ -16,7 +16,7 @@ use crate::tree::{self, Entry, PathSet, RelPath};
 /// The decision holds even where the sender's version is not the newer one.
 #[derive(Clone, Copy)]
 pub struct Decided<'a> {
-    pub listed: &'a State,
+    pub listed: &'a LocalState,
     /// `None` for all paths. A peer without claims decides nothing else.
     pub paths: Option<&'a BTreeSet<RelPath>>,
 }
@@ -145,7 +145,7 @@ impl Preconditions for Admission<'_> {
         let paths = named.into_iter().chain(present.iter().map(|entry| &entry.path));
         let paths = BTreeSet::from_iter(paths.cloned());
         let agreement = self.ancestors.load_around(&paths);
-        let state = State {
+        let state = LocalState {
             agreement,
             view: self.folder.examine(self.sources, paths.clone())?,
             forgotten: Vec::new(),
@@ -158,7 +158,7 @@ impl Preconditions for Admission<'_> {
             let [now, planned_for, offered] =
                 [&view.scan.entries[..], present, offered].map(|entries| tree::find(entries, path));
             let is_as_planned = match (now, planned_for) {
-                (Some(now), Some(earlier)) => now.is_as(earlier),
+                (Some(now), Some(earlier)) => now.unchanged_since(earlier),
                 (now, earlier) => now.is_none() && earlier.is_none(),
             };
             // What lies beneath a path that goes has no claim of its own.

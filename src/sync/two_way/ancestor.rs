@@ -93,14 +93,14 @@ pub struct Agreement {
 
 /// What one end knows about some paths.
 #[derive(Default)]
-pub struct State {
+pub struct LocalState {
     pub agreement: Agreement,
     pub view: View,
     /// Paths that went while the rules hid them. They count as never having been here.
     pub forgotten: Vec<RelPath>,
 }
 
-impl State {
+impl LocalState {
     pub fn claim(&self, path: &RelPath) -> OwnClaim<'_> {
         let Self { agreement, view, .. } = self;
         let ancestor = tree::find(&agreement.entries, path);
@@ -149,7 +149,7 @@ fn change(
     }
     // A run with other options lists the same file with another hash or other attributes.
     let is_untouched = now.is_file()
-        && now.stamp.is_as(&ancestor.stamp)
+        && now.stamp.unchanged_since(&ancestor.stamp)
         && (now.size(), now.attrs.mtime) == (ancestor.size(), ancestor.attrs.mtime);
     if is_untouched { Change::None } else { Change::between(Some(ancestor), Some(now)) }
 }

@@ -2,17 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::end::End;
+use super::participant::Participant;
 use crate::net::Link;
+use crate::protocol::Result;
 use crate::protocol::report::Report;
-use crate::protocol::{Message, Result};
-use crate::sync::hear_report;
+use crate::protocol::states::Command;
+use crate::sync::receive_report;
 use crate::tree::two_way::{Claims, Decision, Side, conflict_name};
 use crate::tree::{self, Entry, RelPath};
 
 const RENAMES_AT_ONCE: usize = 16;
 
-impl End<'_> {
+impl Participant<'_> {
     /// Gives one version of each conflict a name of its own. Returns whether there was any.
     pub(super) fn set_aside(
         &self,
@@ -48,14 +49,13 @@ impl End<'_> {
             return Ok(false);
         }
         if !here.is_empty() {
-            report.tally.add(self.receiver.set_aside(link, &here, local)?);
+            report.stats.add(self.receiver.set_aside(link, &here, local)?);
         }
         for renames in there.chunks(RENAMES_AT_ONCE) {
-            link.send(&Message::SetAside(renames.to_vec()))?;
+            link.send(Command::SetAside(renames.to_vec()))?;
         }
         for _ in there.chunks(RENAMES_AT_ONCE) {
-            let first = link.receive()?;
-            report.add(hear_report(link, first)?);
+            report.add(receive_report(link)?);
         }
         Ok(!names.is_empty())
     }

@@ -8,10 +8,9 @@ use std::path::Path;
 use rayon::prelude::*;
 
 use super::history::{Baseline, History, Records};
-use super::replaced;
 use crate::protocol::{Options, Result};
-use crate::store::{Lock, Root, Scan, Sight, Target, resolved};
-use crate::sync::{Base, Context, Sources};
+use crate::store::{AttrPolicy, Lock, Root, Scan, TreeWriter, resolved};
+use crate::sync::{Base, Context, Sources, guards};
 use crate::tree::filter::Filter;
 use crate::tree::two_way::{Lineage, Record};
 use crate::tree::{self, PathSet, RelPath};
@@ -54,7 +53,7 @@ pub struct Folder<'a> {
     options: &'a Options,
     context: &'a Context,
     filter: Filter,
-    pub origin: [u8; 8],
+    pub root_id: [u8; 8],
     pub history: History,
     /// The backup folder, if it lies within this one. Each side keeps its own to itself.
     backups: PathSet,
@@ -70,9 +69,9 @@ impl<'a> Folder<'a> {
         context: &'a Context,
     ) -> Result<Self> {
         let sources = Sources::open(&base, &[path], options)?;
-        let (origin, root) = (sources.origin(context)?, sources.first_root()?);
+        let (root_id, root) = (sources.root_id(context)?, sources.first_root()?);
         Ok(Self {
-            history: History::open(&context.index, root, origin, options),
+            history: History::open(&context.index, root, root_id, options),
             filter: sources.filter().clone(),
             backups: backups_within(root, options),
             private: private_within(root, context),
@@ -80,14 +79,18 @@ impl<'a> Folder<'a> {
             base,
             options,
             context,
-            origin,
+            root_id,
         })
     }
 
     /// Fails if the folder is missing, or another has taken its place.
     pub fn sources(&self) -> Result<Sources> {
         let sources = Sources::open(&self.base, &[&self.path], self.options)?;
-        if sources.origin(self.context)? == self.origin { Ok(sources) } else { Err(replaced()) }
+        if sources.root_id(self.context)? == self.root_id {
+            Ok(sources)
+        } else {
+            Err(guards::folder_replaced())
+        }
     }
 
     /// Whether the rules leave this path out.
@@ -228,8 +231,8 @@ impl<'a> Folder<'a> {
 
     /// Removes the temporary files that a killed transfer has left, unless another writer is at
     /// work. It comes last in a full pass, which may have resumed such a file.
-    pub fn sweep(&self, litter: &[RelPath]) -> Result<()> {
-        if litter.is_empty() || self.options.dry_run {
+    pub fn sweep(&self, stale_temp_files: &[RelPath]) -> Result<()> {
+        if stale_temp_files.is_empty() {
             return Ok(());
         }
         let sources = self.sources()?;
@@ -244,9 +247,9 @@ impl<'a> Folder<'a> {
         if lock.is_some() {
             self.settle_intents(&sources)?;
             let (rights, scope) = (self.base.rights(), PathSet::everything());
-            let sight = Sight::new(self.options, Some(rights));
-            Target::new(root, &sight, rights, None, &scope).sweep(
-                litter,
+            let attr_policy = AttrPolicy::new(self.options, Some(rights));
+            TreeWriter::new(root, &attr_policy, rights, None, &scope).sweep(
+                stale_temp_files,
                 &scope,
                 &Default::default(),
             );

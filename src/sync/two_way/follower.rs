@@ -3,15 +3,19 @@
 use std::collections::BTreeSet;
 
 use super::admission::Decided;
-use super::end::{End, Listed, Outgoing, Route};
+use super::participant::{Listed, Outgoing, Participant, Route};
 use crate::net::{Link, Woken};
 use crate::protocol::listing::{chunks, path_messages};
-use crate::protocol::report::{Report, Tally};
-use crate::protocol::survey::Description;
-use crate::protocol::{Begin, Failure, Feature, Message, Offer, Options, Result};
-use crate::sync::allowance::{Allowance, hear_paths};
-use crate::sync::send::survey;
-use crate::sync::{Backlog, Base, Context, Coverage, NewsSource, offer, unexpected};
+use crate::protocol::reconcile::Description;
+use crate::protocol::report::{Report, Stats};
+use crate::protocol::states::Command;
+use crate::protocol::states::{
+    ClaimList, Delivery, EndOfTurn, Idle, Listing, RunReport, Start, TurnAnswer, out_of_turn,
+};
+use crate::protocol::{Begin, Failure, Feature, Offer, Options, Result};
+use crate::sync::lists::{MemoryBudget, receive_paths};
+use crate::sync::send::reconcile;
+use crate::sync::{Backlog, Base, Context, Coverage, NewsSource, offer, send_report};
 use crate::tree::two_way::Change;
 use crate::tree::{self, Ownership, PathSet, RelPath};
 
@@ -26,11 +30,11 @@ struct Round {
     /// The paths that it left as they are.
     unsettled: PathSet,
     /// For all those paths.
-    allowance: Allowance,
+    memory_budget: MemoryBudget,
 }
 
 pub struct Follower<'a> {
-    end: End<'a>,
+    end: Participant<'a>,
     /// The origin of the leader's folder.
     counterpart: [u8; 8],
     round: Option<Round>,
@@ -42,7 +46,7 @@ pub struct Follower<'a> {
     wants_full_pass: bool,
     asked_for_turn: bool,
     /// The last listing had no errors, so deletions may go.
-    sound: bool,
+    scan_ok: bool,
     /// What the leader was told could not be read.
     problems: Vec<Failure>,
 }
@@ -57,14 +61,14 @@ impl<'a> Follower<'a> {
         context: &'a Context,
     ) -> Result<Self> {
         Ok(Self {
-            end: End::new(base, folder, route, options, context)?,
+            end: Participant::new(base, folder, route, options, context)?,
             counterpart,
             round: None,
             touched: BTreeSet::new(),
             backlog: Backlog::default(),
             wants_full_pass: false,
             asked_for_turn: false,
-            sound: true,
+            scan_ok: true,
             problems: Vec::new(),
         })
     }
@@ -77,15 +81,15 @@ impl<'a> Follower<'a> {
     /// Whether the leader's folder has ever been mirrored with one at this path.
     pub fn has_history(&self) -> bool {
         let (index, route) = (&self.end.context.index, self.end.route.id);
-        index.origin(route).is_some() || index.has_entries(route)
+        index.root_id(route).is_some() || index.has_entries(route)
     }
 
     /// Serves the leader until it hangs up, and asks for a turn when `news` has changes.
-    pub fn run(&mut self, link: &mut Link, news: &impl NewsSource) -> Result<()> {
-        let origin = self.end.open()?;
+    pub fn run(&mut self, link: &mut Link, news: &dyn NewsSource) -> Result<()> {
+        let root_id = self.end.open()?;
         self.end.pair_with(self.counterpart, true)?;
-        if !self.end.options.dry_run && !self.has_history() {
-            self.end.context.index.set_origin(self.end.route.id, &origin);
+        if !self.has_history() {
+            self.end.context.index.set_root_id(self.end.route.id, &root_id);
         }
         loop {
             let woken = link.wait(async {
@@ -103,9 +107,10 @@ impl<'a> Follower<'a> {
                         news.overflowed || news.trouble_changed || obstacle_gone;
                     self.touched.extend(news.into_all_paths());
                 }
-                Woken::Peer => match link.next_or_end()? {
-                    Some(message) => self.obey(link, message)?,
-                    None => return Ok(()),
+                Woken::Peer if !link.wait_for_message()? => return Ok(()),
+                Woken::Peer => match link.take_if()? {
+                    Some(command) => self.handle(link, command)?,
+                    None => self.receive_pass(link)?,
                 },
             }
             self.ask_for_turn(link)?;
@@ -124,7 +129,7 @@ impl<'a> Follower<'a> {
         }
         if self.wants_full_pass || !self.touched.is_empty() {
             self.asked_for_turn = true;
-            link.send(&Message::Wake)?;
+            link.send(Idle::Wake)?;
         }
         Ok(())
     }
@@ -144,69 +149,67 @@ impl<'a> Follower<'a> {
     }
 
     /// Does what the leader's next message asks for.
-    fn obey(&mut self, link: &mut Link, message: Message) -> Result<()> {
-        match (message, &mut self.round) {
-            (Message::List, _) => self.tell(link)?,
-            (Message::Unclear, Some(round)) => {
+    fn handle(&mut self, link: &mut Link, command: Command) -> Result<()> {
+        match (command, &mut self.round) {
+            (Command::List, _) => self.send_listing(link)?,
+            (Command::SendCompleteListing, Some(round)) => {
                 describe(link, &round.listed, &Description::Complete)?
             }
-            (Message::Ask, Some(round)) => {
-                let paths = hear_request(link, &mut round.allowance)?;
+            (Command::Ask, Some(round)) => {
+                let paths = receive_request(link, &mut round.memory_budget)?;
                 let claims = chunks(
                     paths.iter().map(|path| round.listed.state.claim(path).claim),
-                    Message::Claims,
+                    ClaimList::Claims,
                 );
-                link.send_all(claims.chain([Message::Over]))?;
+                link.send_all(claims)?;
+                link.send(EndOfTurn::Over)?;
                 round.asked.extend(paths);
             }
-            (Message::SetAside(renames), Some(round)) => {
+            (Command::SetAside(renames), Some(round)) => {
                 let listed = &round.listed.state.view.scan.entries;
-                let tally = self.end.receiver.set_aside(link, &renames, listed)?;
-                link.send(&Message::Done(tally))?;
+                let stats = self.end.receiver.set_aside(link, &renames, listed)?;
+                link.send(RunReport::Done(stats))?;
             }
-            (Message::Fetch, Some(round)) => {
-                let paths = hear_request(link, &mut round.allowance)?;
+            (Command::Fetch, Some(round)) => {
+                let paths = receive_request(link, &mut round.memory_budget)?;
                 let outgoing = self.end.outgoing(&round.listed.state, &paths, Some(&round.asked));
                 self.backlog.forget(&paths);
                 round.passed.extend(paths);
-                let Report { items, tally } = self.send(link, &outgoing)?;
-                link.send_all(chunks(items, Message::Items).chain([Message::Done(tally)]))?;
+                let report = self.send(link, &outgoing)?;
+                send_report(link, report)?;
             }
-            (Message::Unsettled, Some(round)) => {
-                round.unsettled = hear_request(link, &mut round.allowance)?.into_iter().collect();
+            (Command::Unsettled, Some(round)) => {
+                round.unsettled =
+                    receive_request(link, &mut round.memory_budget)?.into_iter().collect();
             }
-            (Message::Over, Some(Round { listed, passed, unsettled, .. })) => {
+            (Command::Finish, Some(Round { listed, passed, unsettled, .. })) => {
                 self.end.agree(&listed.state, |path| {
                     passed.contains(path) || unsettled.covers(path) || self.backlog.holds(path)
                 })?;
                 self.end.sweep(listed)?;
                 self.round = None;
                 self.end.receiver.end_first_pass();
-                link.send(&Message::Over)?;
+                link.send(EndOfTurn::Over)?;
             }
             // The turn that we asked for is declined, since a full pass follows.
-            (Message::Over, None) => {
+            (Command::Finish, None) => {
                 (self.asked_for_turn, self.wants_full_pass, self.touched) = Default::default()
             }
-            (Message::Yield, None) => self.take_turn(link)?,
-            (
-                first @ (Message::Claims(_)
-                | Message::Entries(_)
-                | Message::Paths(_)
-                | Message::Offer(_)),
-                round,
-            ) => {
-                let has_claims = link.revision.has(Feature::Claims);
-                let decided = round.as_ref().map(|round| Decided {
-                    listed: &round.listed.state,
-                    paths: has_claims.then_some(&round.asked),
-                });
-                let received = self.end.receive(link, first, decided)?;
-                if let Some(round) = round {
-                    round.passed.extend(received.concerned);
-                }
-            }
-            (other, _) => return Err(unexpected(&other)),
+            (Command::Yield, None) => self.take_turn(link)?,
+            (other, _) => return Err(out_of_turn(other)),
+        }
+        Ok(())
+    }
+
+    fn receive_pass(&mut self, link: &mut Link) -> Result<()> {
+        let has_claims = link.revision.has(Feature::Claims);
+        let decided = self.round.as_ref().map(|round| Decided {
+            listed: &round.listed.state,
+            paths: has_claims.then_some(&round.asked),
+        });
+        let received = self.end.receive(link, decided)?;
+        if let Some(round) = &mut self.round {
+            round.passed.extend(received.concerned);
         }
         Ok(())
     }
@@ -215,13 +218,13 @@ impl<'a> Follower<'a> {
         self.asked_for_turn = false;
         let outgoing = self.take_changes()?;
         let changes = &outgoing.changes;
-        let may_go = self.end.is_simple(changes) && (self.sound || changes.removed.is_empty());
+        let may_go = self.end.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
         if std::mem::take(&mut self.wants_full_pass) || !may_go {
             // The leader then tries all that has failed.
             self.backlog = Backlog::default();
-            link.send(&Message::Unclear)
+            link.send(TurnAnswer::NeedsFullPass)
         } else if changes.is_empty() {
-            link.send(&Message::Equal)
+            link.send(TurnAnswer::NoChanges)
         } else {
             self.send(link, &outgoing).map(drop)
         }
@@ -229,32 +232,32 @@ impl<'a> Follower<'a> {
 
     fn send(&mut self, link: &mut Link, outgoing: &Outgoing) -> Result<Report> {
         let passed =
-            self.end.send(link, outgoing, self.sound || outgoing.changes.removed.is_empty())?;
+            self.end.send(link, outgoing, self.scan_ok || outgoing.changes.removed.is_empty())?;
         let failed = passed.failed_entries;
-        if !failed.is_empty() && passed.report.tally.halt().is_none() {
-            self.backlog.note(failed, &passed.report.tally, Coverage::Changes { deletions: false });
+        if !failed.is_empty() && passed.report.stats.halt().is_none() {
+            self.backlog.note(failed, &passed.report.stats, Coverage::Changes { deletions: false });
         }
         Ok(passed.report)
     }
 
-    fn tell(&mut self, link: &mut Link) -> Result<()> {
-        let mut allowance = Allowance::new();
-        let unconfirmed = hear_request(link, &mut allowance)?;
-        let (listed, seed, mut tally) = (self.end.list()?, link.next_seed(), Tally::default());
+    fn send_listing(&mut self, link: &mut Link) -> Result<()> {
+        let mut memory_budget = MemoryBudget::new();
+        let unconfirmed = receive_request(link, &mut memory_budget)?;
+        let (listed, seed, mut stats) = (self.end.list()?, link.next_seed(), Stats::default());
         let scan = &listed.state.view.scan;
-        (self.sound, self.problems) = (scan.is_sound(), scan.problems.clone());
-        scan.problems.iter().for_each(|problem| tally.trouble(problem.clone()));
-        link.send(&Message::Done(tally))?;
+        (self.scan_ok, self.problems) = (scan.is_scan_ok(), scan.problems.clone());
+        scan.problems.iter().for_each(|problem| stats.trouble(problem.clone()));
+        link.send(RunReport::Done(stats))?;
         if !link.revision.has(Feature::Claims) {
             link.send_all(path_messages(&self.suspects(&listed, &unconfirmed)))?;
         }
-        let origin = Some(self.end.open()?);
-        link.send(&Message::Begin(Begin { scope: PathSet::everything(), lone: false, origin }))?;
-        if let Some(description) = survey(link, &scan.entries, &seed, &mut Ownership::Neither)? {
+        let root_id = Some(self.end.open()?);
+        link.send(Start::Begin(Begin { scope: PathSet::everything(), lone: false, root_id }))?;
+        if let Some(description) = reconcile(link, &scan.entries, &seed, &mut Ownership::Neither)? {
             describe(link, &listed, &description)?;
         }
         let (asked, passed, unsettled) = Default::default();
-        self.round = Some(Round { listed, asked, passed, unsettled, allowance });
+        self.round = Some(Round { listed, asked, passed, unsettled, memory_budget });
         Ok(())
     }
 
@@ -273,18 +276,16 @@ impl<'a> Follower<'a> {
 }
 
 /// The paths that the rest of the leader's turn names.
-fn hear_request(link: &mut Link, allowance: &mut Allowance) -> Result<BTreeSet<RelPath>> {
-    match hear_paths(link)? {
-        (paths, Message::Over) => {
-            allowance.spend_on(paths.iter()).map(|()| paths.into_iter().collect())
-        }
-        (_, other) => Err(unexpected(&other)),
-    }
+fn receive_request(link: &mut Link, memory_budget: &mut MemoryBudget) -> Result<BTreeSet<RelPath>> {
+    let paths = receive_paths(link)?;
+    let EndOfTurn::Over = link.expect()?;
+    memory_budget.spend_on(paths.iter()).map(|()| paths.into_iter().collect())
 }
 
 fn describe(link: &mut Link, listed: &Listed, description: &Description) -> Result<()> {
     let scan = &listed.state.view.scan;
     link.send_all(description.messages(&scan.entries, Ownership::Neither))?;
-    let offer = Offer { extent: description.extent(), ..offer(scan, listed.hollow.clone()) };
-    link.send_all([Message::Offer(offer), Message::Commit])
+    let offer = Offer { extent: description.extent(), ..offer(scan, listed.empty_roots.clone()) };
+    link.send(Listing::Offer(offer))?;
+    link.send(Delivery::Commit)
 }

@@ -11,7 +11,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::edit::shorten;
+use crate::edit::truncate_hash;
 use crate::protocol::{Options, Result};
 use crate::store::{Index, MirrorId, Root, Table, Transaction};
 use crate::sync::send::unwritable;
@@ -25,7 +25,7 @@ const DELETIONS_KEPT_DAYS: u64 = 30;
 pub type Records = BTreeMap<RelPath, Record>;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Row {
+struct DatedRecord {
     record: Record,
     /// When it was written, in days since 1970.
     day: u64,
@@ -42,7 +42,7 @@ pub struct Intent {
 
 impl Intent {
     pub fn new(root: &Root, record: Record, temporary: Option<&RelPath>) -> Self {
-        let staged = temporary.and_then(|path| Some((path.clone(), folder_origin(root, path)?)));
+        let staged = temporary.and_then(|path| Some((path.clone(), folder_root_id(root, path)?)));
         Self { record, staged }
     }
 
@@ -52,13 +52,13 @@ impl Intent {
         self.staged.as_ref().is_some_and(|(temporary, folder)| {
             let handle = root.place(temporary).and_then(|place| place.handle());
             handle.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
-                && folder_origin(root, temporary) == Some(*folder)
+                && folder_root_id(root, temporary) == Some(*folder)
         })
     }
 }
 
-fn folder_origin(root: &Root, path: &RelPath) -> Option<[u8; 8]> {
-    root.sub(&path.parent()?).and_then(|folder| folder.origin()).ok()
+fn folder_root_id(root: &Root, path: &RelPath) -> Option<[u8; 8]> {
+    root.sub(&path.parent()?).and_then(|folder| folder.root_id()).ok()
 }
 
 /// What the history held just before some paths were looked at. Other mirrors of the folder are at
@@ -80,26 +80,24 @@ pub struct History {
     index: Index,
     /// Stands for the folder.
     pub id: MirrorId,
-    rows: Table<Row>,
+    rows: Table<DatedRecord>,
     intents: Table<Intent>,
     author: Author,
     sparse: bool,
-    dry_run: bool,
 }
 
 impl History {
-    pub fn open(index: &Index, root: &Root, origin: [u8; 8], options: &Options) -> Self {
+    pub fn open(index: &Index, root: &Root, root_id: [u8; 8], options: &Options) -> Self {
         // Folders on file systems without birth times can have one origin, so the path counts too.
-        let name = (origin, root.path_of(&RelPath::default()).into_os_string().into_vec());
+        let name = (root_id, root.path_of(&RelPath::default()).into_os_string().into_vec());
         let tag = blake3::Hasher::new().update(&name.0).update(&name.1).finalize();
         Self {
             index: index.clone(),
             id: MirrorId::of(&name),
             rows: Table::named(&("history", &name)),
             intents: Table::named(&("intents", &name)),
-            author: Author { folder: shorten(tag.as_bytes()), run: index.run() },
+            author: Author { folder: truncate_hash(tag.as_bytes()), run: index.run() },
             sparse: options.sparse,
-            dry_run: options.dry_run,
         }
     }
 
@@ -126,7 +124,7 @@ impl History {
     /// All records, once those of old deletions are dropped.
     pub fn all_records(&self) -> Result<Records> {
         let mut rows = self.index.values_beneath(&self.rows, &RelPath::default());
-        let is_expired = |_: &RelPath, row: &mut Row| {
+        let is_expired = |_: &RelPath, row: &mut DatedRecord| {
             row.record.summary.is_none() && row.day + DELETIONS_KEPT_DAYS < today()
         };
         self.forget(&Vec::from_iter(rows.extract_if(.., is_expired).map(|(path, _)| path)))?;
@@ -158,16 +156,6 @@ impl History {
             baseline.records.get(*path).unwrap_or(&unknown).summary != *summary
                 || baseline.intents.contains_key(*path)
         }));
-        if self.dry_run {
-            let version = self.new_version();
-            for (path, summary) in changed {
-                let record = baseline.records.entry(path.clone()).or_default();
-                let intent = baseline.intents.get(path);
-                let intent = intent.map(|(intent, was_renamed)| (intent, *was_renamed));
-                *record = successor(record, intent, summary, version).0;
-            }
-            return Ok(Vec::new());
-        }
         let (mut updated, mut outdated) = (Records::new(), Vec::new());
         self.write(!changed.is_empty(), |index| {
             (updated, outdated) = Default::default();
@@ -281,7 +269,7 @@ impl History {
     }
 
     fn store(&self, index: &Transaction, path: &RelPath, record: &Record) -> rusqlite::Result<()> {
-        index.set(&self.rows, path, Some(&Row { record: record.clone(), day: today() }))
+        index.set(&self.rows, path, Some(&DatedRecord { record: record.clone(), day: today() }))
     }
 
     fn write(
@@ -289,7 +277,7 @@ impl History {
         is_needed: bool,
         change: impl FnMut(&Transaction) -> rusqlite::Result<()>,
     ) -> Result<()> {
-        let is_done = !is_needed || self.dry_run || self.index.transact(change);
+        let is_done = !is_needed || self.index.transact(change);
         if is_done { Ok(()) } else { Err(unwritable(&self.index)) }
     }
 }

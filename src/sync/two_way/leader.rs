@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::end::{End, Route};
+use super::participant::{Participant, Route};
 use super::round::Rounds;
 use crate::net::{Link, Woken};
-use crate::protocol::listing::path_messages;
-use crate::protocol::report::{Report, Tally};
-use crate::protocol::{Begin, Code, Feature, Guard, Message, Options, Result};
-use crate::sync::{Backlog, Base, Context, Coverage, NewsSource, unexpected};
+use crate::protocol::report::{Report, Stats};
+use crate::protocol::states::Command;
+use crate::protocol::states::{EndOfTurn, Idle, Start, TurnAnswer};
+use crate::protocol::{Begin, Code, Feature, Guard, Options, Result};
+use crate::sync::lists::send_paths;
+use crate::sync::{Backlog, Base, Context, Coverage, NewsSource};
 use crate::tree::two_way::is_conflict;
 use crate::tree::{self, Entry, PathSet, RelPath};
 
@@ -17,7 +19,7 @@ use crate::tree::{self, Entry, PathSet, RelPath};
 const MAX_ROUNDS: usize = 6;
 
 /// What ends a wait, apart from the follower.
-enum Cue {
+enum WakeReason {
     News,
     RetryDue,
     ObstacleGone,
@@ -25,7 +27,7 @@ enum Cue {
 }
 
 pub struct Leader<'a> {
-    pub(super) end: End<'a>,
+    pub(super) end: Participant<'a>,
     pub(super) backlog: Backlog,
     /// Changes may go without a full pass.
     settled: bool,
@@ -34,7 +36,7 @@ pub struct Leader<'a> {
     /// Halt, rather than merge, when either folder was replaced by another.
     pub(super) wary: bool,
     /// The last full pass could read all of both folders, so deletions may go.
-    sound: bool,
+    scan_ok: bool,
     /// The files with conflict names.
     pub conflicts: BTreeSet<RelPath>,
 }
@@ -48,13 +50,13 @@ impl<'a> Leader<'a> {
         wary: bool,
     ) -> Result<Self> {
         Ok(Self {
-            end: End::new(Base::Account, folder, route, options, context)?,
+            end: Participant::new(Base::Account, folder, route, options, context)?,
             backlog: Backlog::default(),
             settled: false,
             has_begun: false,
             confirmed: options.guard == Guard::Confirmed,
             wary,
-            sound: true,
+            scan_ok: true,
             conflicts: BTreeSet::new(),
         })
     }
@@ -69,22 +71,22 @@ impl<'a> Leader<'a> {
     pub fn next_pass(
         &mut self,
         link: &mut Link,
-        news: &impl NewsSource,
+        news: &dyn NewsSource,
         leave: impl Future<Output = ()>,
     ) -> Result<Option<Report>> {
         let woken = link.wait(async {
             tokio::select! {
-                () = news.ready() => Cue::News,
-                () = self.backlog.due() => Cue::RetryDue,
-                () = self.end.receiver.obstacle_gone() => Cue::ObstacleGone,
-                () = leave => Cue::Leave,
+                () = news.ready() => WakeReason::News,
+                () = self.backlog.due() => WakeReason::RetryDue,
+                () = self.end.receiver.obstacle_gone() => WakeReason::ObstacleGone,
+                () = leave => WakeReason::Leave,
             }
         })?;
         let mut report = match woken {
-            Woken::Local(Cue::Leave) => return Ok(None),
+            Woken::Local(WakeReason::Leave) => return Ok(None),
             Woken::Local(cue) => {
                 match cue {
-                    Cue::ObstacleGone => self.backlog.release_all(),
+                    WakeReason::ObstacleGone => self.backlog.release_all(),
                     _ => self.backlog.release_due(),
                 }
                 let news = news.take();
@@ -98,13 +100,12 @@ impl<'a> Leader<'a> {
                     news => self.send_changes(link, news.into_all_paths())?,
                 }
             }
-            Woken::Peer => match link.next_or_end()? {
-                Some(Message::Wake) => self.receive_changes(link)?,
-                Some(other) => return Err(unexpected(&other)),
-                None => return Err(unexpected(&link.receive()?)),
-            },
+            Woken::Peer => {
+                let Idle::Wake = link.expect_after_idle()?;
+                self.receive_changes(link)?
+            }
         };
-        self.backlog.add_problems_to(&mut report.tally);
+        self.backlog.add_problems_to(&mut report.stats);
         Ok(Some(report))
     }
 
@@ -119,7 +120,7 @@ impl<'a> Leader<'a> {
         let outgoing = self.end.outgoing(&state, &changed, None);
         let changes = &outgoing.changes;
         self.note_conflicts(&changes.entries, &changes.removed);
-        let may_go = self.end.is_simple(changes) && (self.sound || changes.removed.is_empty());
+        let may_go = self.end.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
         let is_unreadable =
             view.scan.problems.iter().any(|new| !self.backlog.problems().any(|old| old == new));
         if self.backlog.has_released() || !may_go || is_unreadable {
@@ -135,22 +136,22 @@ impl<'a> Leader<'a> {
     /// Gives the follower the turn that it asked for.
     fn receive_changes(&mut self, link: &mut Link) -> Result<Report> {
         if !self.settled {
-            link.send(&Message::Over)?;
+            link.send(Command::Finish)?;
             return self.full_pass(link);
         }
-        link.send(&Message::Yield)?;
-        match link.receive()? {
-            Message::Equal => Ok(Report::default()),
-            Message::Unclear => {
+        link.send(Command::Yield)?;
+        match link.take_if()? {
+            Some(TurnAnswer::NoChanges) => Ok(Report::default()),
+            Some(TurnAnswer::NeedsFullPass) => {
                 self.backlog.release_all();
                 self.full_pass(link)
             }
-            first => {
-                let received = self.end.receive(link, first, None)?;
+            None => {
+                let received = self.end.receive(link, None)?;
                 self.note_conflicts(&received.taken, &received.deleted);
                 let taken = received.taken.iter().map(|entry| &entry.path);
                 self.backlog.forget(taken.chain(&received.deleted));
-                let report = Report { tally: received.tally, items: Vec::new() };
+                let report = Report { stats: received.stats, items: Vec::new() };
                 self.conclude(link, report, received.failed, received.in_step)
             }
         }
@@ -167,16 +168,16 @@ impl<'a> Leader<'a> {
         if in_step {
             return Ok(report);
         }
-        if report.tally.has_failures()
-            && report.tally.halt().is_none()
+        if report.stats.has_failures()
+            && report.stats.halt().is_none()
             && link.revision.has(Feature::Claims)
         {
             self.backlog.forget(failed.iter().map(|entry| &entry.path));
-            self.backlog.note(failed, &report.tally, Coverage::Changes { deletions: true });
+            self.backlog.note(failed, &report.stats, Coverage::Changes { deletions: true });
             return Ok(report);
         }
         // The full pass reports whatever is still wrong.
-        report.tally = Tally { troubled: 0, problems: Vec::new(), ..report.tally };
+        report.stats = Stats { troubled: 0, problems: Vec::new(), ..report.stats };
         report.add(self.full_pass(link)?);
         Ok(report)
     }
@@ -189,51 +190,44 @@ impl<'a> Leader<'a> {
     pub fn full_pass(&mut self, link: &mut Link) -> Result<Report> {
         if !std::mem::replace(&mut self.has_begun, true) {
             // The follower has ancestors for each folder that it is mirrored with.
-            let origin = Some(self.end.open()?);
-            link.send(&Message::Begin(Begin {
-                scope: PathSet::everything(),
-                lone: false,
-                origin,
-            }))?;
+            let root_id = Some(self.end.open()?);
+            link.send(Start::Begin(Begin { scope: PathSet::everything(), lone: false, root_id }))?;
         }
         let (mut rounds, mut is_done) = (Rounds::default(), false);
         while !is_done && rounds.count < MAX_ROUNDS {
             is_done = self.round(link, &mut rounds)?;
-            let tally = &rounds.report.tally;
+            let stats = &rounds.report.stats;
             // What is left after a failure and a second round waits for a retry.
-            let is_hopeless = rounds.count > 0 && tally.has_failures();
-            if self.end.options.dry_run || tally.halt().is_some() || is_hopeless {
+            let is_hopeless = rounds.count > 0 && stats.has_failures();
+            if self.end.options.dry_run || stats.halt().is_some() || is_hopeless {
                 break;
             }
             rounds.count += 1;
         }
-        let Rounds { mut report, failed, unsettled, listed, sound, .. } = rounds;
+        let Rounds { mut report, failed, unsettled, listed, scan_ok, .. } = rounds;
         let has_claims = link.revision.has(Feature::Claims);
         // Without claims, changes are safe only while both ends remember the same ancestors.
-        self.settled = match report.tally.has_failures() {
-            true => has_claims && report.tally.halt().is_none(),
+        self.settled = match report.stats.has_failures() {
+            true => has_claims && report.stats.halt().is_none(),
             false => is_done,
         };
-        self.sound = sound;
-        if !is_done && report.tally.troubled == 0 && !self.end.options.dry_run {
+        self.scan_ok = scan_ok;
+        if !is_done && report.stats.troubled == 0 && !self.end.options.dry_run {
             let why = "some paths kept changing on both sides, and are not in step yet";
-            report.tally.trouble(Code::Partial.because(why));
+            report.stats.trouble(Code::Partial.because(why));
         }
-        if report.tally.halt().is_none() {
+        if report.stats.halt().is_none() {
             self.confirmed = false;
             self.end.receiver.end_first_pass();
         }
-        report.tally.problems.iter().for_each(|problem| tracing::debug!("{problem}"));
-        self.backlog.note(failed, &report.tally, Coverage::WholeTree);
+        report.stats.problems.iter().for_each(|problem| tracing::debug!("{problem}"));
+        self.backlog.note(failed, &report.stats, Coverage::WholeTree);
         self.end.sweep(&listed)?;
         if has_claims && !unsettled.is_empty() {
-            let paths = path_messages(&unsettled);
-            link.send_all([Message::Unsettled].into_iter().chain(paths).chain([Message::Over]))?;
+            link.send(Command::Unsettled)?;
+            send_paths(link, &unsettled)?;
         }
-        link.send(&Message::Over)?;
-        match link.receive()? {
-            Message::Over => Ok(report),
-            other => Err(unexpected(&other)),
-        }
+        link.send(Command::Finish)?;
+        link.expect().map(|EndOfTurn::Over| report)
     }
 }

@@ -13,23 +13,16 @@
 mod admission;
 mod ancestor;
 mod conflicts;
-mod end;
 mod folder;
 mod follower;
-mod guards;
 mod history;
 mod leader;
 mod listing;
+mod participant;
 mod round;
 #[cfg(test)]
 mod simulation;
 
-pub use end::Route;
 pub use follower::Follower;
 pub use leader::Leader;
-
-use crate::protocol::{Code, Failure};
-
-fn replaced() -> Failure {
-    Code::Guard.because("one of the two folders was replaced by another, so nothing was changed")
-}
+pub use participant::Route;

@@ -2,17 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Leader;
 use super::admission::Decided;
-use super::ancestor::State;
-use super::end::Listed;
+use super::ancestor::LocalState;
 use super::listing::RemoteListing;
-use super::{Leader, guards, replaced};
+use super::participant::Listed;
 use crate::net::Link;
-use crate::protocol::listing::path_messages;
-use crate::protocol::report::{Report, Tally};
-use crate::protocol::{Code, Failure, Feature, Message, Result};
-use crate::sync::allowance::hear_claims;
-use crate::sync::{hear_report, unexpected};
+use crate::protocol::report::{Report, Stats};
+use crate::protocol::states::Command;
+use crate::protocol::states::{EndOfTurn, out_of_turn};
+use crate::protocol::{Code, Failure, Feature, Result};
+use crate::sync::lists::{receive_claims, send_paths};
+use crate::sync::{guards, receive_report};
 use crate::tree::two_way::{
     Change, Claim, Claims, Decision, Side, decide, differences, is_conflict, newer,
 };
@@ -37,18 +38,18 @@ pub struct Rounds {
     /// How often each folder was to be deleted while it was listed as empty.
     tries: BTreeMap<RelPath, usize>,
     /// The last round could read all of both folders.
-    pub sound: bool,
+    pub scan_ok: bool,
 }
 
 impl Rounds {
     fn add_problems(&mut self, problems: impl IntoIterator<Item = Failure>) {
         self.report
-            .tally
-            .add(Tally { problems: problems.into_iter().collect(), ..Tally::default() });
+            .stats
+            .add(Stats { problems: problems.into_iter().collect(), ..Stats::default() });
     }
 
     fn halt(&mut self, why: Failure) -> bool {
-        self.report.tally.trouble(why);
+        self.report.stats.trouble(why);
         false
     }
 }
@@ -76,29 +77,27 @@ impl Leader<'_> {
         link: &mut Link,
         local: &mut Listed,
     ) -> Result<(RemoteListing, Option<Failure>)> {
-        let (origin, route) = (self.end.open()?, self.end.route.id);
+        let (root_id, route) = (self.end.open()?, self.end.route.id);
         let index = &self.end.context.index;
         // The two origins that this route led to when it was last used.
         let known =
-            index.origin(route).and_then(|both| <[[u8; 8]; 2]>::try_from(both.as_chunks().0).ok());
+            index.root_id(route).and_then(|both| <[[u8; 8]; 2]>::try_from(both.as_chunks().0).ok());
         if let Some([own, other]) = known {
-            self.end.pair_with(other, own == origin)?;
+            self.end.pair_with(other, own == root_id)?;
         }
-        link.send(&Message::List)?;
+        link.send(Command::List)?;
         if link.revision.has(Feature::Claims) {
-            link.send(&Message::Over)?;
+            link.send(EndOfTurn::Over)?;
             link.flush()?;
             *local = self.end.list()?;
         } else {
             *local = self.end.list()?;
-            link.send_all(
-                path_messages(&self.changed_ancestors(&local.state)).chain([Message::Over]),
-            )?;
+            send_paths(link, &self.changed_ancestors(&local.state))?;
         }
-        let mut remote = RemoteListing::hear_head(link)?;
-        let origins = [origin, remote.origin];
-        if known != Some(origins) {
-            self.end.pair_with(remote.origin, false)?;
+        let mut remote = RemoteListing::receive_header(link)?;
+        let root_ids = [root_id, remote.root_id];
+        if known != Some(root_ids) {
+            self.end.pair_with(remote.root_id, false)?;
             if index.has_entries(self.end.ancestors.memory.id) {
                 // The pair is known by another route, and its marks bear on the listing.
                 *local = self.end.list()?;
@@ -106,26 +105,28 @@ impl Leader<'_> {
         }
         let ancestors = local.state.agreement.entries.iter().filter(|entry| !self.end.hides(entry));
         let ancestors = Vec::from_iter(ancestors.cloned());
-        remote.hear_entries(
+        remote.receive_entries(
             link,
             if ancestors.is_empty() { &local.state.view.scan.entries } else { &ancestors },
         )?;
 
-        let is_replaced = known.is_some_and(|known| known != origins);
+        let is_replaced = known.is_some_and(|known| known != root_ids);
         let halt = ((is_replaced || !ancestors.is_empty()) && !self.confirmed).then(|| {
-            let emptied = guards::emptied(self.end.options, local, &remote);
-            emptied.or((is_replaced && self.wary).then(replaced))
+            let is_empty = [&local.empty_roots, &remote.empty_roots].map(|roots| !roots.is_empty());
+            let counts = [&local.state.view.scan, &remote.scan].map(|scan| scan.entries.len());
+            let emptied = guards::side_is_empty(self.end.options, is_empty, counts);
+            emptied.or((is_replaced && self.wary).then(guards::folder_replaced))
         });
         let halt = halt.flatten();
-        if halt.is_none() && known != Some(origins) && !self.end.options.dry_run {
-            index.set_origin(route, origins.as_flattened());
+        if halt.is_none() && known != Some(root_ids) {
+            index.set_root_id(route, root_ids.as_flattened());
         }
         Ok((remote, halt))
     }
 
     /// The agreed files whose contents have changed here. A broken pass may have sent them, so a
     /// follower without claims is asked whether it has had another version meanwhile.
-    fn changed_ancestors(&self, local: &State) -> Vec<RelPath> {
+    fn changed_ancestors(&self, local: &LocalState) -> Vec<RelPath> {
         let files = local
             .agreement
             .entries
@@ -139,15 +140,15 @@ impl Leader<'_> {
     fn reconcile(
         &mut self,
         link: &mut Link,
-        local: &State,
+        local: &LocalState,
         remote: &RemoteListing,
         rounds: &mut Rounds,
     ) -> Result<bool> {
         let view = &local.view;
         let unread =
             PathSet::from_iter(view.scan.unread.iter().chain(&remote.scan.unread).cloned());
-        let sound = view.scan.is_sound() && remote.scan.is_sound();
-        rounds.sound = sound;
+        let scan_ok = view.scan.is_scan_ok() && remote.scan.is_scan_ok();
+        rounds.scan_ok = scan_ok;
         let listings = [&view.scan.entries[..], &remote.scan.entries[..]];
         let blocked = self
             .blocked(listings, &unread)
@@ -177,10 +178,10 @@ impl Leader<'_> {
         };
         let deletions = [Side::Remote, Side::Local].map(|side| {
             let taken = decisions.iter().filter(|taken| *taken.1 == Decision::Take(side));
-            taken.filter(|(path, decision)| sound && !survives(path, decision)).count()
+            taken.filter(|(path, decision)| scan_ok && !survives(path, decision)).count()
         });
         if let Some(why) =
-            guards::too_many_deletions(self.end.options, deletions).filter(|_| !self.confirmed)
+            guards::too_many_on_a_side(self.end.options, deletions).filter(|_| !self.confirmed)
         {
             return Ok(rounds.halt(why));
         }
@@ -197,16 +198,14 @@ impl Leader<'_> {
 
         // Nothing is deleted after an error in a scan, since the file may only have been moved.
         let withheld =
-            decisions.extract_if(.., |path, decision| !sound && !survives(path, decision));
+            decisions.extract_if(.., |path, decision| !scan_ok && !survives(path, decision));
         let withheld = Vec::from_iter(withheld.map(|(path, _)| path));
         if !withheld.is_empty() {
-            rounds.add_problems([
-                Code::Partial.because("nothing was deleted, since not all could be read")
-            ]);
+            rounds.add_problems([guards::scan_failed()]);
         }
         rounds.unsettled = withheld.into_iter().chain(view.scan.unread.clone()).collect();
         let decided = Decided { listed: local, paths: asked.as_ref() };
-        let in_step = self.transfer(link, &decisions, decided, sound, rounds)?;
+        let in_step = self.transfer(link, &decisions, decided, scan_ok, rounds)?;
         if let Some(path) = blocked.as_ref().filter(|_| rounds.count > 0) {
             rounds.add_problems([Code::Partial.because(format_args!(
                 "{path} is not in step: on one side it is a special file, never holds still, \
@@ -265,14 +264,13 @@ impl Leader<'_> {
         if asked.is_empty() {
             return Ok(Some(asked));
         }
-        link.send_all(
-            [Message::Ask].into_iter().chain(path_messages(&asked)).chain([Message::Over]),
-        )?;
-        let first = link.receive()?;
-        let answers = match hear_claims(link, first)? {
-            (answers, Message::Over) if answers.len() == asked.len() => answers,
-            (_, other) => return Err(unexpected(&other)),
-        };
+        link.send(Command::Ask)?;
+        send_paths(link, &asked)?;
+        let answers = receive_claims(link)?;
+        let end @ EndOfTurn::Over = link.expect()?;
+        if answers.len() != asked.len() {
+            return Err(out_of_turn(end));
+        }
         for (path, answer) in asked.iter().zip(answers) {
             claims.entry(path.clone()).or_default()[1] = answer;
         }
@@ -306,7 +304,7 @@ impl Leader<'_> {
         link: &mut Link,
         decisions: &Decisions,
         decided: Decided,
-        sound: bool,
+        scan_ok: bool,
         rounds: &mut Rounds,
     ) -> Result<bool> {
         let taken_from = |side| {
@@ -318,24 +316,22 @@ impl Leader<'_> {
         let mut in_step = true;
         let outgoing = self.end.outgoing(decided.listed, taken_from(Side::Local), decided.paths);
         if !outgoing.changes.is_empty() {
-            let mut passed = self.end.send(link, &outgoing, sound)?;
+            let mut passed = self.end.send(link, &outgoing, scan_ok)?;
             passed.report.items.iter_mut().for_each(|item| item.outgoing = true);
-            if passed.report.tally.has_failures() {
+            if passed.report.stats.has_failures() {
                 rounds.failed.extend(passed.failed_entries);
             }
             in_step &= passed.in_step;
             rounds.report.add(passed.report);
         }
-        if rounds.report.tally.halt().is_some() {
+        if rounds.report.stats.halt().is_some() {
             rounds.unsettled = vec![RelPath::default()];
         } else if taken_from(Side::Remote).next().is_some() {
-            let paths = path_messages(taken_from(Side::Remote));
-            link.send_all([Message::Fetch].into_iter().chain(paths).chain([Message::Over]))?;
-            let first = link.receive()?;
-            let received = self.end.receive(link, first, Some(decided))?;
-            let first = link.receive()?;
-            let report = hear_report(link, first)?;
-            if report.tally.has_failures() {
+            link.send(Command::Fetch)?;
+            send_paths(link, taken_from(Side::Remote))?;
+            let received = self.end.receive(link, Some(decided))?;
+            let report = receive_report(link)?;
+            if report.stats.has_failures() {
                 rounds.failed.extend(received.failed);
             }
             in_step &= received.in_step;
@@ -347,7 +343,7 @@ impl Leader<'_> {
 
 /// Our own claims for `paths`, and what the follower's listing suggests for its.
 fn guess_claims<'p>(
-    local: &State,
+    local: &LocalState,
     remote: &RemoteListing,
     paths: impl Iterator<Item = &'p RelPath>,
 ) -> Claims {

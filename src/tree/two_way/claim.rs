@@ -8,9 +8,9 @@ use crate::tree::Entry;
 
 /// A short hash of what a path holds, without its attributes. It only guards against two sides
 /// that remember different ancestors, so four bytes are enough.
-pub type Fingerprint = [u8; 4];
+pub type ShortHash = [u8; 4];
 
-pub fn fingerprint(entry: &Entry) -> Fingerprint {
+pub fn fingerprint(entry: &Entry) -> ShortHash {
     (hash_of(&entry.kind) as u32).to_le_bytes()
 }
 
@@ -45,7 +45,7 @@ pub struct Claim {
     pub lineage: Lineage,
     pub change: Change,
     /// Of the ancestor as this side remembers it. `None` if it remembers none.
-    pub ancestor: Option<Fingerprint>,
+    pub ancestor: Option<ShortHash>,
 }
 
 impl Claim {

@@ -20,7 +20,7 @@ use super::{Entry, RelPath, find};
 const MARKER: &str = ".conflict-";
 const NAME_MAX: usize = 255;
 /// A longer ending is taken as part of the name, and may be cut.
-const LONGEST_EXTENSION: usize = 32;
+const MAX_EXTENSION_LEN: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
@@ -145,7 +145,7 @@ fn decide_path(claims: &[Claim; 2], entries: [Option<&Entry>; 2]) -> Decision {
 pub fn conflict_name(entry: &Entry, is_taken: impl Fn(&RelPath) -> bool) -> RelPath {
     let name = entry.path.name();
     let dot = name.iter().rposition(|&byte| byte == b'.');
-    let dot = dot.filter(|&dot| dot > 0 && name.len() - dot <= LONGEST_EXTENSION);
+    let dot = dot.filter(|&dot| dot > 0 && name.len() - dot <= MAX_EXTENSION_LEN);
     let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
     let mut stem_len = stem.len().min(NAME_MAX - MARKER.len() - 8 - extension.len());
     // Not in the middle of a UTF-8 letter.
@@ -153,7 +153,7 @@ pub fn conflict_name(entry: &Entry, is_taken: impl Fn(&RelPath) -> bool) -> RelP
         stem_len -= 1;
     }
     let mut label =
-        entry.kind.hash().map_or(0, |hash| u32::from_be_bytes(crate::edit::shorten(hash)));
+        entry.kind.hash().map_or(0, |hash| u32::from_be_bytes(crate::edit::truncate_hash(hash)));
     loop {
         let name =
             [&stem[..stem_len], format!("{MARKER}{label:08x}").as_bytes(), extension].concat();

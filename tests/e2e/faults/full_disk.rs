@@ -123,3 +123,18 @@ fn a_sparse_transfer_that_ran_out_of_room_is_not_sent_again() {
     std::thread::sleep(std::time::Duration::from_secs(4));
     assert!(lab.wire() - before < 20_000);
 }
+
+#[test]
+fn a_dry_run_foresees_a_full_disk() {
+    if !in_own_namespace() {
+        return;
+    }
+    let lab = Lab::new();
+    let _disk = Mount::tmpfs(&lab, "1m", "share");
+    lab.write("src/large", noise(2 << 20, 1));
+    lab.write("src/small", "fits");
+    let dry = lab.run("push -n src/ share").fails(11, "large");
+    assert!(lab.names("share").is_empty());
+    let real = lab.run("push src/ share").fails(11, "large");
+    assert!(dry.stdout.contains("1 created") && real.stdout.contains("1 created"));
+}

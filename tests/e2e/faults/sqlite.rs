@@ -152,11 +152,11 @@ fn a_row_costs_few_bytes(flow: Flow) {
     assert!(bytes < 15_000, "{bytes} bytes");
 }
 
-/// Leaves in `dst` a copy of the open database with its log, as a plain copy makes it.
+/// Leaves in `share` a copy of the open database with its log, as a plain copy makes it.
 fn copy_with_log(lab: &Lab) {
-    fs::create_dir_all(lab.path("dst")).unwrap();
+    fs::create_dir_all(lab.path("share")).unwrap();
     let mut copy = std::process::Command::new("cp");
-    copy.arg("-p").args(["src/log.db", "src/log.db-wal", "dst"]).current_dir(lab.path(""));
+    copy.arg("-p").args(["src/log.db", "src/log.db-wal", "share"]).current_dir(lab.path(""));
     assert!(copy.status().unwrap().success());
 }
 
@@ -165,10 +165,10 @@ fn a_snapshot_is_not_put_beside_an_older_log() {
     let lab = Lab::new();
     let writer = Writer::wal(&lab, Flow::send());
     copy_with_log(&lab);
-    let (before, rows) = (lab.read("dst/log.db"), writer.add(4000));
-    lab.run("push src/log.db dst/").fails(23, "log.db-wal is left from an older version");
-    assert!(lab.read("dst/log.db") == before);
-    lab.run("push src/ dst").ok();
+    let (before, rows) = (lab.read("share/log.db"), writer.add(4000));
+    lab.run("push src/log.db share/").fails(23, "log.db-wal is left from an older version");
+    assert!(lab.read("share/log.db") == before);
+    lab.run("push src/ share").ok();
     assert_eq!(rows_in_copy(&lab, Flow::send()), Some(rows));
 }
 
@@ -179,6 +179,6 @@ fn rows_in_an_excluded_log_still_arrive() {
     writer.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
     copy_with_log(&lab);
     let rows = writer.add(1);
-    lab.run("push --exclude *-wal --exclude *-shm src/ dst").ok();
+    lab.run("push --exclude *-wal --exclude *-shm src/ share").ok();
     assert_eq!(rows_in_copy(&lab, Flow::send()), Some(rows));
 }

@@ -54,10 +54,10 @@ fn build(scratch: &Path, binaries: &Path) {
     Ran::of(git().args(["archive", COMMIT, "--output"]).arg(&archive)).ok();
     Ran::of(Command::new("tar").arg("-xf").arg(&archive).current_dir(&source)).ok();
     copy_dependencies(&target.join("debug"));
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--locked", "--bins"]).current_dir(&source);
-    cargo.env("CARGO_TARGET_DIR", &target).env("CARGO_BUILD_BUILD_DIR", &target);
-    Ran::of(cargo.env("CARGO_INCREMENTAL", "0").env_remove("CARGO_BUILD_TARGET")).ok();
+    let mut pending = Command::new(env!("CARGO"));
+    pending.args(["build", "--locked", "--bins"]).current_dir(&source);
+    pending.env("CARGO_TARGET_DIR", &target).env("CARGO_BUILD_BUILD_DIR", &target);
+    Ran::of(pending.env("CARGO_INCREMENTAL", "0").env_remove("CARGO_BUILD_TARGET")).ok();
     for name in ["edsync", "edsyncd"] {
         fs::copy(target.join("debug").join(name), ready.join(name)).unwrap();
     }

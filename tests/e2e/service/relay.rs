@@ -17,7 +17,7 @@ struct Shared {
     backs: [UdpSocket; 2],
     back_in_use: AtomicUsize,
     client: Mutex<Option<SocketAddr>>,
-    allowance: AtomicU64,
+    memory_budget: AtomicU64,
     /// Counts down to a packet that is lost.
     until_loss: AtomicU64,
     closed: AtomicBool,
@@ -37,7 +37,7 @@ impl Relay {
             backs: [bind(), bind()],
             back_in_use: 0.into(),
             client: None.into(),
-            allowance: u64::MAX.into(),
+            memory_budget: u64::MAX.into(),
             until_loss: u64::MAX.into(),
             closed: false.into(),
         });
@@ -57,7 +57,7 @@ impl Relay {
 
     /// After so many more bytes, all packets are dropped.
     pub fn allow(&self, bytes: u64) {
-        self.0.allowance.store(bytes, SeqCst);
+        self.0.memory_budget.store(bytes, SeqCst);
     }
 
     /// After so many more packets, one is dropped.
@@ -67,11 +67,11 @@ impl Relay {
 
     /// The bytes in both directions, if no limit was ever set.
     pub fn carried(&self) -> u64 {
-        u64::MAX - self.0.allowance.load(SeqCst)
+        u64::MAX - self.0.memory_budget.load(SeqCst)
     }
 
     pub fn is_blocked(&self) -> bool {
-        self.0.allowance.load(SeqCst) == 0
+        self.0.memory_budget.load(SeqCst) == 0
     }
 }
 
@@ -82,7 +82,7 @@ impl Shared {
         while !self.closed.load(SeqCst) {
             let Ok((len, from)) = socket.recv_from(&mut packet) else { continue };
             let spend = |left: u64| (left > 0).then(|| left.saturating_sub(len as u64));
-            if self.allowance.try_update(SeqCst, SeqCst, spend).is_err()
+            if self.memory_budget.try_update(SeqCst, SeqCst, spend).is_err()
                 || self.until_loss.fetch_sub(1, SeqCst) == 0
             {
                 continue;

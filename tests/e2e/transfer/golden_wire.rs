@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::fs;
 
-use edsync::protocol::listing::{Writer, path_messages};
-use edsync::protocol::report::{Differences, How, Item, Tally};
-use edsync::protocol::survey::{Probe, Set, Surveyed};
+use edsync::protocol::listing::{ListWriter, path_messages};
+use edsync::protocol::reconcile::{ItemSet, Probe, Responder};
+use edsync::protocol::report::{Differences, How, Item, Stats};
 use edsync::protocol::{
     Code, Extent, Guard, Hello, Job, Message, Need, Options, Outcome, Restate, Sketching, frame,
 };
@@ -33,7 +33,7 @@ fn other_messages() -> Vec<Message> {
     let xattrs = vec![(bytes("user.a"), bytes("b"))];
     let extra = Some(Extra { owner, group: Some(Id { number: 8, name: None }), xattrs }.into());
     let attrs = Attrs { mode: 0o4751, mtime: Time { seconds: 5, nanos: 6 }, extra };
-    let mut writer = Writer::new(Ownership::Both);
+    let mut writer = ListWriter::new(Ownership::Both);
     let kinds = [
         Kind::File { size: 1, hash: Some([2; 32].into()) },
         Kind::Special { format: 0o020_000, device: 3 },
@@ -50,7 +50,7 @@ fn other_messages() -> Vec<Message> {
         outgoing: false,
     };
     let problems = vec![Code::Partial.because("why")];
-    let tally = Tally { created: 1, updated: 2, deleted: 3, file_bytes: 4, troubled: 5, problems };
+    let stats = Stats { created: 1, updated: 2, deleted: 3, file_bytes: 4, troubled: 5, problems };
     let mut messages = vec![
         hello(Job::Push { dest: bytes("data") }, Sketching::Rounds, Guard::FirstContact),
         hello(Job::Sync { folder: bytes("data"), watch: None }, Sketching::Off, Guard::Confirmed),
@@ -60,7 +60,7 @@ fn other_messages() -> Vec<Message> {
             Guard::ImpliedSource,
         ),
         Message::Equal,
-        Message::Differs { ownership: Ownership::Neither, findings: None },
+        Message::Differs { ownership: Ownership::Neither, reply: None },
         Message::Entries(keyed.into()),
         Message::Stale(vec![[5, 4, 3, 2, 1]]),
         Message::Attrs(vec![writer.attrs(&attrs)]),
@@ -85,7 +85,7 @@ fn other_messages() -> Vec<Message> {
         Message::Changed(vec![(1, differences, true)]),
         Message::Failed(vec![1, 2]),
         Message::Items([How::Renamed, How::Metadata, How::Deleted].map(item).into()),
-        Message::Done(tally),
+        Message::Done(stats),
         Message::Wake,
         Message::Yield,
         Message::List,
@@ -135,8 +135,10 @@ fn wire_messages() {
         .into_iter()
         .chain((1..10).map(|n| file(&format!("d/{n}"), n)))
         .collect();
-    let probe =
-        Probe { estimates: vec![Set::Entries, Set::Shapes, Set::Folders], ..Probe::first() };
+    let probe = Probe {
+        estimates: vec![ItemSet::Entries, ItemSet::Shapes, ItemSet::Folders],
+        ..Probe::first()
+    };
     let options = Options {
         sketching: Sketching::OneSided { k: 9 },
         delete: true,
@@ -151,7 +153,7 @@ fn wire_messages() {
         Message::Abort(Code::Timeout.because("why")),
         begin("d"),
         Message::Survey { digest: Digest::of(&listing, &seed), count: 11 },
-        Message::Findings(Surveyed::new(&listing, seed, Ownership::Both).answer(&probe).unwrap()),
+        Message::Reply(Responder::new(&listing, seed, Ownership::Both).answer(&probe).unwrap()),
         Message::Probe(probe),
         entries(&listing),
         offer(PARTIAL),
@@ -171,7 +173,7 @@ fn wire_messages() {
         Message::Commit,
         Message::Outcome(Outcome {
             ownership: Ownership::Group,
-            tally: Tally { deleted: 1, ..Tally::default() },
+            stats: Stats { deleted: 1, ..Stats::default() },
             in_step: true,
         }),
         Message::SetAside(vec![(path("a"), path("b"))]),

@@ -5,8 +5,8 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use edsync::protocol::listing::WirePath;
-use edsync::protocol::report::{How, Item, Tally};
-use edsync::protocol::survey::Probe;
+use edsync::protocol::reconcile::Probe;
+use edsync::protocol::report::{How, Item, Stats};
 use edsync::protocol::{Code, Extent, Job, Message, Options, Outcome, Sketching};
 use edsync::sketch::Seed;
 use edsync::tree::{Digest, Ownership};
@@ -22,13 +22,16 @@ fn pull() -> Job {
 #[test]
 fn each_limit_gives_a_quick_refusal() {
     let scene = Scene::new();
-    let survey =
+    let reconcile =
         || [begin(""), Message::Survey { digest: Digest::of(&[], &Seed::from([0; 32])), count: 9 }];
     let huge = Message::Probe(Probe { symbols: 0..u32::MAX, ..Probe::first() });
     let wanted = [begin(""), entries(&[file("inbox/new", 9)]), offer(PARTIAL), Message::Commit];
     let cases = [
-        ("symbols", survey().into_iter().chain([huge]).collect::<Vec<_>>()),
-        ("turns", survey().into_iter().chain(vec![Message::Probe(Probe::first()); 100]).collect()),
+        ("symbols", reconcile().into_iter().chain([huge]).collect::<Vec<_>>()),
+        (
+            "turns",
+            reconcile().into_iter().chain(vec![Message::Probe(Probe::first()); 100]).collect(),
+        ),
         ("rounds", wanted.into_iter().chain(vec![Message::Over; 100]).collect()),
         ("out of turn", vec![begin(""), offer(Extent::Relative)]),
     ];
@@ -100,13 +103,13 @@ fn rules_and_problems_without_end_are_cut_short() {
         assert!(refusal(&mut scene.ask(pull(), options)).message.contains(why));
     }
     let problems = Vec::from_iter((0..400_000).map(|number| Code::Guard.because(number)));
-    let tally = Tally { troubled: 400_000, problems, ..Tally::default() };
-    let outcome = Outcome { ownership: Ownership::Both, tally, in_step: false };
+    let stats = Stats { troubled: 400_000, problems, ..Stats::default() };
+    let outcome = Outcome { ownership: Ownership::Both, stats, in_step: false };
     let mut link = scene.ask(pull(), Options::default());
     link.send(&Message::Outcome(outcome)).unwrap();
     let done =
         std::iter::repeat_with(|| link.receive().unwrap()).find_map(|message| match message {
-            Message::Done(tally) => Some((tally.troubled, tally.problems.len())),
+            Message::Done(stats) => Some((stats.troubled, stats.problems.len())),
             _ => None,
         });
     assert_eq!(done, Some((400_000, 1000)));

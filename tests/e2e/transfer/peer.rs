@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 
 use edsync::net::quic::{self, Timing};
 use edsync::net::{Identity, Link};
-use edsync::protocol::listing::Writer;
+use edsync::protocol::listing::ListWriter;
 use edsync::protocol::{Begin, Extent, Failure, Hello, Job, Message, Offer, Options, VERSION};
 use edsync::tree::{Attrs, Entry, Kind, Ownership, PathSet, RelPath};
 use tokio::runtime::Runtime;
@@ -111,20 +111,20 @@ pub fn file(name: &str, size: u64) -> Entry {
 }
 
 pub fn begin(scope: &str) -> Message {
-    Message::Begin(Begin { scope: PathSet::from_iter([path(scope)]), lone: false, origin: None })
+    Message::Begin(Begin { scope: PathSet::from_iter([path(scope)]), lone: false, root_id: None })
 }
 
 pub fn entries(entries: &[Entry]) -> Message {
-    let mut writer = Writer::new(Ownership::Both);
+    let mut writer = ListWriter::new(Ownership::Both);
     Message::Entries(entries.iter().map(|entry| writer.entry(entry, None)).collect())
 }
 
 pub fn offer(extent: Extent) -> Message {
     Message::Offer(Offer {
         extent,
-        sound: true,
+        scan_ok: true,
         unread: PathSet::default(),
-        hollow: PathSet::default(),
+        empty_roots: PathSet::default(),
     })
 }
 

@@ -3,19 +3,18 @@
 use std::collections::HashSet;
 use std::io;
 
-use super::{Applied, Apply, State};
+use super::{Applied, Apply, StepState};
 use crate::protocol::report::{Differences, How, Item, type_letter};
 use crate::protocol::{Code, Result};
 use crate::sync::receive::PendingChange;
-use crate::tree::moves::Moved;
 use crate::tree::plan::Action;
 
 impl Apply<'_> {
-    fn intend_deletions(&self, doomed: &[usize]) -> Result<()> {
+    fn intend_deletions(&self, to_delete: &[usize]) -> Result<()> {
         let Some(preconditions) = self.preconditions else { return Ok(()) };
         let change =
             |&at: &usize| PendingChange { path: &self.old[at].path, entry: None, temporary: None };
-        preconditions.intend(&Vec::from_iter(doomed.iter().map(change)))
+        preconditions.intend(&Vec::from_iter(to_delete.iter().map(change)))
     }
 
     /// The files that stay. On a file system that folds names, a path that goes may be one of them.
@@ -28,7 +27,7 @@ impl Apply<'_> {
     fn remove(&mut self, at: usize, staying: &HashSet<(u32, u64)>) -> io::Result<()> {
         let old = &self.old[at];
         if staying.contains(&old.stamp.identity())
-            || (self.preconditions.is_some() && !self.is_as_seen(old))
+            || (self.preconditions.is_some() && !self.is_unchanged_since_scan(old))
         {
             return Err(io::ErrorKind::DirectoryNotEmpty.into());
         }
@@ -39,7 +38,7 @@ impl Apply<'_> {
     /// listing. Any that cannot be deleted is tried again at the end, and reported then.
     pub fn delete_early(&mut self, chosen: impl Fn(usize) -> bool) -> Result<()> {
         let is_ready = |at: &usize| !self.old[*at].is_folder() && !self.is_gone(*at) && chosen(*at);
-        let early = Vec::from_iter(self.doomed.iter().copied().filter(is_ready));
+        let early = Vec::from_iter(self.to_delete.iter().copied().filter(is_ready));
         if early.is_empty() {
             return Ok(());
         }
@@ -62,7 +61,7 @@ impl Apply<'_> {
         let (new, old) = (self.entries(step).0, &self.old[at]);
         self.intend([(step, None)])?;
         self.intend_deletions(&[at])?;
-        let renamed = match self.is_as_seen(old) {
+        let renamed = match self.is_unchanged_since_scan(old) {
             true => self.target.rename(&old.path, &new.path),
             false => Err(io::ErrorKind::NotFound.into()),
         };
@@ -72,9 +71,9 @@ impl Apply<'_> {
         Ok(())
     }
 
-    pub(super) fn delete(&mut self, applied: &mut Applied, moved: &Moved) -> Result<()> {
+    pub(super) fn delete(&mut self, applied: &mut Applied) -> Result<()> {
         applied.all_deleted = true;
-        if self.doomed.is_empty() {
+        if self.to_delete.is_empty() {
             return Ok(());
         }
         let options = self.receiver.options;
@@ -82,21 +81,21 @@ impl Apply<'_> {
         let (mut stranded, mut renamed) = (HashSet::new(), HashSet::new());
         for (step, state) in self.steps.iter().zip(&self.states) {
             match (step.action, state) {
-                (Action::Fetch(Some(basis)), State::Open | State::Failed) => {
+                (Action::Fetch(Some(basis)), StepState::Open | StepState::Failed) => {
                     _ = stranded.insert(basis.old)
                 }
-                (Action::Fetch(Some(basis)), State::Done { renamed: true }) => {
+                (Action::Fetch(Some(basis)), StepState::Done { renamed: true }) => {
                     _ = renamed.insert(basis.old)
                 }
                 _ => {}
             }
         }
-        let (doomed, staying) = (std::mem::take(&mut self.doomed), self.staying());
-        self.intend_deletions(&doomed)?;
-        for at in doomed.into_iter().rev() {
+        let (to_delete, staying) = (std::mem::take(&mut self.to_delete), self.staying());
+        self.intend_deletions(&to_delete)?;
+        for at in to_delete.into_iter().rev() {
             let old = &self.old[at];
             let removed = match () {
-                () if options.dry_run || self.is_gone(at) => Ok(()),
+                () if self.is_gone(at) => Ok(()),
                 () if stranded.contains(&at) => Err(io::ErrorKind::DirectoryNotEmpty.into()),
                 () => self.remove(at, &staying),
             };
@@ -105,15 +104,15 @@ impl Apply<'_> {
                 // A folder stays if it holds something that is excluded, or that failed already.
                 if error.kind() != io::ErrorKind::DirectoryNotEmpty {
                     let shown = self.target.root.show(&old.path);
-                    self.tally
+                    self.stats
                         .trouble(Code::Partial.of(format_args!("cannot delete {shown}"), &error));
                     self.refusals.push((old.path.clone(), 0, error.kind()));
                 }
                 continue;
             }
             applied.deleted.extend(options.two_way.then(|| old.path.clone()));
-            if !renamed.contains(&at) && !moved.has_left(&old.path) {
-                self.tally.deleted += 1;
+            if !renamed.contains(&at) && !self.moved.is_moved(&old.path) {
+                self.stats.deleted += 1;
                 applied.deletions.extend(options.itemise.then(|| Item {
                     path: old.path.clone(),
                     type_letter: type_letter(&old.kind),

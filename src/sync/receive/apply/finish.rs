@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::{Applied, Apply, State};
+use super::{Applied, Apply, StepState};
 use crate::protocol::Result;
-use crate::store::Draft;
-use crate::tree::moves::Moved;
+use crate::store::TempFile;
 use crate::tree::{Kind, RelPath};
 
 impl Apply<'_> {
@@ -15,34 +14,32 @@ impl Apply<'_> {
             let leading = self.steps.binary_search_by(|other| self.new[other.new].path.cmp(leader));
             match leading.ok().map(|leading| self.states[leading]) {
                 _ if !self.is_open(step) => {}
-                None | Some(State::Done { .. }) => self.make(step, Some(leader))?,
-                Some(State::Staged { .. }) => {}
-                Some(State::Open | State::Failed) => self.give_up(step),
+                None | Some(StepState::Done { .. }) => self.make(step, Some(leader))?,
+                Some(StepState::Staged { .. }) => {}
+                Some(StepState::Open | StepState::Failed) => self.give_up(step),
             }
         }
         Ok(())
     }
 
-    pub fn finish(mut self, litter: &[RelPath], moved: &Moved) -> Result<Applied> {
+    pub fn finish(mut self) -> Result<Applied> {
         let (mut applied, receiver) = (Applied::default(), self.receiver);
-        if receiver.options.dry_run {
-            self.delete(&mut applied, moved)?;
-            return Ok(self.account(applied));
-        }
         self.make_hard_links()?;
         let in_use: HashSet<&RelPath> =
             self.deferred.iter().filter_map(|deferred| deferred.1.temporary()).collect();
-        self.target.sweep(litter, &receiver.begin.scope, &in_use);
-        self.unfinished.drain(..).for_each(Draft::abandon);
+        self.target.sweep(self.stale_temp_files, &receiver.begin.scope, &in_use);
+        self.unfinished.drain(..).for_each(TempFile::abandon);
         self.target.sync_names().map_err(|error| self.unsynced(&error))?;
-        self.delete(&mut applied, moved)?;
+        self.delete(&mut applied)?;
         let deferred = std::mem::take(&mut self.deferred);
         self.install(deferred)?;
         self.make_hard_links()?;
         self.target.sync_names().map_err(|error| self.unsynced(&error))?;
         for step in (0..self.steps.len()).rev() {
             let new = self.entries(step).0;
-            if new.is_folder() && self.states[step] != State::Failed && self.preconditions.is_none()
+            if new.is_folder()
+                && self.states[step] != StepState::Failed
+                && self.preconditions.is_none()
             {
                 self.target.restore_folders_from(&new.path);
                 let set = self.target.set_attrs(new);
@@ -51,14 +48,17 @@ impl Apply<'_> {
         }
         self.target.restore_folders();
         self.save_aliases();
+        if receiver.options.two_way {
+            applied.taken = self.taken();
+        }
         Ok(self.account(applied))
     }
 
     /// Stores which attributes the file system did not keep, of the steps that are done.
     pub fn save_aliases(&self) {
         let receiver = self.receiver;
-        let done =
-            (0..self.steps.len()).filter(|&step| matches!(self.states[step], State::Done { .. }));
+        let done = (0..self.steps.len())
+            .filter(|&step| matches!(self.states[step], StepState::Done { .. }));
         let set: Vec<&RelPath> = done.map(|step| &self.entries(step).0.path).collect();
         receiver.context.index.save_aliases(
             self.target.root,

@@ -5,6 +5,7 @@
 mod account;
 mod delete;
 mod finish;
+mod foresee;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -14,10 +15,11 @@ pub use account::Applied;
 
 use super::obstacles::Refusal;
 use super::{PendingChange, Preconditions, Receiver};
-use crate::protocol::report::{Tally, type_letter};
+use crate::protocol::report::{Stats, type_letter};
 use crate::protocol::{Code, Failure, Result};
 use crate::store::sqlite::{Companion, Database};
-use crate::store::{Draft, Staged, Target};
+use crate::store::{Staged, TempFile, TreeWriter};
+use crate::tree::moves::FolderMoves;
 use crate::tree::plan::{Action, Step};
 use crate::tree::{self, Entry, Kind, RelPath};
 
@@ -27,8 +29,17 @@ const BATCH_FILES: usize = 20_000;
 const BATCH_LOCKS: usize = 64;
 const BATCH_TIME: Duration = Duration::from_secs(3);
 
+/// Where the contents of a plan's files come from.
+pub trait ContentProvider {
+    /// Stages each file that the plan wants, or settles its step as failed.
+    fn fetch(&mut self, apply: &mut Apply) -> Result<()>;
+
+    /// Settles each wanted file that is here already, and leaves the others open. It writes nothing.
+    fn compare(&mut self, apply: &mut Apply) -> Result<()>;
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum StepState {
     Open,
     Staged { renamed: bool },
     Done { renamed: bool },
@@ -38,18 +49,22 @@ enum State {
 /// Steps are named by their index in the plan.
 pub struct Apply<'a> {
     receiver: &'a Receiver<'a>,
-    pub target: Target<'a>,
+    pub target: TreeWriter<'a>,
     pub new: &'a [Entry],
     pub old: &'a [Entry],
     pub steps: &'a [Step],
-    states: Vec<State>,
+    states: Vec<StepState>,
     /// The root is in `old` only because it was made for this pass.
     root_is_new: bool,
     /// The sender went by its memory, and makes a whole pass if that was outdated.
     pub is_checked: bool,
     /// Indices into `old` of what is to be deleted.
-    doomed: Vec<usize>,
-    /// Those of them that have gone already, to make room.
+    pub to_delete: Vec<usize>,
+    /// The folders that the sender's listing shows as moved.
+    pub moved: FolderMoves,
+    /// Temporary files of killed transfers, to be removed at the end.
+    pub stale_temp_files: &'a [RelPath],
+    /// Indices into `old` of what was deleted early, to make room.
     gone: HashSet<usize>,
     pub preconditions: Option<&'a dyn Preconditions>,
     /// On a full disk: how many bytes of old files may wait for their replacements to be renamed.
@@ -57,7 +72,7 @@ pub struct Apply<'a> {
     batch_replaces: u64,
     refusals: Vec<Refusal>,
     /// What has arrived of files that kept changing. The next pass starts from it.
-    pub unfinished: Vec<Draft>,
+    pub unfinished: Vec<TempFile>,
     batch: Vec<(usize, Staged)>,
     batch_locks: usize,
     batch_start: Instant,
@@ -65,20 +80,20 @@ pub struct Apply<'a> {
     deferred: Vec<(usize, Staged)>,
     /// Entries as they were built, where two-way needs their hashes.
     built: HashMap<usize, Entry>,
-    pub tally: Tally,
+    pub stats: Stats,
 }
 
 impl<'a> Apply<'a> {
     pub fn new(
         receiver: &'a Receiver,
-        target: Target<'a>,
+        target: TreeWriter<'a>,
         new: &'a [Entry],
         old: &'a [Entry],
         steps: &'a [Step],
         root_is_new: bool,
     ) -> Self {
-        let (doomed, batch, deferred, built, tally) = Default::default();
-        let (states, batch_start) = (vec![State::Open; steps.len()], Instant::now());
+        let (to_delete, batch, deferred, built, stats) = Default::default();
+        let (states, batch_start) = (vec![StepState::Open; steps.len()], Instant::now());
         Self {
             receiver,
             target,
@@ -88,7 +103,9 @@ impl<'a> Apply<'a> {
             states,
             root_is_new,
             is_checked: false,
-            doomed,
+            to_delete,
+            moved: FolderMoves::default(),
+            stale_temp_files: &[],
             gone: HashSet::new(),
             preconditions: None,
             spare_room: None,
@@ -100,7 +117,7 @@ impl<'a> Apply<'a> {
             batch_start,
             deferred,
             built,
-            tally,
+            stats,
         }
     }
 
@@ -109,7 +126,7 @@ impl<'a> Apply<'a> {
     }
 
     pub fn is_open(&self, step: usize) -> bool {
-        self.states[step] == State::Open
+        self.states[step] == StepState::Open
     }
 
     /// Drops the steps for whose new entries `refused` holds.
@@ -123,11 +140,12 @@ impl<'a> Apply<'a> {
 
     /// Fails the steps that would replace a database while its log stays and holds transactions.
     /// SQLite would apply those to the new file.
-    pub fn refuse_open_databases(&mut self, log_goes: impl Fn(&RelPath) -> bool) {
+    pub fn refuse_open_databases(&mut self) {
         for step in 0..self.steps.len() {
             let Some(old) = self.entries(step).1 else { continue };
             if Database::with_log(self.target.root, old).is_some()
-                && let Some(log) = Companion::Log.of(&old.path).filter(|log| !log_goes(log))
+                && let Some(log) =
+                    Companion::Log.of(&old.path).filter(|log| !self.replaces_log(log))
             {
                 let why = format!(
                     "it is a database that is in use there, or {log} is left from an older version"
@@ -137,14 +155,20 @@ impl<'a> Apply<'a> {
         }
     }
 
+    /// Two-way, each side keeps its own log.
+    fn replaces_log(&self, log: &RelPath) -> bool {
+        let is_deleted = || self.to_delete.iter().any(|&at| self.old[at].path == *log);
+        self.preconditions.is_none() && (tree::find(self.new, log).is_some() || is_deleted())
+    }
+
     /// Fails a step without a word, and with it all beneath its path.
     pub fn give_up(&mut self, step: usize) {
         let (new, old) = self.entries(step);
-        self.states[step] = State::Failed;
+        self.states[step] = StepState::Failed;
         if new.is_folder() && !old.is_some_and(Entry::is_folder) {
             let beneath = self.steps[step..]
                 .partition_point(|next| self.new[next.new].path.is_within(&new.path));
-            self.states[step..step + beneath].fill(State::Failed);
+            self.states[step..step + beneath].fill(StepState::Failed);
         }
     }
 
@@ -152,7 +176,7 @@ impl<'a> Apply<'a> {
     pub fn settle(&mut self, step: usize, renamed: bool, result: io::Result<()>) {
         use io::ErrorKind::*;
         let Err(error) = result else {
-            self.states[step] = State::Done { renamed };
+            self.states[step] = StepState::Done { renamed };
             return;
         };
         self.give_up(step);
@@ -164,47 +188,60 @@ impl<'a> Apply<'a> {
                 || rustix::io::Errno::from_io_error(&error) == Some(rustix::io::Errno::IO);
         match error.kind() {
             _ if is_disks_fault => {
-                self.tally.trouble(Code::FileIo.of(subject, &error));
+                self.stats.trouble(Code::FileIo.of(subject, &error));
             }
             // The other side changed it meanwhile, which the next full pass deals with.
             AlreadyExists | NotFound | NotADirectory | DirectoryNotEmpty
                 if self.receiver.options.two_way => {}
             NotFound | NotADirectory if self.is_checked => {}
-            AlreadyExists => self.tally.trouble(Code::Partial.because(format_args!(
+            AlreadyExists => self.stats.trouble(Code::Partial.because(format_args!(
                 "{subject}: it appeared meanwhile, or its name collides with another on this \
                  file system"
             ))),
-            _ => self.tally.trouble(Code::Partial.of(subject, &error)),
+            _ => self.stats.trouble(Code::Partial.of(subject, &error)),
+        }
+    }
+
+    /// Fails the steps that no attempt could take.
+    fn refuse_impossible_steps(&mut self) {
+        let is_plain_user = self.receiver.rights.privileged && !self.receiver.rights.is_root();
+        for step in 0..self.steps.len() {
+            let (new, old) = self.entries(step);
+            if !self.is_open(step) {
+                continue;
+            }
+            let is_in_the_way = |old: &Entry| tree::subtree(self.old, &old.path).len() > 1;
+            if is_plain_user
+                && self.steps[step].action == Action::Make
+                && type_letter(&new.kind) == 'D'
+            {
+                let shown = self.target.root.show(&new.path);
+                tracing::warn!("skipping the device {shown}, which only root may create");
+                self.give_up(step);
+            } else if !new.is_folder()
+                && self.to_delete.is_empty()
+                && old.is_some_and(is_in_the_way)
+            {
+                let why = match self.receiver.options.delete {
+                    true => "a folder with files in it is in the way",
+                    false => "a folder with files in it is in the way; --delete removes it",
+                };
+                self.settle(
+                    step,
+                    false,
+                    Err(io::Error::new(io::ErrorKind::DirectoryNotEmpty, why)),
+                );
+            }
         }
     }
 
     /// Takes the steps that need nothing from the sender.
-    pub fn begin(&mut self, doomed: Vec<usize>) -> Result<()> {
-        self.doomed = doomed;
-        let is_plain_user = self.receiver.rights.privileged && !self.receiver.rights.is_root();
+    pub fn begin(&mut self) -> Result<()> {
+        self.refuse_impossible_steps();
         for step in 0..self.steps.len() {
             let (new, old) = self.entries(step);
-            let in_the_way = old
-                .filter(|_| !new.is_folder())
-                .map_or(0, |old| tree::subtree(self.old, &old.path).len())
-                > 1;
             let result = match (self.steps[step].action, &new.kind) {
                 _ if !self.is_open(step) => continue,
-                (Action::Make, kind) if type_letter(kind) == 'D' && is_plain_user => {
-                    let shown = self.target.root.show(&new.path);
-                    tracing::warn!("skipping the device {shown}, which only root may create");
-                    self.give_up(step);
-                    continue;
-                }
-                _ if in_the_way && self.doomed.is_empty() => Err(io::Error::new(
-                    io::ErrorKind::DirectoryNotEmpty,
-                    match self.receiver.options.delete {
-                        true => "a folder with files in it is in the way",
-                        false => "a folder with files in it is in the way; --delete removes it",
-                    },
-                )),
-                (Action::Fetch(_), _) if self.receiver.options.dry_run => continue,
-                _ if self.receiver.options.dry_run => Ok(()),
                 _ if old.is_none()
                     && let Err(error) = self.target.check_name(&new.path) =>
                 {
@@ -230,7 +267,7 @@ impl<'a> Apply<'a> {
     /// Does `action` again after the deletions, if the disk is too full for it.
     fn with_room<T>(
         &mut self,
-        action: impl Fn(&mut Target) -> io::Result<T>,
+        action: impl Fn(&mut TreeWriter) -> io::Result<T>,
     ) -> Result<io::Result<T>> {
         match action(&mut self.target) {
             Err(error) if is_out_of_room(&error) => {
@@ -250,7 +287,7 @@ impl<'a> Apply<'a> {
         let new = self.entries(step).0;
         match self.with_room(|target| target.stage_node(new, twin))? {
             Ok(staged) => {
-                self.states[step] = State::Staged { renamed: false };
+                self.states[step] = StepState::Staged { renamed: false };
                 self.install(vec![(step, staged)])?;
             }
             Err(error) => self.settle(step, false, Err(error)),
@@ -282,7 +319,7 @@ impl<'a> Apply<'a> {
         match self
             .entries(step)
             .1
-            .filter(|old| self.preconditions.is_some() && !self.is_as_seen(old))
+            .filter(|old| self.preconditions.is_some() && !self.is_unchanged_since_scan(old))
         {
             Some(_) => Err(io::ErrorKind::AlreadyExists.into()),
             None => Ok(()),
@@ -292,12 +329,12 @@ impl<'a> Apply<'a> {
     /// Whether the old file at `at` may be given a second name, because its first is about to go.
     pub fn can_link(&self, at: usize) -> bool {
         let options = self.receiver.options;
-        !options.two_way && options.backup_dir.is_none() && self.is_doomed(at)
+        !options.two_way && options.backup_dir.is_none() && self.is_to_delete(at)
     }
 
     /// Whether the old entry at `at` is still there, and is to be deleted.
-    pub fn is_doomed(&self, at: usize) -> bool {
-        self.doomed.binary_search(&at).is_ok() && !self.is_gone(at)
+    pub fn is_to_delete(&self, at: usize) -> bool {
+        self.to_delete.binary_search(&at).is_ok() && !self.is_gone(at)
     }
 
     pub fn is_gone(&self, at: usize) -> bool {
@@ -316,7 +353,7 @@ impl<'a> Apply<'a> {
         if self.batch.is_empty() {
             self.batch_start = Instant::now();
         }
-        self.states[step] = State::Staged { renamed };
+        self.states[step] = StepState::Staged { renamed };
         self.batch_locks += usize::from(staged.is_locked());
         self.batch.push((step, staged));
         self.batch_replaces += self.entries(step).1.map_or(0, Entry::size);
@@ -346,7 +383,7 @@ impl<'a> Apply<'a> {
 
     fn install(&mut self, mut batch: Vec<(usize, Staged)>) -> Result<()> {
         let must_wait = |(step, _): &mut (usize, Staged)| {
-            self.entries(*step).1.is_some_and(Entry::is_folder) && !self.doomed.is_empty()
+            self.entries(*step).1.is_some_and(Entry::is_folder) && !self.to_delete.is_empty()
         };
         let waiting = Vec::from_iter(batch.extract_if(.., must_wait));
         self.deferred.extend(waiting);
@@ -367,17 +404,17 @@ impl<'a> Apply<'a> {
                 batch.map(|(_, staged)| staged).chain([staged]).for_each(Staged::leave_behind);
                 return Err(failure);
             }
-            self.settle(step, self.states[step] == State::Staged { renamed: true }, installed);
+            self.settle(step, self.states[step] == StepState::Staged { renamed: true }, installed);
         }
         Ok(())
     }
 
     /// The check just before a change.
-    pub fn is_as_seen(&self, old: &Entry) -> bool {
-        let now = self.receiver.sight.look(self.target.root, &old.path);
+    pub fn is_unchanged_since_scan(&self, old: &Entry) -> bool {
+        let now = self.receiver.attr_policy.look(self.target.root, &old.path);
         now.ok().flatten().is_some_and(|now| match old.is_folder() {
             true => now.is_folder(),
-            false => now.stamp.is_as(&old.stamp) && now.size() == old.size(),
+            false => now.stamp.unchanged_since(&old.stamp) && now.size() == old.size(),
         })
     }
 }

@@ -11,7 +11,8 @@ use tokio::runtime::Runtime;
 use super::machine::Machine;
 use super::scheduler::{Actor, Killed, Phase};
 use crate::net::Link;
-use crate::protocol::{Code, Message, Options, Result, Revision};
+use crate::protocol::states::Start;
+use crate::protocol::{Code, Options, Result, Revision};
 use crate::store::{MirrorId, pause};
 use crate::sync::two_way::{Follower, Leader, Route};
 use crate::sync::{Base, Context};
@@ -106,10 +107,10 @@ fn lead(
     while let Some(report) = passed {
         // Users who keep working can keep a pass from finishing, but nothing else may go wrong.
         // The mirror would try again after a wait, and here it dials again instead.
-        match report.tally.code() {
+        match report.stats.code() {
             Some(Code::Partial) => break,
             None | Some(Code::Vanished) => {}
-            Some(_) => return Err(report.tally.problems[0].clone()),
+            Some(_) => return Err(report.stats.problems[0].clone()),
         }
         let Some(news) = news else { break };
         passed = leader.next_pass(link, news, pending())?;
@@ -125,7 +126,7 @@ fn follow(
     news: &Actor,
 ) -> Result<()> {
     let options = options();
-    let Message::Begin(begin) = link.receive()? else { panic!("the leader did not begin") };
-    Follower::new(Base::Account, folder, route, begin.origin.unwrap(), &options, context)?
+    let Start::Begin(begin) = link.expect()?;
+    Follower::new(Base::Account, folder, route, begin.root_id.unwrap(), &options, context)?
         .run(link, news)
 }

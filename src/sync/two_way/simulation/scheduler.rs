@@ -160,12 +160,12 @@ impl State {
 
 impl NewsSource for Actor {
     /// No waker is needed, since each turn polls the link and then this.
-    async fn ready(&self) {
+    fn ready(&self) -> Pin<Box<dyn Future<Output = ()> + '_>> {
         let poll = |_: &mut Context| match self.state().news {
             Some(_) => Poll::Ready(()),
             None => Poll::Pending,
         };
-        std::future::poll_fn(poll).await;
+        Box::pin(std::future::poll_fn(poll))
     }
 
     fn take(&self) -> News {

@@ -82,6 +82,11 @@ fn agree(case: &Case, path: &Path, ours: &Listing, theirs: &Listing) -> bool {
         (Some(ours), Some(theirs), _) if theirs.is_folder && theirs.time.is_none() => {
             Seen { time: None, ..ours.clone() } == *theirs
         }
+        // A file that does not keep its owner does not stay setuid.
+        (Some(ours), Some(theirs), _) if ours != theirs && !case.has("-o") && !case.has("-a") => {
+            let plain = theirs.attributes.strip_prefix("104").map(|rest| format!("100{rest}"));
+            plain.is_some_and(|attributes| *ours == Seen { attributes, ..theirs.clone() })
+        }
         (ours, theirs, _) => ours == theirs,
     }
 }

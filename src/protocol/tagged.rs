@@ -1,0 +1,68 @@
+//! Options that came after 0.1.0. Each travels under its name, so an older peer can skip it.
+//!
+//! To add one, give [`TaggedOptions`] a field and both methods a line. If a transfer would be wrong
+//! without it, mark it as required and give it a [`super::Feature`] for the client to insist on.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::{Code, Result};
+
+const FROM_CONFIG: &str = "keys";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OptionTag {
+    pub name: String,
+    /// A server that does not know the name must refuse the job.
+    pub is_required: bool,
+    pub value: ByteBuf,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TaggedOptions {
+    /// The options were written in a configuration file, so messages name keys and not flags.
+    pub from_config: bool,
+}
+
+impl TaggedOptions {
+    /// One for each option that differs from its default.
+    pub fn to_tags(&self) -> Vec<OptionTag> {
+        let flag =
+            |name: &str| OptionTag { name: name.into(), is_required: false, value: ByteBuf::new() };
+        Vec::from_iter(self.from_config.then(|| flag(FROM_CONFIG)))
+    }
+
+    pub fn from_tags(tags: &[OptionTag]) -> Result<Self> {
+        let mut options = Self::default();
+        for tag in tags {
+            match tag.name.as_str() {
+                FROM_CONFIG => options.from_config = true,
+                name if tag.is_required => {
+                    return Err(Code::Protocol.because(format_args!(
+                        "edsync {} on the server does not know the option `{name}`; install the \
+                         client's version there",
+                        env!("CARGO_PKG_VERSION")
+                    )).sanitised());
+                }
+                _ => {}
+            }
+        }
+        Ok(options)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_option_is_skipped_unless_it_is_required() {
+        let known = TaggedOptions { from_config: true };
+        let with = |is_required| {
+            let unknown = OptionTag { name: "later".into(), is_required, value: vec![1].into() };
+            TaggedOptions::from_tags(&[vec![unknown], known.to_tags()].concat())
+        };
+        assert_eq!(with(false), Ok(known.clone()));
+        assert!(with(true).unwrap_err().message.contains("`later`"));
+    }
+}

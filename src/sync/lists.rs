@@ -1,0 +1,80 @@
+//! Sending lists, and receiving them within the memory that they may take.
+
+use crate::net::Link;
+use crate::protocol::listing::{Lists, chunks, path_messages};
+use crate::protocol::report::{Item, Report};
+use crate::protocol::states::{ClaimList, EndOfTurn, RunReport};
+use crate::protocol::{Failure, Result};
+use crate::store::room_for_lists;
+use crate::tree::two_way::{Claim, MAX_AUTHORS, Version};
+use crate::tree::{Ownership, RelPath};
+
+/// What is left of the memory for a peer's lists.
+pub struct MemoryBudget(usize);
+
+impl MemoryBudget {
+    pub fn new() -> Self {
+        Self(room_for_lists())
+    }
+
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.0 = self.0.checked_sub(bytes).ok_or_else(|| {
+            let room = room_for_lists();
+            Failure::peer(format_args!("lists above the limit of {room} bytes of memory"))
+        })?;
+        Ok(())
+    }
+
+    /// For so many things with a path each. An empty list costs too, so that none is endless.
+    pub fn spend_on<'a>(&mut self, paths: impl Iterator<Item = &'a RelPath>) -> Result<()> {
+        let each = size_of::<Item>() + 32;
+        self.spend(paths.fold(each, |sum, path| sum + each + path.bytes().len()))
+    }
+}
+
+/// A list of paths, which may be empty.
+pub fn receive_paths(link: &mut Link) -> Result<Vec<RelPath>> {
+    let mut lists = Lists::new(Ownership::Neither, room_for_lists());
+    while let Some(part) = link.take_if()? {
+        lists.take(part)?;
+    }
+    Ok(lists.paths)
+}
+
+/// A list of claims, which may be empty.
+pub fn receive_claims(link: &mut Link) -> Result<Vec<Claim>> {
+    let (mut claims, mut memory_budget) = (Vec::new(), MemoryBudget::new());
+    while let Some(ClaimList::Claims(more)) = link.take_if()? {
+        let largest = size_of::<Claim>() + MAX_AUTHORS * size_of::<Version>();
+        memory_budget.spend((1 + more.len()) * largest)?;
+        claims.extend(more);
+    }
+    Ok(claims)
+}
+
+/// What a sending server says at the end of its passes.
+pub fn receive_report(link: &mut Link) -> Result<Report> {
+    let (mut report, mut memory_budget) = (Report::default(), MemoryBudget::new());
+    loop {
+        match link.expect()? {
+            RunReport::Items(items) => {
+                memory_budget.spend_on(items.iter().map(|item| &item.path))?;
+                report.items.extend(items);
+            }
+            RunReport::Done(stats) => {
+                report.stats.add(stats);
+                return Ok(report);
+            }
+        }
+    }
+}
+
+pub fn send_report(link: &mut Link, report: Report) -> Result<()> {
+    link.send_all(chunks(report.items, RunReport::Items).chain([RunReport::Done(report.stats)]))
+}
+
+/// Sends a list of paths, and ends the turn.
+pub fn send_paths<'a>(link: &mut Link, paths: impl IntoIterator<Item = &'a RelPath>) -> Result<()> {
+    link.send_all(path_messages(paths))?;
+    link.send(EndOfTurn::Over)
+}

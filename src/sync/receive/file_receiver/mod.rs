@@ -1,0 +1,365 @@
+//! The receiver's side of a pass after the offer: saying what it has, and answering requests.
+
+mod admit;
+mod compare;
+mod needs;
+mod reuse;
+mod unpack;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io;
+use std::time::Duration;
+
+use rayon::prelude::*;
+use unpack::Building;
+
+use super::Receiver;
+use super::apply::{Apply, ContentProvider};
+use crate::delta::bundle::BundleHeader;
+use crate::net::Link;
+use crate::protocol::limits::{MAX_ATTEMPTS, MAX_TURNS};
+use crate::protocol::states::{Delivery, Demand, out_of_turn};
+use crate::protocol::{Code, Failure, Restate, Result, Sketching};
+use crate::sketch::one_sided::rounds::{self, Opening};
+use crate::sketch::one_sided::{self, BucketRequest};
+use crate::sketch::{Seed, two_sided};
+use crate::store::{LiveFile, Root, TempFile, room_for_lists};
+use crate::sync::{after_gap, sketch_seed, to_gaps};
+use crate::tree::Entry;
+use crate::tree::plan::{Action, Basis, Likeness};
+
+/// An interrupted file of this size is kept, to go on from what arrived.
+const MIN_RESUMABLE_SIZE: u64 = 64 << 10;
+/// Files that are worked on together, on all cores: at most so many, or so many bytes of them.
+const BATCH: (usize, u64) = (4096, 16 << 20);
+/// A sender may need a second for this much of the files, before it counts as stalled.
+const MIN_READ_RATE: u64 = 5 << 20;
+
+/// Gets contents from the sender at the other end of a link.
+pub struct PeerContents<'a> {
+    pub receiver: &'a Receiver<'a>,
+    pub link: &'a mut Link,
+    pub seed: Seed,
+}
+
+impl ContentProvider for PeerContents<'_> {
+    fn fetch(&mut self, apply: &mut Apply) -> Result<()> {
+        FileReceiver::new(self.receiver, apply, self.seed).run(self.link, FileReceiver::attempts)
+    }
+
+    fn compare(&mut self, apply: &mut Apply) -> Result<()> {
+        FileReceiver::new(self.receiver, apply, self.seed).run(self.link, FileReceiver::compare)
+    }
+}
+
+/// What the sender has delivered, once its requests are answered.
+enum Arrival {
+    /// These files are verified to equal their bases.
+    Same(Vec<u32>),
+    Bundle(BundleHeader),
+}
+
+/// The requests of the sender's present turn, and the turns that it has had in this attempt.
+#[derive(Default)]
+struct Turns {
+    requests: Vec<(u32, Option<BucketRequest>)>,
+    request_bytes: usize,
+    count: u32,
+}
+
+struct FileReceiver<'a, 'p> {
+    receiver: &'a Receiver<'a>,
+    apply: &'a mut Apply<'p>,
+    seed: Seed,
+    attempt: u8,
+    /// The step of each file whose contents have yet to come.
+    wanted: BTreeMap<u32, u32>,
+    /// The same for those that wait for room, and are not asked for in this attempt.
+    waiting: BTreeMap<u32, u32>,
+    /// Those that cannot be written, and are only compared with their bases.
+    check_only: HashSet<u32>,
+    partial_files: HashMap<u32, PartialFile>,
+    /// The hashes of the bases of some of them.
+    hashes: HashMap<u32, [u8; 32]>,
+    resumed: HashMap<u32, TempFile>,
+    restated: HashMap<u32, Restate>,
+    building: Option<Building>,
+}
+
+/// What has arrived of a file that changed on the way. It is the basis of the next attempt.
+struct PartialFile {
+    contents: LiveFile,
+    /// Keeps it on the disk for a later pass, until another attempt begins.
+    temp_file: Option<TempFile>,
+    /// The sender saw the change. Otherwise the fault may lie with the sketches.
+    was_withdrawn: bool,
+}
+
+/// What the cores share while they read bases.
+#[derive(Clone, Copy)]
+struct BasisReader<'a> {
+    receiver: &'a Receiver<'a>,
+    root: &'a Root,
+    seed: Seed,
+    attempt: u8,
+}
+
+impl BasisReader<'_> {
+    fn open(&self, basis: &Entry) -> io::Result<LiveFile> {
+        LiveFile::open(self.root, &basis.path, self.receiver.options.sparse)
+    }
+
+    fn hash(&self, basis: &Entry) -> Option<[u8; 32]> {
+        self.receiver.context.index.hash(&self.open(basis).ok()?).ok()
+    }
+
+    /// A first sketch, or the answer to a request. Empty if there is none to give.
+    fn buckets(
+        &self,
+        file: u32,
+        old: Option<LiveFile>,
+        request: Option<&BucketRequest>,
+    ) -> Vec<u8> {
+        let seed = sketch_seed(&self.seed, file, self.attempt);
+        let sketch = |old: LiveFile| match (request, self.receiver.options.sketching) {
+            (Some(request), _) => rounds::answer(&old, &seed, request).ok(),
+            (None, Sketching::Rounds) => postcard::to_stdvec(&Opening::new(&old, &seed).ok()?).ok(),
+            (None, Sketching::OneSided { k }) => {
+                Some(one_sided::Sketch::new(&old, &seed, k).ok()?.to_bytes())
+            }
+            (None, Sketching::TwoSided { k }) => {
+                Some(two_sided::ed_sketch(&old, &seed, k).ok()?.to_bytes())
+            }
+            (None, Sketching::Off) => None,
+        };
+        old.and_then(sketch).unwrap_or_default()
+    }
+}
+
+impl<'a, 'p> FileReceiver<'a, 'p> {
+    fn new(receiver: &'a Receiver, apply: &'a mut Apply<'p>, seed: Seed) -> Self {
+        let fetches = apply
+            .steps
+            .iter()
+            .enumerate()
+            .filter(|(at, step)| matches!(step.action, Action::Fetch(_)) && apply.is_open(*at));
+        let wanted = fetches.map(|(at, step)| (step.new as u32, at as u32)).collect();
+        let (waiting, check_only, partial_files, hashes, resumed, restated, building) =
+            Default::default();
+        Self {
+            receiver,
+            apply,
+            seed,
+            attempt: 0,
+            wanted,
+            waiting,
+            check_only,
+            partial_files,
+            hashes,
+            resumed,
+            restated,
+            building,
+        }
+    }
+
+    fn run(
+        mut self,
+        link: &mut Link,
+        exchange: fn(&mut Self, &mut Link) -> Result<()>,
+    ) -> Result<()> {
+        let sizes = self.wanted.keys().map(|&file| self.apply.new[file as usize].size());
+        self.receiver.context.progress.expect(sizes.fold(0, u64::saturating_add));
+        let to_read: u64 = self
+            .wanted
+            .keys()
+            .filter_map(|&file| self.basis(file))
+            .map(|basis| basis.1.size())
+            .sum();
+        let usual_limit = link.stall_limit;
+        link.stall_limit =
+            usual_limit.map(|limit| limit + Duration::from_secs(to_read / MIN_READ_RATE));
+        let result = exchange(&mut self, link);
+        link.stall_limit = usual_limit;
+        // What a broken link leaves unfinished is worth keeping. What a full disk does is not.
+        if result.as_ref().is_err_and(|failure| {
+            matches!(failure.code, Code::Network | Code::Timeout | Code::Signal)
+        }) {
+            let building = self.building.take().and_then(Building::into_temp_file);
+            self.resumed
+                .drain()
+                .map(|resumed| resumed.1)
+                .chain(building)
+                .for_each(TempFile::abandon);
+            self.partial_files
+                .drain()
+                .filter_map(|(_, spare)| spare.temp_file)
+                .for_each(TempFile::abandon);
+        }
+        self.apply
+            .unfinished
+            .extend(self.partial_files.into_values().filter_map(|spare| spare.temp_file));
+        result
+    }
+
+    fn attempts(&mut self, link: &mut Link) -> Result<()> {
+        // Attempt 0 is what the sender has prepared without asking.
+        self.receive_turns(link)?;
+        while self.attempt < MAX_ATTEMPTS {
+            self.attempt += 1;
+            self.admit()?;
+            if self.wanted.is_empty() {
+                break;
+            }
+            self.find_resumable();
+            self.state_needs(link)?;
+            self.receive_turns(link)?;
+        }
+        for step in std::mem::take(&mut self.wanted).into_values() {
+            self.apply.settle(
+                step as usize,
+                false,
+                Err(io::Error::other("its source keeps changing")),
+            );
+        }
+        for step in std::mem::take(&mut self.waiting).into_values() {
+            self.apply.settle(step as usize, false, Err(rustix::io::Errno::NOSPC.into()));
+        }
+        Ok(())
+    }
+
+    fn reader(&self) -> BasisReader<'a> {
+        BasisReader {
+            receiver: self.receiver,
+            root: self.apply.target.root,
+            seed: self.seed,
+            attempt: self.attempt,
+        }
+    }
+
+    /// The old file that a wanted one is built from.
+    fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
+        let step = self.apply.steps[*self.wanted.get(&file).or(self.waiting.get(&file))? as usize];
+        let basis = match step.action {
+            // A sender that has not asked can only mean the file at the same path.
+            _ if self.attempt == 0 => Basis { old: step.old?, likeness: Likeness::Possible },
+            Action::Fetch(basis) => basis?,
+            _ => return None,
+        };
+        let is_usable = !self.apply.is_gone(basis.old) && !self.partial_files.contains_key(&file);
+        is_usable.then(|| (basis, &self.apply.old[basis.old]))
+    }
+
+    fn hash_bases(&mut self, files: &[u32]) {
+        let unhashed = files.iter().filter(|file| !self.hashes.contains_key(file));
+        let (reader, bases) = (
+            self.reader(),
+            Vec::from_iter(unhashed.filter_map(|&file| Some((file, self.basis(file)?.1)))),
+        );
+        self.hashes.par_extend(
+            bases.par_iter().filter_map(|&(file, basis)| Some((file, reader.hash(basis)?))),
+        );
+    }
+
+    /// Answers the requests of one turn, and ends ours.
+    fn answer(
+        &mut self,
+        link: &mut Link,
+        requests: Vec<(u32, Option<BucketRequest>)>,
+    ) -> Result<()> {
+        let mut gaps =
+            Vec::from_iter(to_gaps(requests.iter().map(|request| request.0))).into_iter();
+        let (reader, mut requests) = (self.reader(), requests.into_iter().peekable());
+        while requests.peek().is_some() {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while let Some((file, request)) =
+                requests.next_if(|_| batch.len() < BATCH.0 && bytes < BATCH.1)
+            {
+                let basis = self.basis(file).map(|basis| basis.1);
+                let spare = self.partial_files.get(&file).map(|spare| &spare.contents);
+                bytes += basis.map_or(0, Entry::size) + spare.map_or(0, |spare| spare.file_size);
+                batch.push((file, basis, spare, request));
+            }
+            let answers: Vec<_> = batch
+                .par_iter()
+                .map(|(file, basis, spare, request)| {
+                    let old = spare.cloned().or_else(|| reader.open((*basis)?).ok());
+                    reader.buckets(*file, old, request.as_ref())
+                })
+                .collect();
+            let lens = answers.iter().map(|bytes| bytes.len() as u32);
+            link.send(Demand::Sketches(gaps.by_ref().take(answers.len()).zip(lens).collect()))?;
+            answers.iter().try_for_each(|bytes| link.send_bytes(bytes))?;
+        }
+        link.send(Demand::Over)
+    }
+
+    /// Takes in the sender's turns, up to its commit.
+    fn receive_turns(&mut self, link: &mut Link) -> Result<()> {
+        let mut turns = Turns::default();
+        while let Some(arrival) = self.next_arrival(link, &mut turns)? {
+            match arrival {
+                Arrival::Same(files) => self.reuse_all(files)?,
+                Arrival::Bundle(head) => self.unpack(link, &head)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Answers the sender's requests until it delivers something. `None` at its commit.
+    fn next_arrival(&mut self, link: &mut Link, turns: &mut Turns) -> Result<Option<Arrival>> {
+        loop {
+            match link.expect()? {
+                Delivery::Requests(more) if self.attempt > 0 && !more.is_empty() => {
+                    self.note_requests(more, turns)?
+                }
+                Delivery::Over if turns.count < MAX_TURNS => {
+                    (turns.count, turns.request_bytes) = (turns.count + 1, 0);
+                    self.answer(link, std::mem::take(&mut turns.requests))?;
+                }
+                Delivery::Over => {
+                    return Err(Failure::peer(format_args!(
+                        "rounds beyond the limit of {MAX_TURNS}"
+                    )));
+                }
+                Delivery::Same(gaps, hash) => {
+                    return Ok(Some(Arrival::Same(self.verify_same(&gaps, hash)?)));
+                }
+                Delivery::Skip(file) => {
+                    if let Some(step) = self.wanted.remove(&file) {
+                        self.apply.give_up(step as usize);
+                    }
+                }
+                Delivery::Restate(restate) if restate.is_possible(self.receiver.options.sparse) => {
+                    if self.wanted.contains_key(&restate.file) {
+                        self.restated.insert(restate.file, restate);
+                    }
+                }
+                Delivery::Bundle(head) => return Ok(Some(Arrival::Bundle(head))),
+                Delivery::Commit => {
+                    (self.building, self.restated) = Default::default();
+                    self.hashes.clear();
+                    return Ok(None);
+                }
+                other => return Err(out_of_turn(other)),
+            }
+        }
+    }
+
+    fn note_requests(
+        &self,
+        more: Vec<(u32, Option<BucketRequest>)>,
+        turns: &mut Turns,
+    ) -> Result<()> {
+        let Turns { requests, request_bytes, .. } = turns;
+        *request_bytes +=
+            more.iter().flat_map(|more| &more.1).map(BucketRequest::byte_len).sum::<usize>();
+        for (gap, request) in more {
+            let mut last = requests.last().map_or(0, |&(file, _)| file);
+            requests.push((after_gap(&mut last, gap, self.apply.new.len())?, request));
+        }
+        if requests.len() > self.wanted.len() || *request_bytes > room_for_lists() / 4 {
+            return Err(Failure::peer("more requests than there are files, or than fit in memory"));
+        }
+        Ok(())
+    }
+}

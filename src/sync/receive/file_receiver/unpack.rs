@@ -1,0 +1,278 @@
+//! Building files from a bundle, while its bytes are still arriving.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+
+use super::{FileReceiver, MIN_RESUMABLE_SIZE, PartialFile};
+use crate::delta::bundle::{BundleHeader, Part, PartEnd};
+use crate::delta::compress::decompress;
+use crate::edit::ReadAt;
+use crate::net::Link;
+use crate::protocol::{Failure, Result};
+use crate::store::{LiveFile, TempFile};
+use crate::sync::{Progress, tag};
+use crate::tree::{Entry, Kind};
+
+/// Sending a shorter file again costs no more than the rounds would.
+const MIN_PARTIAL_LEN: u64 = 1024;
+
+/// A file whose parts are coming in.
+pub struct Building {
+    file: u32,
+    entry: Entry,
+    /// The length of what is sent: its size, or that of its packed form.
+    len: u64,
+    basis: Option<LiveFile>,
+    /// `None` once it has gone wrong. Its other parts are then skipped.
+    temp_file: Option<TempFile>,
+}
+
+impl Building {
+    pub fn into_temp_file(self) -> Option<TempFile> {
+        self.temp_file
+    }
+}
+
+/// The bytes that follow a bundle's head.
+struct CompressedBytes<'a> {
+    link: &'a mut Link,
+    left: usize,
+    failure: &'a mut Option<Failure>,
+}
+
+impl Read for CompressedBytes<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let room = buffer.len().min(self.left);
+        if room == 0 || self.failure.is_some() {
+            return Ok(0);
+        }
+        let len = self.link.receive_some(&mut buffer[..room]).unwrap_or_else(|failure| {
+            *self.failure = Some(failure);
+            0
+        });
+        self.left -= len;
+        Ok(len)
+    }
+}
+
+/// Tells the errors of writing, which are the file's own, from those of reading.
+struct TempFileWriter<'a> {
+    temp_file: &'a mut TempFile,
+    progress: &'a Progress,
+    error: Option<io::Error>,
+}
+
+impl Write for TempFileWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.progress.advance(bytes.len() as u64);
+        self.temp_file.write(bytes).map_err(|error| self.error.insert(error).kind().into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl FileReceiver<'_, '_> {
+    pub fn unpack(&mut self, link: &mut Link, head: &BundleHeader) -> Result<()> {
+        let parts = head
+            .parts()
+            .ok_or_else(|| Failure::peer("a malformed bundle, or one above its limits"))?;
+        let mut context = Vec::new();
+        for part in parts.iter().filter(|part| part.context_len() > 0) {
+            let basis = self
+                .building
+                .as_ref()
+                .filter(|building| building.file == part.file)
+                .map(|building| building.basis.clone());
+            let basis = basis.unwrap_or_else(|| self.open_basis(part.file));
+            part.read_context(basis.as_ref().map(|basis| basis as &dyn ReadAt), &mut context);
+        }
+        let mut failure = None;
+        let mut packed = BufReader::with_capacity(
+            64 << 10,
+            CompressedBytes { link, left: head.packed_len as usize, failure: &mut failure },
+        );
+        // With the wrong context the bytes may not decompress. Those files are asked for again.
+        let mut literals = decompress(head, &parts, &context, &mut packed)
+            .unwrap_or_else(|_| Box::new(io::empty()));
+        let mut intact = true;
+        for part in &parts {
+            let mut own = literals.by_ref().take(part.literal_len());
+            let built = self.build(part, &mut own)?;
+            let _ = io::copy(&mut own, &mut io::sink());
+            if own.limit() > 0 {
+                intact = false;
+                break;
+            }
+            self.end_part(part, built)?;
+        }
+        drop(literals);
+        let _ = io::copy(&mut packed, &mut io::sink());
+        if let Some(failure) = failure {
+            return Err(failure);
+        }
+        self.building.take_if(|_| !intact);
+        Ok(())
+    }
+
+    fn open_basis(&self, file: u32) -> Option<LiveFile> {
+        if let Some(spare) = self.partial_files.get(&file) {
+            return Some(spare.contents.clone());
+        }
+        self.reader().open(self.basis(file)?.1).ok()
+    }
+
+    /// Keeps a draft that has failed as the basis of the next attempt, if it is the better one.
+    fn keep_as_partial_file(
+        &mut self,
+        Building { file, len, temp_file, .. }: Building,
+        was_withdrawn: bool,
+    ) {
+        let Some(temp_file) = temp_file.filter(|temp_file| temp_file.len() >= MIN_PARTIAL_LEN)
+        else {
+            return;
+        };
+        let rival = self.open_basis(file).map_or(0, |basis| basis.size());
+        if let Some(contents) =
+            temp_file.contents().ok().filter(|_| temp_file.len() >= rival.min(len))
+        {
+            self.partial_files
+                .insert(file, PartialFile { contents, temp_file: Some(temp_file), was_withdrawn });
+        }
+    }
+
+    pub fn temp_file(&mut self, entry: &Entry, packed: bool) -> io::Result<TempFile> {
+        // No scan looks beside a top of the scope, so what is left there must be findable.
+        let scope = &self.receiver.begin.scope;
+        let is_top = scope.tops().len() <= 64 && scope.tops().any(|top| *top == entry.path);
+        let mut temp_file = self
+            .apply
+            .target
+            .temp_file(&entry.path, is_top || entry.size() >= MIN_RESUMABLE_SIZE)?;
+        if self.receiver.options.sparse {
+            temp_file.leave_holes(packed.then(|| entry.size()));
+        }
+        Ok(temp_file)
+    }
+
+    fn begin(&mut self, part: &Part) -> Result<()> {
+        self.building = None;
+        let Some(&step) = self.wanted.get(&part.file) else { return Ok(()) };
+        let (mut entry, mut packed_len) = (self.apply.new[part.file as usize].clone(), None);
+        if let Some(restate) = self.restated.get(&part.file) {
+            (entry.kind, entry.attrs.mtime) =
+                (Kind::File { size: restate.size, hash: None }, restate.mtime);
+            packed_len = restate.packed_len;
+        }
+        let resumed = self
+            .resumed
+            .remove(&part.file)
+            .filter(|temp_file| temp_file.progress().0 == part.offset);
+        // The new draft takes over the name that a later run looks for.
+        self.partial_files.entry(part.file).and_modify(|spare| spare.temp_file = None);
+        let temp_file = match resumed {
+            Some(mut temp_file) => {
+                self.receiver.context.progress.advance(part.offset);
+                self.receiver.options.sparse.then(|| temp_file.leave_holes(None));
+                temp_file
+            }
+            // The rest of a file whose earlier parts were lost.
+            None if part.offset > 0 => return Ok(()),
+            None => match self.temp_file(&entry, packed_len.is_some()) {
+                Ok(temp_file) => temp_file,
+                Err(error) => return self.fail(part.file, step, error),
+            },
+        };
+        let basis = part.steps.iter().any(|step| step.len > 0) || part.end == PartEnd::More;
+        let basis = basis.then(|| self.open_basis(part.file)).flatten();
+        let len = packed_len.unwrap_or(entry.size());
+        self.building =
+            Some(Building { file: part.file, entry, len, basis, temp_file: Some(temp_file) });
+        Ok(())
+    }
+
+    pub(super) fn fail(&mut self, file: u32, step: u32, error: io::Error) -> Result<()> {
+        self.building = None;
+        self.partial_files.remove(&file);
+        // What was sent unasked is asked for again if it can be taken once room has been made.
+        if self.attempt > 0 {
+            self.wanted.remove(&file);
+            self.apply.settle(step as usize, false, Err(error));
+        }
+        Ok(())
+    }
+
+    /// Writes a part. Returns whether all of it was written.
+    fn build(&mut self, part: &Part, literals: &mut dyn Read) -> Result<bool> {
+        if self.building.as_ref().is_none_or(|building| building.file != part.file) {
+            self.begin(part)?;
+        }
+        let Some(Building { temp_file: Some(temp_file), basis, len, entry, .. }) =
+            &mut self.building
+        else {
+            return Ok(false);
+        };
+        if temp_file.len() != part.offset || part.offset + part.len() > *len {
+            return Err(Failure::peer(format_args!(
+                "more of {} than its size, or parts out of order",
+                entry.path
+            )));
+        }
+        let mut output = BufWriter::new(TempFileWriter {
+            temp_file,
+            progress: &self.receiver.context.progress,
+            error: None,
+        });
+        let none: &[u8] = &[];
+        let replayed = part.replay(
+            basis.as_ref().map_or(&none, |basis| basis as &dyn ReadAt),
+            literals,
+            &mut output,
+        );
+        let flushed = output.flush();
+        match (output.into_parts().0.error, self.wanted.get(&part.file)) {
+            (Some(error), Some(&step)) => self.fail(part.file, step, error).map(|()| false),
+            _ => Ok(replayed.and(flushed).is_ok()),
+        }
+    }
+
+    fn end_part(&mut self, part: &Part, built: bool) -> Result<()> {
+        if let Some(building) =
+            self.building.as_mut().filter(|_| !built && !crate::store::is_interrupted())
+        {
+            building.temp_file = None;
+        }
+        let (PartEnd::Done(claimed), true) = (part.end, built) else {
+            if let Some(building) = self.building.take_if(|_| part.end != PartEnd::More) {
+                self.keep_as_partial_file(building, part.end == PartEnd::Withdrawn);
+            }
+            return Ok(());
+        };
+        let (Some(building), Some(&step)) = (self.building.take(), self.wanted.get(&part.file))
+        else {
+            return Ok(());
+        };
+        let Some((written, hash)) = building.temp_file.as_ref().map(TempFile::progress) else {
+            return Ok(());
+        };
+        if written != building.len || tag(&self.seed, &building.entry.path, &hash) != claimed {
+            // A patch from memory that fails was made for another basis, and has built nothing useful.
+            if self.attempt > 0 {
+                self.keep_as_partial_file(building, false);
+            }
+            return Ok(());
+        }
+        let Building { file, entry, temp_file: Some(temp_file), .. } = building else {
+            return Ok(());
+        };
+        self.partial_files.remove(&file);
+        self.apply.note_built(step as usize, &entry, hash);
+        match self.apply.target.stage(temp_file, &entry) {
+            Ok(staged) => {
+                self.wanted.remove(&file);
+                self.apply.stage(step as usize, staged, false)
+            }
+            Err(error) => self.fail(file, step, error),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Taking in the receiver's turn: its needs and sketches, or how the pass went.
+
+use super::{FileSender, Turn, Work};
+use crate::delta::{Delta, Method};
+use crate::protocol::limits::SKETCH_BYTES;
+use crate::protocol::report::{Differences, How, Item, type_letter};
+use crate::protocol::states::Demand;
+use crate::protocol::states::out_of_turn;
+use crate::protocol::{Failure, Need, Result};
+use crate::sync::after_gap;
+use crate::sync::send::rounds::Stage;
+
+/// Sketches are gathered to be decoded on all cores, up to this many or for this much of files.
+const BATCH: (usize, u64) = (256, 8 << 20);
+const MAX_FROZEN: usize = 32;
+
+impl FileSender<'_> {
+    pub(super) fn receive_turn(&mut self) -> Result<Turn> {
+        let (mut last_needed, mut last_sketched, mut last_changed, mut last_failed) = (0, 0, 0, 0);
+        let (mut batch, mut batch_bytes) = (Vec::new(), 0);
+        let count = self.listing.len();
+        loop {
+            let message = self.link.expect()?;
+            match &message {
+                Demand::Deleted(items) => {
+                    self.memory_budget.spend_on(items.iter().map(|item| &item.path))
+                }
+                Demand::Needs(needs, _) => self.memory_budget.spend(64 + 32 * needs.len()),
+                Demand::Changed(changed) => self.memory_budget.spend(64 * (1 + changed.len())),
+                _ => self.memory_budget.spend(64),
+            }?;
+            match message {
+                Demand::Needs(needs, checks) => {
+                    let mut checks = checks.into_iter();
+                    for (gap, need) in needs {
+                        let check = matches!(need, Need::Check | Need::CheckOnly)
+                            .then(|| checks.next())
+                            .flatten();
+                        self.note_need(after_gap(&mut last_needed, gap, count)?, need, check)?;
+                    }
+                }
+                Demand::Arrived(file, len, hash) if (file as usize) < count => {
+                    _ = self.arrived.insert(file, (len, hash))
+                }
+                Demand::Sketches(lens) => {
+                    for (gap, len) in lens {
+                        let file = after_gap(&mut last_sketched, gap, count)?;
+                        let (work, bytes) = self.receive_sketch(file, len)?;
+                        batch_bytes += self.listing[file as usize].size() + u64::from(len);
+                        batch.push((file, work, Some(bytes)));
+                        if batch.len() >= BATCH.0 || batch_bytes >= BATCH.1 {
+                            self.advance(std::mem::take(&mut batch));
+                            batch_bytes = 0;
+                        }
+                    }
+                }
+                Demand::Over => {
+                    let suspects = self
+                        .works
+                        .extract_if(.., |_, work| matches!(work.stage, Stage::Suspect { .. }));
+                    batch.extend(suspects.map(|(file, work)| (file, work, None)));
+                    self.advance(batch);
+                    return Ok(Turn::Ours);
+                }
+                Demand::Changed(changed) => {
+                    for (gap, differences, renamed) in changed {
+                        self.itemise(
+                            after_gap(&mut last_changed, gap, count)?,
+                            differences,
+                            renamed,
+                        );
+                    }
+                }
+                Demand::Failed(gaps) => {
+                    for gap in gaps {
+                        self.passed.failed.insert(after_gap(&mut last_failed, gap, count)?);
+                    }
+                }
+                Demand::Deleted(items) => self.passed.report.items.extend(items),
+                Demand::Outcome(outcome) => {
+                    self.passed.report.stats.add(outcome.stats);
+                    self.passed.in_step = outcome.in_step;
+                    self.sender.context.index.save_hashes();
+                    return Ok(Turn::Done(outcome.ownership));
+                }
+                Demand::SendCompleteListing => return Ok(Turn::Unclear),
+                other => return Err(out_of_turn(other)),
+            }
+        }
+    }
+
+    fn receive_sketch(&mut self, file: u32, len: u32) -> Result<(Work, Vec<u8>)> {
+        if u64::from(len) > SKETCH_BYTES {
+            return Err(Failure::peer(format_args!(
+                "a sketch above the limit of {SKETCH_BYTES} bytes"
+            )));
+        }
+        let asked = |work: &Work| matches!(work.stage, Stage::Opening | Stage::Asking(_));
+        let work = self.works.remove(&file).filter(asked);
+        let work = work.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
+        let mut bytes = vec![0; len as usize];
+        self.link.receive_bytes(&mut bytes)?;
+        Ok((work, bytes))
+    }
+
+    fn note_need(&mut self, file: u32, need: Need, check: Option<[u8; 3]>) -> Result<()> {
+        let entry = &self.listing[file as usize];
+        let repeated =
+            self.whole.last().max(self.works.keys().next_back()).is_some_and(|&last| last >= file);
+        if !entry.is_file() || repeated {
+            return Err(Failure::peer(
+                "a need for something that is no file, or the same need twice",
+            ));
+        }
+        self.sender.context.progress.expect(entry.size());
+        // A file that changed under an earlier attempt is likely to do so again.
+        let may_freeze =
+            self.attempt > 1 && self.works.len() < MAX_FROZEN && !self.sender.options.sparse;
+        let busy = may_freeze.then(|| self.sender.open_file(entry).ok()).flatten();
+        let busy = busy.filter(|file| !file.stamp.unchanged_since(&entry.stamp));
+        let frozen = busy
+            .and_then(|file| file.frozen(&self.sender.context.index.scratch()).ok())
+            .map(Box::new);
+        let stage = match need {
+            Need::Whole if frozen.is_none() => {
+                self.whole.push(file);
+                return Ok(());
+            }
+            Need::Whole => Stage::Ready(Delta::whole(false)),
+            Need::Sketch => Stage::Opening,
+            Need::Check | Need::Confirm => Stage::Suspect { check, may_send: true },
+            Need::CheckOnly => Stage::Suspect { check, may_send: false },
+        };
+        self.works.insert(file, Work { stage, size: None, frozen });
+        Ok(())
+    }
+
+    fn itemise(&mut self, file: u32, differences: Differences, renamed: bool) {
+        let entry = &self.listing[file as usize];
+        let (how, large) = match self.passed.sent.get(file).and_then(|sent| sent.method) {
+            Some((method, large)) => (How::Contents(method), large),
+            None if renamed => (How::Renamed, false),
+            None if !entry.is_file() && differences.in_contents() => {
+                (How::Contents(Method::Whole), false)
+            }
+            None => (How::Metadata, false),
+        };
+        let (path, type_letter) = (entry.path.clone(), type_letter(&entry.kind));
+        self.passed.report.items.push(Item {
+            path,
+            type_letter,
+            how,
+            large,
+            differences,
+            outgoing: false,
+        });
+    }
+}

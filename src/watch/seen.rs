@@ -1,0 +1,67 @@
+//! The source as it was last seen.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use crate::protocol::Failure;
+use crate::store::Scan;
+use crate::tree::{self, Entry, PathSet, RelPath};
+
+#[derive(Default)]
+pub struct Seen {
+    pub listing: BTreeMap<RelPath, Entry>,
+    pub problems: Vec<Failure>,
+    pub unread: BTreeSet<RelPath>,
+    /// Of the folder that was listed. `None` until the first scan, and while it is missing.
+    pub root_id: Option<[u8; 8]>,
+    pub scanned: bool,
+}
+
+impl Seen {
+    /// Whether any of these files is listed under a name that is not among them. Most files with
+    /// several names have the others outside the tree, as in snapshots.
+    pub fn has_other_names(&self, entries: &[Entry]) -> bool {
+        let linked = entries.iter().filter(|entry| entry.stamp.linked);
+        let linked: HashSet<_> = linked.map(|entry| entry.stamp.identity()).collect();
+        let is_other = |entry: &Entry| {
+            linked.contains(&entry.stamp.identity()) && tree::find(entries, &entry.path).is_none()
+        };
+        !linked.is_empty() && self.listing.values().any(is_other)
+    }
+
+    /// Takes in a scan that has all there is beneath `covered`. Returns the paths that changed.
+    pub fn update(&mut self, scan: Scan, covered: &PathSet) -> Vec<RelPath> {
+        let (mut changed, unread) = (Vec::new(), PathSet::from(scan.unread.clone()));
+        for top in covered.tops() {
+            let beneath = self
+                .listing
+                .range(top..)
+                .map(|listed| listed.0)
+                .take_while(|path| path.is_within(top));
+            changed.extend(
+                beneath
+                    .filter(|path| {
+                        tree::find(&scan.entries, path).is_none() && !unread.covers(path)
+                    })
+                    .cloned(),
+            );
+            self.unread.retain(|path| !path.is_within(top));
+        }
+        changed.iter().for_each(|path| _ = self.listing.remove(path));
+        for entry in scan.entries {
+            let same = |before: &Entry| {
+                entry.unchanged_since(before)
+                    && entry.kind == before.kind
+                    && !(before.stamp.racy && entry.is_file())
+            };
+            if !self.listing.get(&entry.path).is_some_and(same) {
+                changed.push(entry.path.clone());
+                self.listing.insert(entry.path.clone(), entry);
+            }
+        }
+        let new =
+            Vec::from_iter(scan.problems.into_iter().filter(|new| !self.problems.contains(new)));
+        self.problems.extend(new);
+        self.unread.extend(scan.unread);
+        changed
+    }
+}

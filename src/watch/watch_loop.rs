@@ -1,0 +1,272 @@
+//! The thread that keeps a feed's listing current.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use super::WatchState;
+use super::events::Batch;
+use super::seen::Seen;
+use super::suspects::Suspects;
+use super::watches::Watches;
+use crate::store::{Scan, resolved};
+use crate::sync::{Context, News, Sources};
+use crate::tree::{self, Entry, PathSet, RelPath};
+
+/// How often the source is checked for having been unmounted or replaced, which has no event.
+const TICK: Duration = Duration::from_secs(1);
+/// Where inotify falls short, scans are at least this far apart and take a tenth of the time.
+const FALLBACK_POLL: Duration = Duration::from_secs(2);
+/// inotify also misses writes through a map, and through a hard link outside the source. So it is
+/// backed by scans that are at least this far apart and take a two-hundredth of the time.
+const QUIET_POLL: Duration = Duration::from_secs(4);
+/// A large file that has just appeared or shrunk is likely half written, or about to be renamed
+/// over another. Its batch waits until it has been left alone for the first time, or for the second.
+const HOLD: (Duration, Duration) = (Duration::from_millis(1200), Duration::from_secs(5));
+const HELD_SIZE: u64 = 64 << 10;
+
+pub struct WatchLoop {
+    shared: Arc<WatchState>,
+    context: Context,
+    watches: Option<Watches>,
+    /// Touched paths that were held back, and since when.
+    held: Option<(Instant, BTreeMap<RelPath, bool>)>,
+    suspects: Suspects,
+    /// Files that a writer has closed, and that have yet to be looked at.
+    closed: BTreeSet<RelPath>,
+    next_check: Instant,
+    next_poll: Instant,
+}
+
+impl WatchLoop {
+    pub fn new(shared: Arc<WatchState>, context: Context) -> Self {
+        let (next_check, next_poll) = (Instant::now() + shared.watching.rescan, Instant::now());
+        let (suspects, closed) = Default::default();
+        Self { shared, context, watches: None, held: None, suspects, closed, next_check, next_poll }
+    }
+
+    pub fn run(mut self) {
+        let mut batch = Some(Batch::default());
+        while let Some(next) = batch {
+            self.handle(next);
+            if self.held.is_none() {
+                self.shared.events.done();
+            }
+            let due = if self.held.is_none() {
+                self.next_check.min(self.next_poll)
+            } else {
+                self.next_check
+            };
+            let tick = if self.held.is_some() { TICK / 5 } else { TICK };
+            batch =
+                self.shared.events.next(tick.min(due.saturating_duration_since(Instant::now())));
+        }
+    }
+
+    /// Whether ordinary changes may come without an event, as those behind a symlink do.
+    fn polls(&self) -> bool {
+        self.shared.options.copy_links
+            || self.watches.as_ref().is_none_or(|watches| !watches.see_everything())
+    }
+
+    fn handle(&mut self, mut batch: Batch) {
+        let now = Instant::now();
+        let check = now >= self.next_check;
+        if check {
+            self.next_check = now + self.shared.watching.rescan;
+        }
+        let opened = self
+            .shared
+            .sources()
+            .and_then(|sources| Ok((sources.root_id(&self.context)?, sources)));
+        let (known, scanned) = {
+            let seen = self.shared.seen.lock();
+            (seen.root_id, seen.scanned)
+        };
+        let Ok((root_id, sources)) = opened else {
+            (self.watches, self.held, self.next_poll) = (None, None, now + TICK);
+            *self.shared.seen.lock() = Seen { scanned: true, ..Seen::default() };
+            if known.is_some() || !scanned {
+                self.shared.announce(&News { check: true, ..News::default() });
+            }
+            return;
+        };
+        let replaced = known != Some(root_id);
+        // Watches are added by path, and a symlink may lead to the same folder by another now.
+        let moved = self.watches.as_ref().zip(sources.roots().next());
+        let moved = moved.is_some_and(|(old, now)| old.root != now.path_of(&RelPath::default()));
+        if replaced || moved {
+            self.watches = self.watch(&sources);
+        }
+        let held = self.held.take();
+        held.iter()
+            .flat_map(|held| &held.1)
+            .for_each(|(path, deep)| *batch.touched.entry(path.clone()).or_default() |= deep);
+        self.closed.append(&mut batch.closed);
+        let problems = self.shared.seen.lock().problems.clone();
+        let mut news = News { check: check || (replaced && scanned), ..News::default() };
+        let everything = replaced
+            || moved
+            || check
+            || batch.everything
+            || (self.polls() && now >= self.next_poll)
+            || (!batch.touched.is_empty()
+                && !self.look(&sources, batch.touched, held.map_or(now, |held| held.0), &mut news));
+        if everything || (now >= self.next_poll && self.held.is_none()) {
+            self.scan_all(&sources, root_id, !everything, &mut news);
+        }
+        if self.held.is_none() {
+            self.name_suspects(&mut news);
+        }
+        if replaced {
+            // Each mirror begins with a whole pass.
+            news.paths.clear();
+        } else {
+            let now = &self.shared.seen.lock().problems;
+            news.trouble_changed =
+                now.len() != problems.len() || now.iter().any(|new| !problems.contains(new));
+        }
+        if replaced
+            || news.check
+            || news.trouble_changed
+            || !news.paths.is_empty()
+            || !news.suspects.is_empty()
+        {
+            self.shared.announce(&news);
+        }
+    }
+
+    /// With `is_quiet`, every event so far has been looked into.
+    fn scan_all(&mut self, sources: &Sources, root_id: [u8; 8], is_quiet: bool, news: &mut News) {
+        let start = Instant::now();
+        let mut scan = sources.scan_within(&sources.begin.scope, &|folder| self.enter(folder));
+        self.complete(sources, &mut scan);
+        let (least, share) = if self.polls() { (FALLBACK_POLL, 10) } else { (QUIET_POLL, 200) };
+        let seen = &mut *self.shared.seen.lock();
+        (seen.root_id, seen.scanned) = (Some(root_id), true);
+        (seen.problems, seen.unread) = Default::default();
+        let changed = seen.update(scan, &PathSet::everything());
+        let entries = changed.iter().filter_map(|path| seen.listing.get(path));
+        entries.for_each(|entry| self.suspects.note(entry, !is_quiet));
+        news.paths.extend(changed);
+        news.suspects.extend(self.suspects.due(&seen.listing));
+        self.next_poll = Instant::now()
+            + self.shared.watching.poll.unwrap_or(least.max(share * start.elapsed()));
+    }
+
+    /// Adds the files that were closed without a change to their times, and drops all suspects'
+    /// cached hashes.
+    fn name_suspects(&mut self, news: &mut News) {
+        self.closed.iter().for_each(|path| self.suspects.close(path));
+        news.suspects.append(&mut self.closed);
+        let seen = self.shared.seen.lock();
+        news.suspects.retain(|path| {
+            !news.paths.contains(path) && seen.listing.get(path).is_some_and(Entry::is_file)
+        });
+        news.suspects
+            .iter()
+            .for_each(|path| self.context.index.forget_hash(&seen.listing[path].stamp));
+    }
+
+    fn watch(&self, sources: &Sources) -> Option<Watches> {
+        let root = sources
+            .roots()
+            .next()
+            .filter(|_| self.shared.watching.poll.is_none())?
+            .path_of(&RelPath::default());
+        let (filter, state) =
+            (self.shared.options.rules.compile().ok()?, self.context.index.folder());
+        let watches = Watches::new(root, filter, resolved(state), self.shared.events.clone());
+        if sources.begin.lone {
+            watches.add(&RelPath::default());
+        }
+        Some(watches)
+    }
+
+    fn enter(&self, folder: &RelPath) -> bool {
+        self.watches.iter().for_each(|watches| watches.add(folder));
+        true
+    }
+
+    /// A two-way end takes only the paths from a feed, and hashes what it needs itself.
+    fn complete(&self, sources: &Sources, scan: &mut Scan) {
+        if !self.shared.options.two_way {
+            sources.complete(scan, &self.context);
+        } else {
+            sources.guard_missing_disks(scan, &self.context);
+        }
+    }
+
+    /// Looks at the touched paths alone. Returns whether that was enough.
+    fn look(
+        &mut self,
+        sources: &Sources,
+        touched: BTreeMap<RelPath, bool>,
+        since: Instant,
+        news: &mut News,
+    ) -> bool {
+        let deep: PathSet =
+            touched.iter().filter(|touched| *touched.1).map(|touched| touched.0.clone()).collect();
+        let mut scan = sources.scan_within(&deep, &|folder| self.enter(folder));
+        let mut covered = Vec::from(deep.clone());
+        for path in touched.keys().filter(|path| !deep.covers(path)) {
+            let alone = sources.scan_within(&PathSet::from_iter([path.clone()]), &|_| false);
+            covered.extend(tree::find(&alone.entries, path).is_none().then(|| path.clone()));
+            scan.append(alone);
+        }
+        scan.sort();
+
+        let seen = self.shared.seen.lock();
+        let before = |entry: &Entry| seen.listing.get(&entry.path);
+        // An event names only one name of a file. Whether trouble is over takes a whole scan too.
+        let linked = || {
+            scan.entries
+                .iter()
+                .chain(touched.keys().filter_map(|path| seen.listing.get(path)))
+                .any(|e| e.stamp.linked)
+        };
+        let troubled = || {
+            touched.keys().any(|path| {
+                [path.clone()]
+                    .into_iter()
+                    .chain(path.ancestors())
+                    .any(|path| seen.unread.contains(&path))
+            })
+        };
+        if (self.shared.options.hard_links && (linked() || !covered.is_empty()))
+            || seen.has_other_names(&scan.entries)
+            || (!seen.problems.is_empty() && troubled())
+        {
+            return false;
+        }
+        let unfinished = |entry: &Entry| {
+            let shrunk =
+                before(entry).is_some_and(|before| before.size() > entry.size() + HELD_SIZE);
+            let appeared = before(entry).is_none() && entry.size() > HELD_SIZE;
+            (shrunk || appeared) && age(entry) < HOLD.0
+        };
+        if since.elapsed() < HOLD.1 && scan.entries.iter().any(unfinished) {
+            self.held = Some((since, touched));
+            return true;
+        }
+        drop(seen);
+        self.complete(sources, &mut scan);
+        let seen = &mut *self.shared.seen.lock();
+        let changed = seen.update(scan, &covered.into());
+        changed
+            .iter()
+            .filter_map(|path| seen.listing.get(path))
+            .for_each(|entry| self.suspects.note(entry, true));
+        news.paths.extend(changed);
+        if self.shared.options.two_way {
+            // What the peer created and a user removed at once leaves no trace in the listing.
+            news.paths.extend(touched.into_iter().filter_map(|(path, deep)| deep.then_some(path)));
+        }
+        true
+    }
+}
+
+fn age(entry: &Entry) -> Duration {
+    let written = Duration::new(entry.attrs.mtime.seconds.max(0) as u64, entry.attrs.mtime.nanos);
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().abs_diff(written)
+}
