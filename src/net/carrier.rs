@@ -1,4 +1,4 @@
-//! What a link runs over, as far as others need to know: its cost, and whether it is alive.
+//! The transport beneath a link: how many bytes it has carried, and whether it is alive.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,8 +13,13 @@ use tokio::time::{Instant, sleep};
 use super::{congestion, quic};
 use crate::protocol::{Code, Failure};
 
-/// A port that is closed for this long will not come back with its connections.
+/// After this much silence a client checks whether the server's port is closed. Chosen: a port that
+/// is closed for this long will not come back with its connections.
 const GONE_AFTER: Duration = Duration::from_secs(10);
+/// The wait for the answer to a close. Chosen: covers a short link without delaying the exit.
+const CLOSE_WAIT: Duration = Duration::from_millis(20);
+/// Chosen: trades wake-ups against delay in noticing that answer.
+const CLOSE_POLL_INTERVAL: Duration = Duration::from_micros(300);
 
 /// UDP payload as QUIC counts it, and the bytes through a pipe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,12 +60,12 @@ pub struct Cost {
 #[derive(Clone, Default)]
 pub struct Carrier {
     pub(super) quic: Option<Connection>,
-    /// What QUIC counts as sent, and the socket left out.
+    /// Bytes that QUIC counts as sent, but that the socket left out (see `first_flight`).
     unsent: u64,
-    /// Sent and received.
+    /// Bytes sent and received through a pipe.
     piped: Arc<[AtomicU64; 2]>,
     claimed: Arc<Mutex<WireBytes>>,
-    /// Its passes that hold a folder's lock.
+    /// The passes on this connection that hold a folder's lock.
     pub writers: Arc<Writers>,
     /// Why this end hung up.
     reason: Arc<OnceLock<Failure>>,
@@ -70,7 +75,7 @@ pub struct Carrier {
 pub struct Writers(Mutex<Vec<Weak<Path>>>);
 
 impl Writers {
-    /// Counts as a writer to `folder` until the result is dropped.
+    /// Registers a writer to `folder` until the result is dropped.
     pub fn enlist(&self, folder: &Path) -> Arc<Path> {
         let (mut writers, folder) = (self.0.lock(), Arc::from(folder));
         writers.retain(|writer| writer.strong_count() > 0);
@@ -78,7 +83,7 @@ impl Writers {
         folder
     }
 
-    /// Whether any writes to `folder`, within it or above it.
+    /// Whether any writer holds `folder`, a folder within it, or one above it.
     pub fn are_in_the_way_of(&self, folder: &Path) -> bool {
         let overlaps = |held: Arc<Path>| held.starts_with(folder) || folder.starts_with(&held);
         self.0.lock().iter().filter_map(Weak::upgrade).any(overlaps)
@@ -107,24 +112,22 @@ impl Carrier {
         now - std::mem::replace(&mut claimed, now)
     }
 
-    /// Closes the connection, which is for the client to do: it reads last.
+    /// Closes the connection. The client does this, because it is the last to read.
     pub fn close(&self, failure: Option<&Failure>) {
         let Some(quic) = self.quic.as_ref().filter(|_| self.is_open()) else { return };
         match failure {
             Some(failure) => self.hang_up(failure),
             None => congestion::close(quic, 0, b""),
         }
-        // `wait_idle` takes three probe timeouts. The close only has to leave, and on a short link
-        // to be answered, lest the answer meet a closed port.
+        // `wait_idle` would take three probe timeouts. It is enough that the close is sent and, on
+        // a short link, answered, so that the answer does not hit a closed port.
         let start = std::time::Instant::now();
-        while quic.stats().frame_rx.connection_close == 0
-            && start.elapsed() < Duration::from_millis(20)
-        {
-            std::thread::sleep(Duration::from_micros(300));
+        while quic.stats().frame_rx.connection_close == 0 && start.elapsed() < CLOSE_WAIT {
+            std::thread::sleep(CLOSE_POLL_INTERVAL);
         }
     }
 
-    /// Waits for the client to close, which tells that it has read all.
+    /// Waits for the client to close, which shows that it has read everything.
     pub async fn closed(&self) {
         if let Some(quic) = &self.quic {
             quic.closed().await;
@@ -158,8 +161,8 @@ impl Carrier {
             .unwrap_or_else(|| Code::Network.because("the peer hung up"))
     }
 
-    /// Resolves when a peer that we wait for has been silent for `idle_timeout`, or is plainly gone.
-    /// One that is only busy still answers pings.
+    /// Resolves when the peer has been silent for `idle_timeout`, or its port is closed. A peer
+    /// that is only busy still answers pings.
     pub(super) async fn silence(&self, idle_timeout: Duration) -> Failure {
         let timed_out = || {
             Code::Timeout

@@ -1,8 +1,8 @@
-//! NewReno, with its window held near what the link was seen to carry in a round trip.
+//! NewReno, with its window kept near the measured bandwidth-delay product.
 //!
-//! Loss alone is a poor guide on the links that we are for. Filling a thin link's queue until it
-//! overflows sends bytes twice, and halving the window for a radio's random loss leaves the link
-//! idle. So the measured rate sets both a ceiling and a floor.
+//! Loss alone is a poor guide on slow or lossy links. Filling a slow link's queue until it
+//! overflows causes retransmissions, and halving the window for a radio's random loss leaves the
+//! link idle. So the measured rate sets both a ceiling and a floor.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -13,13 +13,19 @@ use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, NewReno, NewRenoConfig};
 use quinn_proto::RttEstimator;
 
-/// quinn keeps below the window, so this lets out three full packets. Even a short queue holds them.
+/// Four packets. quinn stays below the window, so this lets three out, which even a short queue
+/// holds.
 const MIN_WINDOW: u64 = 4800;
-/// Acknowledgements and scheduling add about this much to the shortest round trip.
+/// Chosen: an allowance for what acknowledgements and scheduling add to the shortest round trip.
 const SLACK: Duration = Duration::from_millis(30);
-/// The peer acknowledges once it has more than so many packets, or else after at most this long.
-pub const ACK_AFTER: (u32, Duration) = (7, Duration::from_millis(200));
+/// The peer acknowledges once it has more than this many packets, or after `MAX_ACK_DELAY`. Both
+/// are chosen: they trade bytes spent on acknowledgements against prompt feedback.
+pub const ACK_THRESHOLD: u32 = 7;
+pub const MAX_ACK_DELAY: Duration = Duration::from_millis(200);
+/// Round trips whose rates are kept. Chosen: trades a steady estimate against noticing a slowdown.
 const ROUNDS_REMEMBERED: usize = 6;
+/// The datagram size that every QUIC path supports (RFC 9000, section 14).
+const PACKET_SIZE: u64 = 1200;
 
 pub struct BoundedFactory;
 
@@ -32,10 +38,10 @@ impl ControllerFactory for BoundedFactory {
             reno,
             round: None,
             rates: [0; ROUNDS_REMEMBERED],
-            shortest: Duration::ZERO,
+            min_rtt: Duration::ZERO,
             busy: false,
             in_flight: 0,
-            leave: Arc::default(),
+            window_override: Arc::default(),
         })
     }
 }
@@ -44,26 +50,27 @@ impl ControllerFactory for BoundedFactory {
 #[derive(Default)]
 struct WindowOverride {
     for_one_packet: AtomicBool,
-    for_good: AtomicBool,
+    permanent: AtomicBool,
 }
 
-fn leave_of(connection: &Connection) -> Arc<WindowOverride> {
+fn window_override_of(connection: &Connection) -> Arc<WindowOverride> {
     let controller = connection.congestion_state().into_any().downcast::<BoundedController>();
-    controller.map(|controller| controller.leave).unwrap_or_default()
+    controller.map(|controller| controller.window_override).unwrap_or_default()
 }
 
-/// Sends a packet that the peer must answer, also while the window is full of lost ones. quinn's
-/// own probes come ever more rarely, so after an outage it would wait for as long again.
+/// Sends a packet that the peer must answer, even if lost packets fill the window. quinn's own
+/// probes back off exponentially, so after an outage it could wait as long as the outage lasted.
 pub fn ping(connection: &Connection) {
-    leave_of(connection).for_one_packet.store(true, Ordering::Relaxed);
+    window_override_of(connection).for_one_packet.store(true, Ordering::Relaxed);
     let _ = connection.send_datagram(Vec::new().into());
 }
 
-/// Closes a connection. quinn holds the closing packet back while the window is full, and a closed
-/// connection takes no acknowledgement that would make room. So the window is lifted for it.
+/// Closes a connection, and lifts the window so that the closing packet can leave. quinn holds that
+/// packet back while the window is full, and a closed connection ignores the acknowledgements that
+/// would make room.
 pub fn close(connection: &Connection, code: u32, reason: &[u8]) {
     connection.close(code.into(), reason);
-    leave_of(connection).for_good.store(true, Ordering::Relaxed);
+    window_override_of(connection).permanent.store(true, Ordering::Relaxed);
     // This only wakes the connection's task.
     connection.close(code.into(), reason);
 }
@@ -75,12 +82,13 @@ struct BoundedController {
     round: Option<(Instant, u64)>,
     /// Bytes a second in the last round trips that had enough to send.
     rates: [u64; ROUNDS_REMEMBERED],
-    shortest: Duration,
-    /// Half the window is in use. Smoothed writes never fill it, which quinn takes for idleness.
+    min_rtt: Duration,
+    /// At least half the window is in use. Paced writes never fill the window, which quinn would
+    /// mistake for an idle application.
     busy: bool,
-    /// At most so many bytes are unacknowledged.
+    /// An upper bound on the unacknowledged bytes.
     in_flight: u64,
-    leave: Arc<WindowOverride>,
+    window_override: Arc<WindowOverride>,
 }
 
 impl BoundedController {
@@ -88,15 +96,17 @@ impl BoundedController {
         if self.rates[0] == 0 {
             return self.reno.window();
         }
-        // Room to grow while the rate still rises, and after that just enough to notice if it does.
+        // Leave the window room to grow while the rate is rising. After that, leave just enough to
+        // notice a new rise.
         let rising = self.rates[..2].iter().max()
             > self.rates[2..].iter().max().map(|earlier| earlier + earlier / 4).as_ref();
-        let headroom = if rising { self.shortest * 3 / 4 } else { self.shortest / 4 };
-        let ceiling = self.carried_in(self.shortest + headroom + SLACK) + MIN_WINDOW / 2;
-        // A small window waits for each acknowledgement, which must not pass for a thin link.
-        let waiting = ceiling + self.carried_in(ACK_AFTER.1);
-        let ceiling = ceiling.max(waiting.min(u64::from(ACK_AFTER.0 + 2) * 1200));
-        self.reno.window().min(ceiling).max(self.carried_in(self.shortest)).max(MIN_WINDOW)
+        let headroom = if rising { self.min_rtt * 3 / 4 } else { self.min_rtt / 4 };
+        let ceiling = self.carried_in(self.min_rtt + headroom + SLACK) + MIN_WINDOW / 2;
+        // A small window stalls on delayed acknowledgements. Allow for that, so that the stall is
+        // not mistaken for a slow link.
+        let waiting = ceiling + self.carried_in(MAX_ACK_DELAY);
+        let ceiling = ceiling.max(waiting.min(u64::from(ACK_THRESHOLD + 2) * PACKET_SIZE));
+        self.reno.window().min(ceiling).max(self.carried_in(self.min_rtt)).max(MIN_WINDOW)
     }
 
     /// What the link carries in `time` at the best recent rate.
@@ -108,7 +118,7 @@ impl BoundedController {
 impl Controller for BoundedController {
     fn on_sent(&mut self, _: Instant, bytes: u64, _: u64) {
         self.in_flight += bytes;
-        self.leave.for_one_packet.store(false, Ordering::Relaxed);
+        self.window_override.for_one_packet.store(false, Ordering::Relaxed);
     }
 
     fn on_ack(
@@ -123,7 +133,7 @@ impl Controller for BoundedController {
         // A window that cannot be used must not grow.
         let held_back = self.reno.window() > self.usual_window();
         self.reno.on_ack(now, sent, bytes, app_limited || held_back, rtt);
-        self.shortest = rtt.min();
+        self.min_rtt = rtt.min();
         self.round = match self.round {
             _ if app_limited => None,
             Some((start, acked)) if sent >= start && now > start => {
@@ -152,7 +162,8 @@ impl Controller for BoundedController {
     }
 
     fn window(&self) -> u64 {
-        match [&self.leave.for_good, &self.leave.for_one_packet].map(|l| l.load(Ordering::Relaxed))
+        match [&self.window_override.permanent, &self.window_override.for_one_packet]
+            .map(|l| l.load(Ordering::Relaxed))
         {
             [true, _] => u32::MAX.into(),
             [_, true] => self.usual_window().max(self.in_flight + MIN_WINDOW / 3),

@@ -27,9 +27,9 @@ pub struct SparingSocket {
 #[derive(Debug, Default)]
 struct FlightState {
     has_received: bool,
-    /// What came with the server's Initial, and after it.
+    /// The data that arrived with and after the server's Initial, held back from quinn.
     held: VecDeque<(RecvMeta, Vec<u8>)>,
-    /// The reader, while the Initial is not answered.
+    /// The reader's waker, set until quinn has answered the Initial.
     waiting: Option<Waker>,
     unsent: u64,
 }

@@ -15,8 +15,18 @@ use crate::protocol::states::ExchangeState;
 use crate::protocol::{Code, Failure, Message, Result, Revision, frame};
 use crate::sketch::Seed;
 
-/// Messages wait for the end of the turn, to share packets, until there is this much.
-const BUFFERED: usize = 64 << 10;
+/// Messages are buffered until the end of the turn, so that they share packets, or until there are
+/// this many bytes. Chosen: trades fewer writes against memory and delay.
+const BUFFER_SIZE: usize = 64 << 10;
+/// The buffer of an in-process pipe. Chosen: trades memory against thread switches.
+const LOCAL_PIPE_SIZE: usize = 1 << 20;
+/// Chosen bounds on QUIC's send buffer: enough to keep a link busy, without unbounded memory.
+const MIN_SEND_WINDOW: u64 = 32 << 10;
+const MAX_SEND_WINDOW: u64 = 16 << 20;
+/// The waits to read a peer's reason for aborting, and to send our last bytes. Both are chosen:
+/// they trade a useful error message against a prompt exit.
+const ABORT_READ_TIMEOUT: Duration = Duration::from_secs(5);
+const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 type PipeReader = Box<dyn AsyncRead + Send + Unpin>;
 type PipeWriter = Box<dyn AsyncWrite + Send + Unpin>;
@@ -34,7 +44,7 @@ pub struct Link {
     reader: BufReader<PipeReader>,
     writer: PipeWriter,
     pub carrier: Carrier,
-    /// What both ends know of the protocol.
+    /// The protocol revision that both ends agreed on.
     pub revision: Revision,
     unsent: Vec<u8>,
     /// A message that was looked at and not yet taken.
@@ -45,15 +55,15 @@ pub struct Link {
     /// How often we have waited for an answer.
     pub round_trips: u32,
     awaits_answer: bool,
-    /// What was written so far may end within a message or the bytes that follow one.
+    /// The stream may have stopped partway through a message or the raw bytes that follow one.
     mid_message: bool,
     /// A two-way server asked for a turn while we were busy with ours.
     owes_turn: bool,
     /// How long the peer may be silent while we wait for it.
     pub idle_timeout: Option<Duration>,
-    /// How long it may keep us waiting in all, though it answers pings.
+    /// The longest that one wait may last, even if the peer answers pings.
     pub stall_limit: Option<Duration>,
-    /// The time that setting up a pipe's connection took for each round trip.
+    /// The round-trip time of a pipe, estimated from how long its connection took to set up.
     pub(super) round_trip_guess: Duration,
     pub stop: CancellationToken,
 }
@@ -63,7 +73,7 @@ impl Link {
     pub fn over_pipe(reader: PipeReader, writer: PipeWriter, seed: Seed) -> Self {
         Self {
             runtime: Handle::current(),
-            reader: BufReader::with_capacity(BUFFERED, reader),
+            reader: BufReader::with_capacity(BUFFER_SIZE, reader),
             writer,
             carrier: Carrier::default(),
             revision: Revision::LATEST,
@@ -86,7 +96,7 @@ impl Link {
     /// Two ends within this process.
     pub fn pair() -> (Self, Self) {
         let ((a_reads, b_writes), (b_reads, a_writes)) =
-            (tokio::io::duplex(1 << 20), tokio::io::duplex(1 << 20));
+            (tokio::io::duplex(LOCAL_PIPE_SIZE), tokio::io::duplex(LOCAL_PIPE_SIZE));
         let seed = Seed::from(super::random());
         (
             Self::over_pipe(Box::new(a_reads), Box::new(a_writes), seed),
@@ -121,7 +131,7 @@ impl Link {
         Ok(Self { carrier, revision, idle_timeout: Some(idle_timeout), ..link })
     }
 
-    /// Fails if there is no point in going on with work for this link.
+    /// Fails if the link was stopped or its connection has closed.
     pub fn check_open(&self) -> Result<()> {
         match &self.carrier.quic {
             _ if self.stop.is_cancelled() => Err(stopped()),
@@ -155,11 +165,11 @@ impl Link {
         messages.into_iter().try_for_each(|message| self.send(message))
     }
 
-    /// Bytes outside any frame, whose length the last message gave.
+    /// Sends raw bytes outside any frame. The previous message must have given their length.
     pub fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
-        for piece in bytes.chunks(4 * BUFFERED).chain([&[][..]]) {
+        for piece in bytes.chunks(4 * BUFFER_SIZE).chain([&[][..]]) {
             self.unsent.extend(piece);
-            if self.unsent.len() >= BUFFERED.min(16 * self.pace.slice()) {
+            if self.unsent.len() >= BUFFER_SIZE.min(16 * self.pace.slice()) {
                 self.flush()?;
             }
         }
@@ -174,8 +184,9 @@ impl Link {
             self.awaits_answer = true;
             if let Some(quic) = &self.carrier.quic {
                 let path = quic.stats().path;
-                // Writes then wait for the link, which is how its speed and our progress show.
-                quic.set_send_window((3 * path.cwnd).clamp(32 << 10, 16 << 20));
+                // A small send window makes writes block on the link, which lets us measure its
+                // speed and report progress.
+                quic.set_send_window((3 * path.cwnd).clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW));
                 self.pace.follow_path(path.cwnd, path.rtt, quic.min_rtt());
             }
             let slice;
@@ -198,9 +209,9 @@ impl Link {
         Ok(())
     }
 
-    /// A peer that stopped reading has mostly said why.
+    /// Finds out why a write failed. A peer that stopped reading has usually sent its reason.
     fn explain_closed_stream(&mut self) -> Failure {
-        self.stall_limit = Some(Duration::from_secs(5));
+        self.stall_limit = Some(ABORT_READ_TIMEOUT);
         match self.receive() {
             Err(failure) if failure.code != Code::Timeout => failure,
             _ => self.carrier.explain(),
@@ -249,7 +260,7 @@ impl Link {
         Ok(())
     }
 
-    /// At least one byte.
+    /// Reads at least one byte, and returns how many.
     pub fn receive_some(&mut self, buffer: &mut [u8]) -> Result<usize> {
         if !self.unsent.is_empty() {
             self.flush()?;
@@ -329,8 +340,8 @@ impl Link {
 
     /// Ends the link, and tells the peer of a failure. The connection beneath stays open.
     pub fn end(mut self, failure: Option<&Failure>) -> Carrier {
-        (self.stop, self.stall_limit) = (CancellationToken::new(), Some(Duration::from_secs(2)));
-        // Without a reader, a peer that is still writing turns to what we said.
+        (self.stop, self.stall_limit) = (CancellationToken::new(), Some(FINAL_FLUSH_TIMEOUT));
+        // Dropping the reader makes the peer's writes fail, so that it reads our last message.
         self.reader = BufReader::new(Box::new(tokio::io::empty()));
         if let Some(failure) = failure.filter(|_| !self.mid_message) {
             let _ = self.send(Message::Abort(failure.clone()));

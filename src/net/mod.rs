@@ -15,7 +15,7 @@ pub use carrier::{Carrier, Cost, WireBytes};
 pub use identity::{Identity, PeerId};
 pub use link::{Link, Woken};
 
-/// From the operating system, which has no good reason to refuse.
+/// Random bytes from the operating system. Panics if it has none, which should never happen.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");

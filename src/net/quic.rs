@@ -18,25 +18,37 @@ pub use super::tls::peer_of;
 use super::{Carrier, Identity, PeerId, congestion, tls};
 use crate::protocol::{Code, Failure, Result};
 
+/// An arbitrary unprivileged port.
 pub const DEFAULT_PORT: u16 = 7873;
 /// Below the 30 s after which many NATs forget an idle flow.
 pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(29);
 /// How long a peer may be silent when it should not be. It outlasts an outage of two minutes.
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(150);
-/// The server's side of QUIC's idle timeout, of which the shorter holds. No client's patience is longer.
+/// The server's QUIC idle timeout. QUIC uses the shorter of the two ends' values, and no client
+/// asks for more than this. Chosen: a day leaves the decision to the client.
 pub const MAX_IDLE: Duration = Duration::from_secs(24 * 3600);
+/// Chosen: trades surviving lost packets on a slow link against reporting a dead host promptly.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
-/// What a peer may send ahead of what was read.
+/// The bytes that a peer may send on a stream ahead of the reader. Chosen: trades memory against
+/// throughput on fast, long links.
 const RECEIVE_WINDOW: u32 = 8 << 20;
-/// The mirrors that can share one connection.
+/// The mirrors that can share one connection. Chosen: bounds the work that one client can start.
 pub const MAX_MIRRORS: u32 = 64;
-/// quinn hands streams that have ended back to the client only once they are an eighth of all.
+/// A quarter more than the mirrors, because quinn lets the client reuse finished streams only once
+/// they make up an eighth of the limit.
 const MAX_STREAMS: u32 = MAX_MIRRORS + MAX_MIRRORS / 4;
 /// TLS's `no_application_protocol`, as QUIC numbers it (RFC 9001).
 const OTHER_APPLICATION: u64 = 0x100 + 120;
+/// The kernel buffer requested in each direction. Chosen: trades memory against drops in a burst.
 const SOCKET_BUFFER: usize = 4 << 20;
+/// Handshakes waiting to be accepted, and the bytes buffered for each. Chosen: together they cap
+/// the memory that strangers can use at 64 MiB.
+const MAX_PENDING_HANDSHAKES: usize = 1024;
+const HANDSHAKE_BUFFER: u64 = 64 << 10;
+/// The wait for an ICMP error after a probe. Chosen: longer than a satellite round trip.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How a client minds a silent link.
+/// How a client keeps an idle link alive, and when it gives up on a silent one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {
     pub keep_alive: Option<Duration>,
@@ -58,8 +70,8 @@ impl Timing {
 
 fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
-    let (packets, delay) = congestion::ACK_AFTER;
-    acks.ack_eliciting_threshold(packets.into()).max_ack_delay(Some(delay));
+    acks.ack_eliciting_threshold(congestion::ACK_THRESHOLD.into())
+        .max_ack_delay(Some(congestion::MAX_ACK_DELAY));
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(idle.min(MAX_IDLE).try_into().ok())
@@ -74,7 +86,7 @@ fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<
         .max_concurrent_uni_streams(0u32.into())
         .stream_receive_window(RECEIVE_WINDOW.into())
         .receive_window((4 * RECEIVE_WINDOW).into())
-        // Datagrams serve only as pings, which quinn has no call for.
+        // Datagrams are used only as pings, since quinn has no API to send a ping.
         .datagram_receive_buffer_size(Some(64));
     config.into()
 }
@@ -119,15 +131,16 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
     ));
     server
         .transport_config(transport(MAX_IDLE, None, MAX_STREAMS))
-        .max_incoming(1024)
-        .incoming_buffer_size(64 << 10);
+        .max_incoming(MAX_PENDING_HANDSHAKES)
+        .incoming_buffer_size(HANDSHAKE_BUFFER);
     server.validation_token.sent(0);
     // The same key after a restart, so that clients learn that their connection is gone.
     let reset_key = blake3::derive_key("edsync stateless reset", &identity.0);
     let mut config =
         EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
-    // A reset is as large as the packet that it answers, and a window of them may be in flight.
-    // The interval is for all clients together, so many that were sending learn it one by one.
+    // A reset is as large as the packet that it answers, and a whole window of packets may be in
+    // flight, so resets are rate-limited. The limit is shared by all clients, so after a restart
+    // those that were sending find out one at a time.
     config.min_reset_interval(Duration::from_millis(500));
     endpoint(wrap(socket)?, config, Some(server))
 }
@@ -161,10 +174,13 @@ pub async fn connect(
     let addresses = resolved
         .map_err(|error| Code::Network.of(format_args!("cannot resolve {host}"), &error))?;
     let mut failure = Code::Network.because(format_args!("{host} has no address"));
-    let share = timing.timeout.unwrap_or(HANDSHAKE_TIMEOUT) / addresses.len().clamp(1, 3) as u32;
+    let timeout_per_address =
+        timing.timeout.unwrap_or(HANDSHAKE_TIMEOUT) / addresses.len().clamp(1, 3) as u32;
     for address in addresses {
         let silent = if timing.timeout.is_some() { Code::Timeout } else { Code::Network };
-        failure = match timeout(share, connect_to(address, identity, server, timing)).await {
+        failure = match timeout(timeout_per_address, connect_to(address, identity, server, timing))
+            .await
+        {
             Ok(Ok(carrier)) => return Ok(carrier),
             Ok(Err(failure)) if failure.code == Code::Refused => return Err(failure),
             Ok(Err(failure)) => failure,
@@ -198,7 +214,7 @@ pub async fn connect_to(
     let connecting =
         endpoint.map_err(|error| failed(&error))?.connect_with(config, address, "edsync");
     let closed = async {
-        // Any sooner, and every connection over a long link would pay for the question.
+        // Probing sooner would cost every connection over a long link an extra packet.
         let mut wait = Duration::from_millis(700);
         loop {
             sleep(wait).await;
@@ -217,13 +233,14 @@ pub async fn connect_to(
     Ok(Carrier::over(connection, socket.unsent()))
 }
 
-/// Asks whether anything listens at `address`. quinn's own socket does not report that.
+/// Probes `address`, and returns the error if nothing listens there. quinn's own socket does not
+/// report such errors.
 pub(super) async fn refusal(address: SocketAddr) -> Option<io::Error> {
     let socket = tokio::net::UdpSocket::bind(wildcard_for(address)).await.ok()?;
     if let Err(error) = async { socket.connect(address).await.and(socket.send(&[0]).await) }.await {
         return Some(error);
     }
-    timeout(Duration::from_secs(2), socket.ready(tokio::io::Interest::ERROR)).await.ok()?.ok()?;
+    timeout(PROBE_TIMEOUT, socket.ready(tokio::io::Interest::ERROR)).await.ok()?.ok()?;
     socket.take_error().ok()?
 }
 

@@ -1,7 +1,8 @@
 //! TLS 1.3 with raw Ed25519 keys on both sides (RFC 7250).
 //!
-//! The client pins the server's key here. The server takes any key whose owner proves to have it,
-//! and looks it up before it reads a byte, so that it can tell a stranger why it is refused.
+//! The client pins the server's key here. The server's handshake accepts any key that the client
+//! proves it holds. The server checks that key before it reads any data, so that it can tell an
+//! unknown client why it is refused.
 
 use std::sync::Arc;
 
@@ -24,8 +25,8 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 pub const WRONG_KEY: &str = "another key than the one that is pinned";
 
 fn provider() -> Arc<CryptoProvider> {
-    // It is deprecated for having no post-quantum key exchange, which would add 2,400 bytes to
-    // every connection.
+    // This provider is deprecated because it lacks post-quantum key exchange, which would add 2,400
+    // bytes to every connection.
     #[allow(deprecated)]
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -87,7 +88,7 @@ pub fn server(identity: &Identity) -> Result<QuicServerConfig, Error> {
     config.try_into().map_err(|_| Error::General("no cipher suite for QUIC".into()))
 }
 
-/// Takes the one key that is given, or else any.
+/// A verifier that accepts only the pinned key, or any key if none is pinned.
 #[derive(Debug)]
 struct RawKeys(Option<PeerId>);
 

@@ -5,6 +5,9 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+/// Chosen: room for long paths, without letting a peer flood the terminal.
+const MAX_MESSAGE_CHARS: usize = 4096;
+
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,9 +60,11 @@ impl Failure {
         ))
     }
 
-    /// As it came from a peer, made safe to print.
+    /// Makes a failure from a peer safe to print: limits its length and replaces control
+    /// characters.
     pub fn sanitised(self) -> Self {
         let safe = |letter: char| if letter.is_control() && letter != '\n' { '?' } else { letter };
-        self.code.because(self.message.chars().take(4096).map(safe).collect::<String>())
+        self.code
+            .because(self.message.chars().take(MAX_MESSAGE_CHARS).map(safe).collect::<String>())
     }
 }

@@ -41,7 +41,7 @@ impl Feature {
 pub struct Revision(u8);
 
 impl Revision {
-    /// That of 0.1.0, which does not negotiate.
+    /// The revision of 0.1.0, which does not negotiate.
     pub const FIRST: Self = Self(1);
     pub const LATEST: Self = Self(2);
 
@@ -63,7 +63,8 @@ impl Revision {
         self >= feature.since()
     }
 
-    /// For a feature that the result depends on. `asked_for` is what the user wrote.
+    /// Fails if the peer lacks a feature that the result depends on. `asked_for` is the option as
+    /// the user wrote it.
     pub fn require(self, feature: Feature, asked_for: &str) -> Result<()> {
         if self.has(feature) {
             return Ok(());
@@ -75,7 +76,7 @@ impl Revision {
         )))
     }
 
-    /// The release that brought it.
+    /// The release that introduced this revision.
     fn release(self) -> &'static str {
         const RELEASES: [&str; Revision::LATEST.0 as usize] = ["0.1.0", "0.2.0"];
         RELEASES[usize::from(self.0 - 1)]

@@ -1,4 +1,4 @@
-//! Entries and paths on the wire, each as it differs from the one before.
+//! Entries and paths on the wire, each encoded as its difference from the previous one.
 
 use std::sync::Arc;
 
@@ -11,7 +11,11 @@ use super::states::{ListPart, out_of_turn};
 use super::{Failure, Result};
 use crate::tree::{Attrs, Entry, Extra, Key, Kind, Ownership, RelPath, Stamp, Time};
 
-/// How many bytes it shares with the path before, and the rest.
+/// Estimates of the memory that a path and an extended attribute use beyond their own bytes.
+const PATH_OVERHEAD: usize = 32;
+const XATTR_OVERHEAD: usize = 48;
+
+/// A path as the number of leading bytes that it shares with the previous path, and the rest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WirePath(pub u32, pub ByteBuf);
 
@@ -27,7 +31,7 @@ pub struct WireAttrs {
     mode: u16,
     seconds_later: i64,
     nanos: u32,
-    /// `None` if it is that of the entry before.
+    /// `None` if it is the same as in the previous entry.
     extra: Option<Option<Arc<Extra>>>,
 }
 
@@ -115,13 +119,13 @@ pub struct Lists {
 }
 
 impl Lists {
-    /// `room` is the memory that they may take.
+    /// `room` is the memory that the lists may use, in bytes.
     pub fn new(ownership: Ownership, room: usize) -> Self {
         let (entries, keyed, stale, attrs, paths, last) = Default::default();
         Self { ownership, entries, keyed, stale, attrs, paths, last, bytes: 0, room }
     }
 
-    /// Takes in a part of a list. An empty one is refused, so that no list is endless.
+    /// Adds a part of a list. An empty part is refused, so that a peer cannot send parts forever.
     pub fn take(&mut self, part: ListPart) -> Result<()> {
         match part {
             ListPart::Entries(entries) if !entries.is_empty() => {
@@ -175,14 +179,15 @@ impl Lists {
     ) -> Result<RelPath> {
         let shared = before.bytes().get(..*shared as usize);
         let bytes = [shared.ok_or_else(|| Failure::peer("a malformed path"))?, rest].concat();
-        self.charge(bytes.len() + 32)?;
+        self.charge(bytes.len() + PATH_OVERHEAD)?;
         RelPath::new(&bytes).map_err(|why| Failure::peer(format_args!("a bad path: {why}")))
     }
 
     fn decode_attrs(&mut self, wire: WireAttrs, before: Attrs) -> Result<Attrs> {
         let xattrs = wire.extra.iter().flatten().flat_map(|extra| &extra.xattrs);
-        let xattr_bytes: usize = xattrs.map(|(name, value)| name.len() + value.len() + 48).sum();
-        // The sender's limit is on names and values alone.
+        let xattr_bytes: usize =
+            xattrs.map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD).sum();
+        // The sender's limit counts only names and values, so allow twice as much with overhead.
         if wire.mode > 0o7777 || wire.nanos >= 1_000_000_000 || xattr_bytes > 2 * XATTR_BYTES {
             return Err(Failure::peer("an entry with an impossible mode, time or attributes"));
         }

@@ -45,26 +45,26 @@ impl std::fmt::Display for Job {
     }
 }
 
-/// The sender's first word.
+/// The sender's first message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Begin {
     /// Where in the receiver's folder the sources arrive.
     pub scope: PathSet,
-    /// The one source is not a folder, so it may take the destination's name.
+    /// The only source is not a folder, so it may take the destination's name.
     pub lone: bool,
     /// Tells a mirror when the source folder was replaced by another.
     pub root_id: Option<[u8; 8]>,
 }
 
-/// What the entries before an offer amount to.
+/// What the entries sent before an offer represent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Extent {
     /// The whole listing.
     Complete,
-    /// The whole listing, as changes to the one that was surveyed.
+    /// The whole listing, as changes to the receiver's listing found by reconciliation.
     Relative,
-    /// Some changed entries and removed paths. With a digest, the outcome tells whether the
-    /// receiver's whole tree then has it.
+    /// Some changed entries and removed paths. If `check` is set, the outcome says whether the
+    /// receiver's whole tree has that digest afterwards.
     Partial { check: Option<Digest> },
 }
 
@@ -77,7 +77,7 @@ impl Extent {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
     pub extent: Extent,
-    /// The scan had no errors, so what it lacks may be deleted.
+    /// The scan had no errors, so paths missing from the listing may be deleted.
     pub scan_ok: bool,
     /// Paths that the sender did not look into.
     pub unread: PathSet,
@@ -85,7 +85,7 @@ pub struct Offer {
     pub empty_roots: PathSet,
 }
 
-/// What the receiver has toward a file's contents.
+/// What the receiver already has of a file, which decides how the contents are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Need {
     Whole,
@@ -100,7 +100,7 @@ pub enum Need {
     CheckOnly,
 }
 
-/// The file is not as the listing had it, or goes without its holes.
+/// Corrects the listing for a file that has changed since the scan, or is sent in packed form.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Restate {
     pub file: u32,

@@ -1,4 +1,4 @@
-//! What peers say to each other, how it is framed, and what each side does next in a survey.
+//! The messages between peers, their framing, and the steps of listing reconciliation.
 //!
 //! `docs/protocol.md` has the order of the messages. Postcard has no schema evolution, so enums
 //! only ever grow at the end, and an addition is used only if the link has its [`Feature`].

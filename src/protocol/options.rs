@@ -46,7 +46,7 @@ pub enum Guard {
     Normal,
     /// The two folders never met: stop rather than delete most of the receiver's.
     FirstContact,
-    /// A user has looked at a halt and said to go on.
+    /// The user has reviewed a guard's halt and confirmed the deletions.
     Confirmed,
     /// The user gave one local path, and may have forgotten the other: stop as at first contact.
     ImpliedSource,
@@ -88,19 +88,21 @@ pub struct Options {
     pub timeout: Option<u32>,
     /// The user wants each changed path named, which costs bytes.
     pub itemise: bool,
-    /// The fields above are positional and must never change. These travel in their own message.
+    /// Options added after 0.1.0, which travel in their own message. The fields above are encoded
+    /// by position and must never change.
     #[serde(skip)]
     pub tagged: TaggedOptions,
 }
 
 impl Options {
-    /// A setting as the user has written it, or would: as a `flag` or as a `key`.
+    /// Names a setting as the user would write it: `key` in a configuration file, or else `flag`.
     pub fn spelled(&self, flag: &'static str, key: &'static str) -> &'static str {
         if self.tagged.from_config { key } else { flag }
     }
 
-    /// All that decides what a listing holds. Memory made under one shape is useless under another.
-    /// A two-way agreement is about each path alone, so it outlasts a change to which are listed.
+    /// The options that decide what a listing contains. State remembered under one shape is useless
+    /// under another. Two-way ancestors describe each path separately, so their shape leaves out
+    /// the options that only select paths.
     pub fn listing_shape(&self) -> impl Serialize {
         let attrs = [self.owner, self.group, self.numeric_ids, self.xattrs, self.acls, self.sparse];
         let kinds = [self.specials, self.copy_links, self.hard_links, self.one_file_system];

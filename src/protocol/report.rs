@@ -45,7 +45,7 @@ impl Differences {
         self == Self::CREATED
     }
 
-    /// Whether what it holds or points to differed, and not only its attributes.
+    /// Whether the contents or link target differed, and not only the attributes.
     pub fn in_contents(self) -> bool {
         self.0 & 3 != 0
     }
@@ -125,12 +125,12 @@ impl Stats {
         self.problems.iter().find(|problem| problem.code == Code::Guard)
     }
 
-    /// Whether something went wrong that another try may mend. A file that vanished is just gone.
+    /// Whether there was a failure that a retry may fix. A file that vanished does not count.
     pub fn has_failures(&self) -> bool {
         self.code().is_some_and(|code| code != Code::Vanished)
     }
 
-    /// The gravest code among the problems.
+    /// The most serious code among the problems.
     pub fn code(&self) -> Option<Code> {
         let has = |code: &Code| self.problems.iter().any(|problem| problem.code == *code);
         let only_vanished = self.problems.iter().all(|problem| problem.code == Code::Vanished);

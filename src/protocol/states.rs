@@ -3,6 +3,8 @@
 //! [`Message`] only numbers the frames on the wire, and some of its frames serve several states.
 //! All other code sends and expects the types here, so a message out of turn is refused in one
 //! place. `docs/protocol.md` shows the order of the states.
+//!
+//! Files "as gaps" are indexes into the listing, each sent relative to the previous one.
 
 use super::listing::{WireAttrs, WireEntry, WirePath};
 use super::reconcile::{Probe, Reply};
@@ -73,7 +75,7 @@ states! {
 
     /// The server's answer to a sketch job.
     SketchAnswer {
-        /// One pair of zero and a length. So many bytes of sketch follow, outside any frame.
+        /// A single pair of zero and a length. That many bytes of sketch follow, outside any frame.
         Sketch(lens: Vec<(u32, u32)>) = [Buckets(lens)],
     }
 
@@ -133,7 +135,7 @@ states! {
     Demand {
         /// Files as gaps, and a short hash for each that is to be checked.
         Needs(needs: Vec<(u32, Need)>, checks: Vec<[u8; 3]>) = [Needs { needs, checks }],
-        /// So many bytes of a file arrived in an earlier run, and have this short hash.
+        /// The first `len` bytes of a file arrived in an earlier run, and have this short hash.
         Arrived(file: u32, len: u64, hash: [u8; 8]) = [Arrived { file, len, hash }],
         /// Files as gaps, each with the length of its sketch. The sketches follow, outside any
         /// frame. A file with an empty sketch must be sent whole.
@@ -151,7 +153,7 @@ states! {
         SendCompleteListing = [Unclear],
     }
 
-    /// A sending server's account of its passes, and a follower's of its work.
+    /// A sending server's report of its passes, or a follower's report of its work.
     RunReport {
         Items(items: Vec<Item>) = [Items(items)],
         Done(stats: Stats) = [Done(stats)],

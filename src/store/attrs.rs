@@ -1,4 +1,4 @@
-//! Reading extended attributes, and setting all attributes as far as a receiver may.
+//! Reads extended attributes, and sets every attribute that the receiver is allowed to set.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -14,12 +14,13 @@ use super::scan::AttrPolicy;
 use crate::protocol::limits::XATTR_BYTES;
 use crate::tree::{Attrs, Id, Ownership};
 
+/// `S_ISUID` and `S_ISGID` in `inode(7)`.
 const SET_USER_ID: u16 = 0o4000;
 const SET_GROUP_ID: u16 = 0o2000;
-/// The most that Linux takes for one value, and for the list of names.
+/// Linux's limit on one value and on the list of names (`XATTR_SIZE_MAX`, `XATTR_LIST_MAX`).
 const XATTR_MAX: usize = 64 << 10;
 
-/// What a receiver consents to.
+/// What a receiver allows a sender to set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights {
     /// Owners, devices, setuid bits and attributes outside `user.` may be set, as far as the
@@ -127,7 +128,8 @@ impl AttrPolicy {
         Ok(())
     }
 
-    /// The setuid and setgid bits that would give away other rights here than at the sender.
+    /// The setuid and setgid bits to clear, because they would grant a different user's or group's
+    /// rights here than at the sender.
     fn unsafe_bits(&self, handle: BorrowedFd, attrs: &Attrs, rights: Rights) -> io::Result<u16> {
         if !rights.privileged || attrs.mode & (SET_USER_ID | SET_GROUP_ID) == 0 {
             return Ok(SET_USER_ID | SET_GROUP_ID);
@@ -136,7 +138,8 @@ impl AttrPolicy {
         let is_unsafe = |bit: u16, id: Option<&Id>, present: u32| match id {
             Some(id) => self.names.number(id, bit == SET_GROUP_ID) != present,
             None if self.names_set_id_owners => false,
-            // Nobody has said whose file it is, so root does not lend its own rights.
+            // The sender did not name the owner, so a root receiver does not add a bit that would
+            // grant its own rights.
             None => rights.is_root() && stat.st_mode & u32::from(bit) == 0,
         };
         let bits =
@@ -156,7 +159,8 @@ impl AttrPolicy {
         if present.iter().eq(wanted.iter().copied()) {
             return Ok(false);
         }
-        // Attributes in `user.` need write permission, which an ACL may take away: so it goes last.
+        // Setting a `user.` attribute needs write permission. An ACL may remove that permission, so
+        // ACLs are set last.
         set_mode(handle, mode | 0o600)?;
         wanted.sort_by_key(|xattr| xattr.0.starts_with(b"system."));
         for (name, _) in present.iter().filter(|old| !wanted.iter().any(|new| new.0 == old.0)) {
@@ -169,7 +173,8 @@ impl AttrPolicy {
     }
 }
 
-/// FAT, CIFS and many FUSE mounts refuse to set attributes. The contents matter more.
+/// Turns a refusal to set an attribute into one warning on FAT, CIFS and the many FUSE mounts that
+/// do not support it. The contents matter more than the attributes.
 pub fn unless_unsupported(handle: BorrowedFd, what: &str, set: io::Result<()>) -> io::Result<()> {
     let refusals = [Errno::PERM, Errno::ACCESS, Errno::NOTSUP, Errno::NOSYS];
     let is_refused = set
@@ -180,8 +185,8 @@ pub fn unless_unsupported(handle: BorrowedFd, what: &str, set: io::Result<()>) -
     if !is_refused || FileSystem::of(handle)?.is_native() {
         return set;
     }
-    static SAID: Once = Once::new();
-    SAID.call_once(|| {
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| {
         tracing::warn!("the destination does not let {what} be set; going on without")
     });
     Ok(())
@@ -204,7 +209,7 @@ pub fn set_mtime(handle: BorrowedFd, mtime: Timespec) -> io::Result<()> {
     let last_access = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
     let times = Timestamps { last_access, last_modification: mtime };
     match fs::utimensat(handle, "", &times, AtFlags::EMPTY_PATH) {
-        // Before Linux 5.8.
+        // Linux before 5.8 does not accept `AT_EMPTY_PATH` here.
         Err(Errno::INVAL) => {
             Ok(fs::utimensat(fs::CWD, proc_path(handle), &times, AtFlags::empty())?)
         }

@@ -1,4 +1,4 @@
-//! Keeping what is replaced or deleted, under the same path in another folder.
+//! Backs up replaced and deleted files under the same path in another folder.
 
 use std::fs::File;
 use std::io;
@@ -13,6 +13,7 @@ use super::root::{Place, sync_folder};
 use super::temp_file::{self, KNOWN_SALTS};
 use crate::tree::RelPath;
 
+/// Linux's limit on the length of one name (`limits.h`).
 const NAME_MAX: usize = 255;
 
 pub struct Backup {
@@ -27,8 +28,8 @@ impl Backup {
         Self { root, prefix, unsynced: Vec::new() }
     }
 
-    /// Gives what is at `old` a second name, or a copy, in place of any earlier backup of `path`,
-    /// which is its path in `tree`.
+    /// Backs up `old` as a hard link, or else as a copy, replacing any earlier backup. `path` is
+    /// the path of `old` in `tree`.
     pub(super) fn keep(&mut self, tree: &Root, old: &Place, path: &RelPath) -> io::Result<()> {
         let (original, path) = (path, self.prefix.join(path.bytes()));
         let parent = path.parent().unwrap_or_default();
@@ -63,27 +64,32 @@ impl Backup {
         kept
     }
 
-    /// It is no more open to others than the folder at `original`, but we can always write in it.
+    /// Creates the backup folder for `original`. It gives other users no more access than
+    /// `original` does, but its owner can always write in it.
     fn make_folder(&self, tree: &Root, original: &RelPath) -> io::Result<()> {
         let path = self.prefix.join(original.bytes());
         self.move_aside(&path, false)?;
-        let like = fs::fstat(tree.open_at(original, OFlags::PATH)?)?;
+        let original_stat = fs::fstat(tree.open_at(original, OFlags::PATH)?)?;
         let place = self.root.place(&path)?;
         match fs::mkdirat(&place.folder, &place.name, Mode::RWXU) {
             Err(Errno::EXIST) => return Ok(()),
             made => made?,
         }
-        let (handle, owner, group) =
-            (place.handle()?, Uid::from_raw(like.st_uid), Gid::from_raw(like.st_gid));
-        // Where these are refused, the folder stays our own.
+        let (handle, owner, group) = (
+            place.handle()?,
+            Uid::from_raw(original_stat.st_uid),
+            Gid::from_raw(original_stat.st_gid),
+        );
+        // If `chown` is refused, this process's user keeps the folder.
         for (owner, group) in [(Some(owner), None), (None, Some(group))] {
             let _ = fs::chownat(&handle, "", owner, group, AtFlags::EMPTY_PATH);
         }
-        let _ = set_mode(handle.as_fd(), like.st_mode | 0o700);
+        let _ = set_mode(handle.as_fd(), original_stat.st_mode | 0o700);
         sync_folder(place.folder.as_fd())
     }
 
-    /// An earlier backup of another kind gets `~` after its name: a folder, or else anything else.
+    /// Appends `~` to the name of an earlier backup whose type is in the way: a folder if `folder`
+    /// is true, and otherwise anything but a folder.
     fn move_aside(&self, path: &RelPath, folder: bool) -> io::Result<()> {
         let Ok(Place { folder: parent, name }) = self.root.place(path) else { return Ok(()) };
         let Ok(stat) = fs::statat(&parent, &name, AtFlags::SYMLINK_NOFOLLOW) else { return Ok(()) };
@@ -106,7 +112,7 @@ impl Backup {
     }
 }
 
-/// For another file system, or one without hard links.
+/// The fallback when the backup is on another file system, or on one without hard links.
 fn copy(old: &Place, new: &Place) -> io::Result<()> {
     let stat = fs::statat(&old.folder, &old.name, AtFlags::SYMLINK_NOFOLLOW)?;
     match FileType::from_raw_mode(stat.st_mode) {

@@ -16,6 +16,9 @@ const UNIX_SHARES: [u32; 3] = [0x6969, 0x0102_1997, 0x00c3_6400];
 const FAT: [u32; 2] = [0x4d44, 0x2011_bab0];
 /// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs.
 const NATIVE: [u32; 6] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, TMPFS, 0x794c_7630];
+/// Chosen bounds on [`Space::reserve`]: room for a few small files, yet little of a large disk.
+const MIN_RESERVE: u64 = 64 << 10;
+const MAX_RESERVE: u64 = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub struct FileSystem(u32);
@@ -29,7 +32,7 @@ impl FileSystem {
         Ok(Self(fs::statfs(path)?.f_type as u32))
     }
 
-    /// It takes every name, and keeps every mode.
+    /// Whether this is a Linux file system that accepts every name and stores every mode.
     pub fn is_native(self) -> bool {
         NATIVE.contains(&self.0)
     }
@@ -72,13 +75,13 @@ impl Space {
         (total > 0).then_some(Self { device, free, total, block })
     }
 
-    /// What large files leave free on a disk that cannot take them all, so that small ones can
-    /// still be replaced. A hundredth is too little to be missed.
+    /// The space that large files must leave free when they do not all fit, so that small files can
+    /// still be replaced. Chosen: 1% of the disk is too little to be missed.
     pub fn reserve(&self) -> u64 {
-        (self.total / 100).clamp(64 << 10, 64 << 20)
+        (self.total / 100).clamp(MIN_RESERVE, MAX_RESERVE)
     }
 
-    /// What a file of this size takes.
+    /// The disk space that a file of `size` bytes uses, in whole blocks.
     pub fn taken_by(&self, size: u64) -> u64 {
         size.div_ceil(self.block).saturating_mul(self.block)
     }

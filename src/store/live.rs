@@ -14,9 +14,12 @@ use super::{Root, check_interrupt};
 use crate::edit::{self, ReadAt};
 use crate::tree::{RelPath, Stamp, Time};
 
-/// A write sets a file's times when it begins. At worst it then takes this long for each byte.
+/// A write updates a file's times when it begins, not when it ends. It is assumed to last at most
+/// `WRITE_NANOS` plus this much per byte (200 MB/s). Both are chosen: higher values are safer, but
+/// more recently changed files are then read twice.
 const WRITE_NANOS_PER_BYTE: u64 = 5;
 const WRITE_NANOS: u64 = 50_000_000;
+/// Attempts at a consistent copy. Chosen: trades wasted copies against giving up on a busy file.
 const FREEZE_TRIES: usize = 8;
 
 /// A regular file as it was when it was opened. Whatever is appended later is not seen.
@@ -26,13 +29,14 @@ pub struct LiveFile {
     pub file_size: u64,
     pub mtime: Time,
     pub stamp: Stamp,
-    /// With these, it reads as its packed form.
+    /// If set, reads return the packed form of the sparse file.
     extents: Option<Arc<Extents>>,
     /// A write may have been under way when it was opened.
     fresh: bool,
     /// A private copy, which nobody else can change.
     frozen: bool,
-    /// Not every state that it passes through is a usable one, so two equal readings prove nothing.
+    /// The file passes through unusable states, as a database does, so two equal reads do not prove
+    /// that a copy is good. Only unchanged times do.
     must_be_untouched: bool,
 }
 
@@ -70,17 +74,18 @@ impl LiveFile {
         self.frozen
     }
 
-    /// With its time and stamp, but no contents.
+    /// The same time and stamp, with no contents.
     pub fn emptied(self) -> Self {
         Self { file_size: 0, extents: None, frozen: true, ..self }
     }
 
-    /// With its time and stamp, and the contents of a private `copy`.
+    /// The same time and stamp, with the contents of a private `copy`.
     pub(super) fn with_contents(&self, copy: File, file_size: u64) -> Self {
         Self { file: copy.into(), file_size, frozen: true, ..self.clone() }
     }
 
-    /// An unnamed copy in `scratch`, or else in the temporary folder, and its hash.
+    /// Copies the file to an unnamed file in `scratch`, or else in the system's temporary folder.
+    /// Returns the copy and its hash.
     pub(super) fn copy_to(&self, scratch: &Path) -> io::Result<(File, [u8; 32])> {
         let copy_in = |folder: &Path| {
             let (mut copy, mut hasher) = (tempfile::tempfile_in(folder)?, blake3::Hasher::new());
@@ -100,7 +105,7 @@ impl LiveFile {
         self.extents.as_ref().map(|extents| extents.packed_len())
     }
 
-    /// As it was when it had `file_size` bytes, if it has only grown since.
+    /// Limits reads to the first `file_size` bytes, which hides anything appended after them.
     pub fn cut_to(mut self, file_size: u64) -> Self {
         self.file_size = self.file_size.min(file_size);
         self
@@ -115,9 +120,9 @@ impl LiveFile {
         self.frozen || (!self.fresh && fs::fstat(&self.file).is_ok_and(same))
     }
 
-    /// Whether the bytes that were read, whose hash this is, were all there at one instant.
+    /// Whether the bytes that were read, which hash to `hash`, were all in the file at one instant.
     ///
-    /// They were if a second reading agrees with the first: at the instant between the two.
+    /// If a second read gives the same hash, the file held those bytes between the two reads.
     pub fn held_still(&self, hash: &[u8; 32]) -> bool {
         self.is_untouched()
             || (!self.must_be_untouched && self.hash().is_ok_and(|again| again == *hash))
@@ -127,8 +132,8 @@ impl LiveFile {
         edit::hash_prefix(self, self.size())
     }
 
-    /// A consistent copy in an unnamed file in `scratch`, for a file that never holds still for
-    /// as long as the rounds take.
+    /// Makes a consistent copy in an unnamed file in `scratch`. This is for a file that keeps
+    /// changing before the sketch rounds can finish.
     pub fn frozen(&self, scratch: &Path) -> io::Result<Self> {
         if self.frozen {
             return Ok(self.clone());

@@ -1,8 +1,8 @@
-//! One writer at a time in a folder, without leaving anything in it.
+//! Allows one writer at a time in a folder, without creating a lock file.
 //!
-//! `flock` would be simpler, but users run their own jobs under `flock` on the same folders. A
-//! folder cannot take an exclusive lock of the other kind. So a writer takes a shared one, and
-//! gives way if it then finds another's.
+//! `flock` would be simpler, but users run their own jobs under `flock` on the same folders. So
+//! this uses `fcntl` range locks, which cannot be exclusive on a folder. A writer takes a shared
+//! lock, and backs off if it then finds another writer's lock.
 
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -12,7 +12,7 @@ use rustix::fs::OFlags;
 use super::{Root, range_lock};
 use crate::tree::RelPath;
 
-/// Locked by a writer to the folder itself, and by a writer to one beneath it.
+/// A writer locks byte 0 of the folder that it writes to, and byte 1 of each folder above that.
 const WRITER_HERE: Range<u32> = 0..1;
 const WRITER_BENEATH: Range<u32> = 1..2;
 const ANY_WRITER: Range<u32> = 0..2;
@@ -23,11 +23,11 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Takes `path` for itself, and shares the folders above it with writers elsewhere in them.
-    /// `None` if another writer is in the way.
+    /// Locks `path` exclusively. The folders above it stay open to writers in other subfolders.
+    /// Returns `None` if another writer holds a conflicting lock.
     ///
-    /// Where locks do not work, writers may undo each other's changes, but each file is still
-    /// built apart and whole.
+    /// On a file system without locks, writers may undo each other's changes, but each file is
+    /// still built in its own temporary file and installed whole.
     pub fn try_take(root: &Root, path: &RelPath) -> Option<Self> {
         let above = path.ancestors().map(|above| (above, WRITER_BENEATH, WRITER_HERE));
         let mut held = Vec::new();
@@ -35,7 +35,7 @@ impl Lock {
             [(path.clone(), WRITER_HERE, ANY_WRITER)].into_iter().chain(above)
         {
             if let Ok(folder) = root.open_at(&path, OFlags::RDONLY | OFlags::DIRECTORY) {
-                // The first look keeps those who wait from getting in each other's way.
+                // Checking before locking keeps waiting writers from blocking each other.
                 let is_taken = || range_lock::is_locked(&folder, rivals.clone());
                 if is_taken() || (range_lock::try_share(&folder, own).is_ok() && is_taken()) {
                     return None;

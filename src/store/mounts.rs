@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 pub struct Mount {
     pub point: PathBuf,
-    /// The folder of the file system that is mounted, which a bind mount may choose.
+    /// The folder within the file system that is mounted. A bind mount may choose any folder.
     top: PathBuf,
     /// A device, or an address such as `host:/path`.
     source: PathBuf,
 }
 
-/// In the order in which they were mounted. Empty without `/proc`.
+/// All mounts, oldest first. Empty without `/proc`.
 pub fn all() -> Vec<Mount> {
     let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
@@ -38,12 +38,12 @@ fn unescape(field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// Names the folder at `path` without inode numbers: by its volume, and by its path on that.
+/// Identifies the folder at `path` without inode numbers: by its volume and its path within it.
 pub fn lasting_name(path: &Path, volume_size: u64) -> Option<(OsString, OsString)> {
     let mounts = all().into_iter().filter(|mount| path.starts_with(&mount.point));
     let mount = mounts.max_by_key(|mount| mount.point.components().count())?;
     let within = mount.top.join(path.strip_prefix(&mount.point).ok()?);
-    // A stick gets another device each time that it is plugged in.
+    // A USB stick may get a different device name each time it is plugged in.
     let volume = match mount.source.starts_with("/dev") {
         true => uuid_of(&mount.source).unwrap_or_else(|| volume_size.to_string().into()),
         false => mount.source.into(),

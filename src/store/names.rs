@@ -1,4 +1,4 @@
-//! Users and groups by name and by number, each looked up once.
+//! A cache of user and group lookups, by name and by number.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,18 +8,18 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::tree::{Extra, Id};
 
-/// A user and a group, where they are looked at.
+/// A uid and a gid. Each is `None` if the transfer ignores it.
 type Owners = (Option<u32>, Option<u32>);
 
 #[derive(Default)]
 pub struct Names {
     shared: RwLock<HashMap<Owners, Arc<Extra>>>,
-    /// By name, and whether it is a group's.
+    /// Ids by name. The flag is true for a group's name.
     numbers: Mutex<HashMap<(String, bool), Option<u32>>>,
 }
 
 impl Names {
-    /// The owners of an entry, shared by all entries that have the same.
+    /// The owner and group of an entry. Entries with the same pair share one allocation.
     pub fn extra(
         &self,
         owner: Option<u32>,

@@ -1,6 +1,6 @@
-//! Shared locks on ranges of bytes, which belong to one open file and end with it.
+//! Shared locks on byte ranges (open file description locks), released when the file is closed.
 //!
-//! They meet the locks of `fcntl` that other programs take, and never those of `flock`.
+//! They conflict with other programs' `fcntl` locks, but never with `flock` locks.
 
 use std::io;
 use std::ops::Range;

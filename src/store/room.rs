@@ -7,8 +7,8 @@ use rustix::process::{Resource, getrlimit};
 
 use crate::protocol::limits::LIST_BYTES;
 
-/// The memory that a peer's lists may take in one pass. A third of what the process may have
-/// leaves room for vectors to grow, so that a small machine refuses before it runs out.
+/// The memory that a peer's lists may use in one pass. It is a third of the process's limit, which
+/// leaves room for vectors to grow, so a small machine refuses before it runs out.
 pub fn room_for_lists() -> usize {
     static ROOM: LazyLock<u64> = LazyLock::new(|| {
         let limits = [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current);
@@ -19,7 +19,7 @@ pub fn room_for_lists() -> usize {
     (*ROOM).min(LIST_BYTES as u64) as usize
 }
 
-/// What systemd's `MemoryMax=` and container runtimes set.
+/// The cgroup memory limit, as set by systemd's `MemoryMax=` or a container runtime.
 fn control_group_limit() -> Option<u64> {
     let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
     let own = groups.lines().find_map(|line| line.strip_prefix("0::/"))?;

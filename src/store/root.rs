@@ -14,7 +14,7 @@ use super::file_system::{FileSystem, Space};
 use super::mounts;
 use crate::tree::{PathSet, RelPath, escape};
 
-/// What one system call takes, less its terminating zero.
+/// Linux's limit on a path in one system call, without the terminating zero.
 const PATH_MAX: usize = 4095;
 
 /// Which symlinks are followed. Only a sender ever follows one.
@@ -22,9 +22,9 @@ const PATH_MAX: usize = 4095;
 pub enum LinkPolicy {
     #[default]
     Never,
-    /// Those on the way to paths that the user named.
+    /// Symlinks that lie on the way to paths that the user named.
     Toward(Arc<PathSet>),
-    /// Those that stay beneath the root.
+    /// Symlinks whose targets stay beneath the root.
     Beneath,
     Anywhere,
 }
@@ -33,10 +33,10 @@ pub enum LinkPolicy {
 pub struct Root {
     folder: Arc<OwnedFd>,
     path: PathBuf,
-    /// What messages call it. A peer is not told where a share is.
+    /// The path shown in messages. It hides the real location of a share from peers.
     shown: PathBuf,
     pub follow: LinkPolicy,
-    /// A single file goes by its name in listings, and by the destination's on disk.
+    /// For a single file copied to a new name: its name in listings, and its name on disk.
     pub renamed: Option<(RelPath, RelPath)>,
 }
 
@@ -46,7 +46,7 @@ pub struct Place {
     pub name: Vec<u8>,
 }
 
-/// Absolute, and with symlinks resolved as far as it exists.
+/// Makes `path` absolute, and resolves symlinks in the part of it that exists.
 pub fn resolved(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_default();
     let known = path
@@ -55,7 +55,7 @@ pub fn resolved(path: &Path) -> PathBuf {
     known.unwrap_or(path).components().collect()
 }
 
-/// The same for a path that a user or a peer gave, where an empty one is the current folder.
+/// Like [`resolved`], for a path from a user or a peer. An empty path means the current folder.
 pub fn resolved_argument(path: &[u8]) -> PathBuf {
     resolved(Path::new(OsStr::from_bytes(if path.is_empty() { b"." } else { path })))
 }
@@ -129,8 +129,8 @@ impl Root {
         }
     }
 
-    /// Changes when another folder takes this one's place. It stays the same across reboots,
-    /// unless the folder has a [`Self::lasting_name`].
+    /// An id that changes when another folder replaces this one. It survives reboots, except on
+    /// file systems where the folder needs a [`Self::lasting_name`].
     pub fn root_id(&self) -> io::Result<[u8; 8]> {
         let stat = self.birth()?;
         let born = format!("{} {} {}", stat.stx_ino, stat.stx_btime.tv_sec, stat.stx_btime.tv_nsec);
@@ -141,7 +141,7 @@ impl Root {
         Ok(fs::statx(&self.folder, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::BTIME)?)
     }
 
-    /// What stands for the folder from mount to mount, where its inode number does not.
+    /// Identifies the folder across remounts. `None` if its inode number already does that.
     pub(super) fn lasting_name(&self) -> Option<impl serde::Serialize> {
         FileSystem::of(&self.folder).ok().filter(|system| !system.keeps_inodes())?;
         let size = Space::of(&self.folder).map_or(0, |space| space.total);
@@ -227,14 +227,14 @@ impl Root {
 }
 
 impl Place {
-    /// A descriptor of the thing itself, even of a symlink, that needs no permission to read it.
+    /// An `O_PATH` descriptor of the entry itself, even a symlink. It needs no read permission.
     pub fn handle(&self) -> io::Result<OwnedFd> {
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         Ok(fs::openat(&self.folder, &self.name, flags, Mode::empty())?)
     }
 }
 
-/// A path for the calls that take no `O_PATH` descriptor. It leads to that very inode.
+/// A path to the inode behind `handle`, for system calls that reject an `O_PATH` descriptor.
 pub fn proc_path(handle: BorrowedFd) -> String {
     format!("/proc/self/fd/{}", handle.as_raw_fd())
 }
@@ -242,7 +242,7 @@ pub fn proc_path(handle: BorrowedFd) -> String {
 pub fn sync_folder(folder: BorrowedFd) -> io::Result<()> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     match fs::openat(folder, ".", flags, Mode::empty()).and_then(fs::fsync) {
-        // A drop box cannot be read, and some file systems have nothing to sync for a folder.
+        // A write-only folder cannot be opened, and some file systems cannot sync a folder.
         Err(Errno::ACCESS | Errno::INVAL | Errno::NOTSUP) => Ok(()),
         result => Ok(result?),
     }
@@ -267,7 +267,8 @@ fn walk(
             if cut.is_some() { OFlags::PATH | OFlags::DIRECTORY } else { flags } | OFlags::CLOEXEC;
         let from = reached.as_ref().map_or(start, AsFd::as_fd);
         let opened = match longest {
-            // Before Linux 5.6: name by name, and no symlink is followed where it could lead out.
+            // Linux before 5.6 has no `openat2`. Open one name at a time, and follow no symlink if
+            // the path must stay beneath the root.
             0 if resolve.is_empty() => fs::openat(from, step, flags, Mode::empty()),
             0 => fs::openat(from, step, flags | OFlags::NOFOLLOW, Mode::empty()),
             _ => fs::openat2(from, step, flags, Mode::empty(), resolve),

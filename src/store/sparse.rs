@@ -1,7 +1,7 @@
 //! The packed form of a sparse file, in which it is sketched, hashed and sent under `-S`.
 //!
-//! It is the number of extents, the offset and length of each, and then their bytes, with numbers
-//! as little-endian `u64`. So holes are never read, and nothing else needs to know of them.
+//! The form is the number of extents, the offset and length of each, and then their bytes. Numbers
+//! are little-endian `u64`. Holes are never read, and other layers need not know about them.
 
 use std::fs::File;
 use std::io;
@@ -11,10 +11,13 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{self, SeekFrom};
 use rustix::io::Errno;
 
-/// A file with more extents is read through, holes and all.
+/// A file with more extents is read in full, holes included. Chosen: caps the header at 16 MiB.
 const MAX_EXTENTS: u64 = 1 << 20;
-/// Smaller holes are cheaper to read than to describe to every layer.
-const MIN_HOLES: u64 = 1 << 20;
+/// A file is packed only if it has at least this many bytes, and packing saves half this many.
+/// Chosen: smaller holes are cheaper to read than to describe.
+const MIN_SPARSE_SIZE: u64 = 1 << 20;
+/// An extent's offset and length in the header: two `u64`.
+const EXTENT_HEADER_LEN: u64 = 16;
 
 pub struct Extents {
     header: Vec<u8>,
@@ -24,10 +27,10 @@ pub struct Extents {
 }
 
 impl Extents {
-    /// `None` if the file is better read as it is.
+    /// Maps the file's extents. `None` if packing is not worthwhile or not supported.
     pub fn of(file: &File, size: u64) -> io::Result<Option<Self>> {
         let (mut ranges, mut at) = (Vec::new(), 0);
-        while at < size && size >= MIN_HOLES {
+        while at < size && size >= MIN_SPARSE_SIZE {
             let start = match fs::seek(file, SeekFrom::Data(at)) {
                 Err(Errno::NXIO) => break,
                 Err(Errno::INVAL) => return Ok(None),
@@ -49,7 +52,7 @@ impl Extents {
             extents.push((range.clone(), packed_len));
             packed_len += range.end - range.start;
         }
-        Ok((packed_len + MIN_HOLES / 2 <= size && size >= MIN_HOLES).then_some(Self {
+        Ok((packed_len + MIN_SPARSE_SIZE / 2 <= size && size >= MIN_SPARSE_SIZE).then_some(Self {
             header,
             extents,
             packed_len,
@@ -83,7 +86,7 @@ impl Extents {
     }
 }
 
-/// Follows a packed form as it arrives, and tells where each piece belongs.
+/// Parses a packed form as it arrives, and gives each piece its offset in the real file.
 pub struct Unpacker {
     size: u64,
     header: Vec<u8>,
@@ -96,7 +99,7 @@ impl Unpacker {
         Self { size, header: Vec::new(), extents: None }
     }
 
-    pub fn watcher(
+    pub fn feed(
         &mut self,
         mut bytes: &[u8],
         mut write: impl FnMut(u64, &[u8]) -> io::Result<()>,
@@ -108,7 +111,7 @@ impl Unpacker {
                 let Some((count, pairs)) = self.header.split_first_chunk() else { continue };
                 match u64::from_le_bytes(*count) {
                     count if count > MAX_EXTENTS => return Err(malformed()),
-                    count if count * 16 == pairs.len() as u64 => {
+                    count if count * EXTENT_HEADER_LEN == pairs.len() as u64 => {
                         self.extents = Some(parse(pairs, self.size).ok_or_else(malformed)?);
                     }
                     _ => {}

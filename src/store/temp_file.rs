@@ -1,4 +1,4 @@
-//! A new version on its way: built beside its target under a temporary name.
+//! Temporary files. A new version is built beside its target, and later renamed into place.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -14,19 +14,22 @@ use super::{LiveFile, Root};
 use crate::edit::{self, ReadAt};
 use crate::tree::RelPath;
 
-/// The salts of the temporary names that a later run can find again without a scan: a file's,
-/// and that of anything else.
+/// The salts of the temporary names that a later run can find without a scan. The first is for
+/// regular files, and the second for every other type.
 pub const KNOWN_SALTS: [u64; 2] = [0, 1];
-/// Writing to the disk starts after this many bytes, so that the final sync has little to wait for.
+/// Writeback starts after this many bytes, so that the final sync has little to wait for. Chosen:
+/// trades system calls against the length of that wait.
 const WRITEBACK_BYTES: u64 = 4 << 20;
+/// The unit in which zeros become holes: the usual block size of Linux file systems.
 const BLOCK: usize = 4096;
 
-/// Something complete under a temporary name. It is removed unless it is installed.
+/// A finished file, folder or link under a temporary name. Dropping it removes it, unless it was
+/// installed.
 pub struct Staged {
     root: Root,
     /// `None` once there is nothing to remove.
     pub(super) temporary: Option<RelPath>,
-    /// Kept open while its data is to be synced through it, or its lock held.
+    /// Kept open while it is needed to sync the data or to hold the lock.
     pub(super) file: Option<File>,
     pub(super) locked: bool,
 }
@@ -40,7 +43,7 @@ impl Staged {
         self.temporary.as_ref()
     }
 
-    /// Leaves it for a later sweep.
+    /// Keeps the temporary file on disk, for a later sweep to remove.
     pub fn leave_behind(mut self) {
         self.temporary = None;
     }
@@ -52,8 +55,8 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        // A panic leaves the file behind as a kill would, since a two-way mirror takes a temporary
-        // file that has gone for one that was installed.
+        // A panic leaves the file behind, as a kill would. If a temporary file is missing, a
+        // two-way mirror assumes that it was installed.
         if std::thread::panicking() {
             return;
         }
@@ -71,14 +74,14 @@ pub(super) fn remove(place: &Place) -> Result<(), Errno> {
     }
 }
 
-/// Opens a temporary file that no running transfer holds, and holds it.
+/// Opens and locks a temporary file. Fails if a running transfer has it locked.
 pub(super) fn claim(place: &Place, create: OFlags) -> Result<File, Errno> {
     let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC | create;
     let file = fs::openat(&place.folder, &place.name, flags, Mode::from_raw_mode(0o600))?;
     if fs::flock(&file, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
         return Err(Errno::WOULDBLOCK);
     }
-    // Its last holder may have renamed it into place just before letting go.
+    // The previous holder may have renamed the file into place just before unlocking it.
     let (held, named) =
         (fs::fstat(&file)?, fs::statat(&place.folder, &place.name, AtFlags::SYMLINK_NOFOLLOW)?);
     let ours = FileType::from_raw_mode(held.st_mode) == FileType::RegularFile
@@ -99,7 +102,7 @@ pub struct TempFile {
 }
 
 impl TempFile {
-    /// With `findable`, under the name that a later run looks for, unless another run has that.
+    /// With `findable`, uses the name that a later run looks for, unless another run holds it.
     pub(super) fn create(
         root: &Root,
         mut place: Place,
@@ -119,7 +122,8 @@ impl TempFile {
         Ok(Self::new(root, temporary, file.into(), false))
     }
 
-    /// What an earlier run left of `path`, if that is at most `size` bytes.
+    /// Reopens the partial file that an earlier run left for `path`, if it has at most `size`
+    /// bytes.
     pub fn resume(root: &Root, path: &RelPath, size: u64) -> Option<Self> {
         let temporary = path.temporary(KNOWN_SALTS[0]);
         let file = claim(&root.place(&temporary).ok()?, OFlags::empty()).ok()?;
@@ -144,7 +148,8 @@ impl TempFile {
         }
     }
 
-    /// With `packed_size`, what is written is the packed form of a file of that size.
+    /// Writes blocks of zeros as holes. With `packed_size`, the input is the packed form of a file
+    /// of that size.
     pub fn leave_holes(&mut self, packed_size: Option<u64>) {
         (self.sparse, self.unpacker) = (true, packed_size.map(Unpacker::new));
     }
@@ -153,7 +158,7 @@ impl TempFile {
         &self.file
     }
 
-    /// What has been written so far, to read from. It stays readable once the draft is gone.
+    /// A reader for what has been written so far. It still works after this `TempFile` is dropped.
     pub fn contents(&self) -> io::Result<LiveFile> {
         LiveFile::new(self.file.try_clone()?, self.unpacker.is_some())
     }
@@ -167,7 +172,7 @@ impl TempFile {
         (self.hasher.count(), self.hasher.finalize().into())
     }
 
-    /// Leaves it for a later run to go on with, if one could.
+    /// Keeps the partial file on disk if a later run could resume it.
     pub fn abandon(mut self) {
         if self.staged.locked && self.unpacker.is_none() && self.hasher.count() > 0 {
             self.staged.temporary = None;
@@ -188,14 +193,14 @@ impl Write for TempFile {
         let (file, offset) = (&self.file, self.hasher.count());
         match &mut self.unpacker {
             Some(unpacker) => {
-                unpacker.watcher(bytes, |offset, bytes| write_with_holes(file, offset, bytes))?
+                unpacker.feed(bytes, |offset, bytes| write_with_holes(file, offset, bytes))?
             }
             None if self.sparse => write_with_holes(file, offset, bytes)?,
             None => file.write_all_at(bytes, offset)?,
         }
         self.hasher.update(bytes);
         if self.unpacker.is_none() && offset - self.written_back >= WRITEBACK_BYTES {
-            // This starts the writing, and drops no page that is still dirty.
+            // `DONTNEED` starts writeback, and does not drop pages that are still dirty.
             let len = (offset - self.written_back).try_into().ok();
             let _ = fs::fadvise(file.as_fd(), self.written_back, len, Advice::DontNeed);
             self.written_back = offset;

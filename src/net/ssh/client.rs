@@ -13,8 +13,16 @@ use crate::net::quic::{self, Timing};
 use crate::net::{Identity, Link};
 use crate::protocol::{Code, Failure, Result, VERSION};
 
-/// A login takes at least this many round trips, so its time bounds that of one.
+/// An ssh login takes at least this many round trips, so its duration bounds the round-trip time.
 const LOGIN_ROUND_TRIPS: u32 = 8;
+/// The waits for ssh to exit after a run, and after a failed greeting. Both are chosen: they trade
+/// a clean end or a known exit status against delay.
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(2);
+const EXIT_STATUS_TIMEOUT: Duration = Duration::from_secs(5);
+/// Bounds on the wait for QUIC before falling back to the ssh channel. Chosen: they trade giving up
+/// on a slow link against delay where UDP is blocked.
+const MIN_QUIC_WAIT: Duration = Duration::from_millis(400);
+const MAX_QUIC_WAIT: Duration = Duration::from_secs(5);
 
 /// What carries the protocol to a host reached by ssh.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -46,11 +54,11 @@ pub struct SshProcess {
 }
 
 impl SshProcess {
-    /// Lets the other end clean up, which it does when its input ends.
+    /// Closes the remote end's input, which makes it clean up, and waits briefly for ssh to exit.
     pub async fn end(self) {
         let Self { mut child, _input } = self;
         drop(_input);
-        let _ = timeout(Duration::from_secs(2), child.wait()).await;
+        let _ = timeout(CLEANUP_TIMEOUT, child.wait()).await;
     }
 }
 
@@ -75,7 +83,7 @@ impl Ssh {
 
     /// Starts edsync on the host. Its shell sees only the program's name and `arguments`.
     pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
-        // Unless it begins as a path does, it may be a command such as `sudo edsync`.
+        // A value that does not start like a path may be a command such as `sudo edsync`.
         let program = match self.remote_edsync.starts_with(['/', '~', '.']) {
             true => vec![self.remote_edsync.as_str()],
             false => self.remote_edsync.split_whitespace().collect(),
@@ -120,7 +128,7 @@ impl Ssh {
             |_| Code::Timeout.because(format_args!("no answer from {} over ssh", self.host));
         let Ok(server) = greeted.map_err(silent)? else {
             drop(input);
-            let status = timeout(Duration::from_secs(5), child.wait()).await;
+            let status = timeout(EXIT_STATUS_TIMEOUT, child.wait()).await;
             return Err(self.explain(status.ok().and_then(|status| status.ok()?.code())));
         };
         let revision =
@@ -129,7 +137,7 @@ impl Ssh {
 
         let wait = match self.via {
             Via::Quic => quic::HANDSHAKE_TIMEOUT,
-            _ => (4 * round_trip).clamp(Duration::from_millis(400), Duration::from_secs(5)),
+            _ => (4 * round_trip).clamp(MIN_QUIC_WAIT, MAX_QUIC_WAIT),
         };
         let over_quic = async {
             let address = udp_address(host_name, &server).await.filter(|_| server.port != 0)?;
@@ -170,12 +178,12 @@ impl Ssh {
     }
 }
 
-/// Where to send UDP. The server's own view of its address is wrong behind NAT, so it only
-/// chooses among the name's addresses, or stands in when there is no name.
+/// Where to send UDP. The address that the server reports is wrong behind NAT, so it is used only
+/// to choose among the host name's addresses, or when there is no name.
 async fn udp_address(host_name: Option<String>, server: &SshGreeting) -> Option<SocketAddr> {
-    let own_view: IpAddr = Ipv6Addr::from(server.address).to_canonical();
+    let reported: IpAddr = Ipv6Addr::from(server.address).to_canonical();
     let Some(name) = host_name else {
-        return (!own_view.is_unspecified()).then_some((own_view, server.port).into());
+        return (!reported.is_unspecified()).then_some((reported, server.port).into());
     };
     let all = Vec::from_iter(
         tokio::net::lookup_host((Some(name).filter(|name| !name.is_empty())?, server.port))
@@ -183,5 +191,5 @@ async fn udp_address(host_name: Option<String>, server: &SshGreeting) -> Option<
             .ok()?,
     );
     all.into_iter()
-        .min_by_key(|address| (address.ip() != own_view, address.is_ipv4() != own_view.is_ipv4()))
+        .min_by_key(|address| (address.ip() != reported, address.is_ipv4() != reported.is_ipv4()))
 }

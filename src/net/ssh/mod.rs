@@ -14,9 +14,9 @@ use crate::protocol::{Revision, VERSION};
 use crate::sketch::Seed;
 
 const MAGIC: &[u8] = b"\0edsync\0";
-/// A login script may print this much before the greeting.
+/// A login script may print this much before the greeting. Chosen: far more than a usual banner.
 const MAX_NOISE: usize = 64 << 10;
-/// The client's one byte after the greetings, if the channel is to carry the protocol.
+/// The byte that the client sends after the greetings to choose the ssh channel over QUIC.
 const USE_CHANNEL: u8 = b'c';
 
 struct SshGreeting {
@@ -24,7 +24,7 @@ struct SshGreeting {
     version: u8,
     id: PeerId,
     nonce: [u8; 16],
-    /// The server's UDP port, or the client's wish for one. Zero for none.
+    /// From a server, its UDP port. From a client, 1 to ask for QUIC. Zero means no QUIC.
     port: u16,
     /// The address at which ssh reached the server, as the server sees it. A client, which has
     /// no use for the field, offers its latest revision in the first byte.
@@ -57,7 +57,7 @@ impl SshGreeting {
             .concat()
     }
 
-    /// Of a greeting in another version, only the version is read.
+    /// Reads a greeting. If its version is unknown, the other fields are left unread.
     async fn read(from: &mut (impl AsyncRead + Unpin)) -> std::io::Result<Self> {
         let mut seen = Vec::new();
         while !seen.ends_with(MAGIC) {

@@ -10,9 +10,11 @@ use super::{SshGreeting, USE_CHANNEL, seed};
 use crate::net::{Identity, Link, PeerId, quic};
 use crate::protocol::{Code, Failure, Result, VERSION};
 
+/// QUIC handshakes in progress at once. Chosen: bounds the work that strangers can cause.
 const MAX_ATTEMPTS: usize = 16;
 
-/// Greets the client on standard input and output, and takes the way that it chooses.
+/// Greets the client on standard input and output, and returns a link over the transport that the
+/// client chooses.
 pub async fn accept() -> Result<Link> {
     let (mut input, mut output) = (tokio::io::stdin(), tokio::io::stdout());
     let broken = |error| Code::Network.of("`edsync serve` is for edsync to run over ssh", &error);
@@ -68,7 +70,7 @@ pub async fn accept() -> Result<Link> {
     Ok(link)
 }
 
-/// The first link that `client` opens. Anybody may knock on the port meanwhile.
+/// Returns the first link that `client` opens. Connections from anyone else are dropped.
 async fn over_quic(endpoint: Option<Endpoint>, client: PeerId) -> Link {
     let Some(endpoint) = endpoint else { return pending().await };
     let attempt = async move |incoming: Incoming| {

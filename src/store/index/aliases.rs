@@ -1,7 +1,8 @@
 //! Attributes that a receiver could not keep: a time that was rounded, an owner it may not set.
 //!
-//! While a path shows what was kept, it is listed with what was given. Otherwise every run would
-//! find the same difference again.
+//! An alias pairs the attributes that the file system kept with those that the sender gave. While a
+//! path still has the kept ones, it is listed with the given ones. Otherwise every run would find
+//! the same difference again.
 
 use std::os::unix::ffi::OsStringExt;
 
@@ -23,7 +24,8 @@ fn key(root: &Root, path: &RelPath, rights: Rights) -> Vec<u8> {
 }
 
 impl Index {
-    /// `exact` are paths that were set without a difference, so that an older alias goes.
+    /// Stores `aliases`, and drops the old aliases of `exact`: paths whose attributes were all
+    /// kept.
     pub fn save_aliases(&self, root: &Root, rights: Rights, exact: &[&RelPath], aliases: &[Alias]) {
         if aliases.is_empty() && (exact.is_empty() || !self.has_aliases(root, rights)) {
             return;

@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension};
 use super::mirrors::forget;
 use super::{FILE_NAME, Index, MirrorId};
 
-/// The mirrors with the least recently used first, and ?1 last.
+/// Lists the mirrors, least recently used first, with mirror ?1 last.
 const MIRRORS: &str = "
     SELECT DISTINCT entry.mirror FROM entry LEFT JOIN recent USING (mirror)
     ORDER BY entry.mirror = ?1, recent.rowid";
@@ -36,7 +36,7 @@ impl Index {
         if self.read(|index| used_bytes(index)).is_some_and(|used| used > cap) {
             self.write(|index| shrink(index, cap, current));
         }
-        // Left alone, the log grows to 4 MB.
+        // SQLite checkpoints by itself only once the log has 1,000 pages, about 4 MB.
         let size = |ending| self.folder().join(format!("{FILE_NAME}{ending}")).metadata();
         if ["", "-wal"].into_iter().flat_map(size).map(|file| file.len()).sum::<u64>() > cap {
             self.read(|index| index.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(())));
@@ -68,7 +68,8 @@ fn shrink(index: &Connection, cap: u64, current: MirrorId) -> rusqlite::Result<(
     Ok(())
 }
 
-/// A pair of folders has a row with an empty origin. 0.1.0 listed its id in another row instead.
+/// A two-way pair has a row with an empty root id (the `origin` column). 0.1.0 instead listed the
+/// pair's id in the `origin` of another row.
 fn is_two_way(index: &Connection, mirror: MirrorId) -> rusqlite::Result<bool> {
     let query = "SELECT 1 FROM mirror WHERE (id = ?1 AND length(origin) = 0) OR instr(origin, ?2)";
     index.prepare_cached(query)?.exists((mirror.0, mirror.0.to_le_bytes()))

@@ -1,4 +1,4 @@
-//! Hashes of files, under all that would show a change: inode, size, mtime and ctime.
+//! A cache of file hashes. An entry is valid while the inode, size, mtime and ctime are unchanged.
 
 use std::io;
 
@@ -8,10 +8,11 @@ use super::{Index, encode};
 use crate::store::LiveFile;
 use crate::tree::Stamp;
 
-/// The oldest rows beyond this are dropped.
+/// The oldest rows beyond this are dropped. Chosen: trades index size against hashing again.
 const MAX_ROWS: i64 = 2_000_000;
+/// Hashes saved in one transaction. Chosen: trades commits against work lost in a crash.
 const ROWS_AT_ONCE: usize = 4096;
-/// One page is read about as fast as it is looked up.
+/// Files up to this size are not cached: reading one page is about as fast as a lookup.
 const MIN_SIZE: u64 = 4096;
 
 pub struct HashRow {
@@ -51,7 +52,7 @@ impl Index {
         Ok(hash)
     }
 
-    /// For a file that may have been written to without a change to its times.
+    /// Drops the cached hash of a file that may have changed without a change to its times.
     pub fn forget_hash(&self, stamp: &Stamp) {
         let key = (stamp.device, stamp.inode as i64);
         self.shared.unsaved_hashes.lock().retain(|row| row.key != key);

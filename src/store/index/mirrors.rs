@@ -12,7 +12,7 @@ use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
 /// The longest name that Linux takes.
 const NAME_MAX: usize = 255;
 
-/// Stands for a source, a destination and the options that shape their listing.
+/// Identifies a source, a destination and the options that shape their listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct MirrorId(pub(super) i64);
 
@@ -26,9 +26,11 @@ fn sketch_key(hash: &[u8; 32]) -> i64 {
     i64::from_le_bytes(truncate_hash(hash))
 }
 
-/// Ends in a checksum, since SQLite has none and a two-way mirror decides by these rows.
+/// Encodes a row and appends a checksum. SQLite has none, and two-way mirrors base their decisions
+/// on these rows.
 fn encode_entry(entry: &Entry) -> Vec<u8> {
-    // Negated, it equals no later stamp, and still says when the file was last touched.
+    // A racy ctime is stored negated. It then matches no later stamp, but still records when the
+    // file last changed.
     let ctime_nanos = entry.stamp.ctime_nanos.saturating_mul(if entry.stamp.racy { -1 } else { 1 });
     let mut bytes = encode(&(&entry.kind, &entry.attrs, Stamp { ctime_nanos, ..entry.stamp }));
     bytes.extend(checksum(entry.path.bytes(), &bytes));
@@ -66,7 +68,7 @@ fn decode_entry(row: &Row) -> Option<Entry> {
 }
 
 impl Index {
-    /// What told the mirror's folders from others when it last ran. `None` if it never has.
+    /// The root id stored at the mirror's last run. `None` if the mirror has never run.
     pub fn root_id(&self, mirror: MirrorId) -> Option<Vec<u8>> {
         let query = "SELECT origin FROM mirror WHERE id = ?";
         self.read(|index| index.query_row(query, [mirror.0], |row| row.get(0)).optional())?
@@ -86,7 +88,7 @@ impl Index {
         self.select("SELECT path, entry FROM entry WHERE mirror = ?", &[&mirror.0])
     }
 
-    /// The part of it that lies within `folder`, which is not the root.
+    /// The part of the remembered listing beneath `folder`, which must not be the root.
     pub fn entries_beneath(&self, mirror: MirrorId, folder: &RelPath) -> Vec<Entry> {
         let [first, after] = range_beneath(folder);
         let query = "SELECT path, entry FROM entry WHERE mirror = ? AND path > ? AND path < ?";

@@ -1,7 +1,8 @@
 //! The index: hashes of files, what file systems made of attributes, and what mirrors hold.
 //!
-//! Losing it loses no data: trouble with a read is a miss, and damage starts it afresh. A write
-//! that fails leaves the old rows, so those that two-way mirrors rely on say whether they worked.
+//! Losing the index loses no data: a failed read counts as a miss, and a damaged index is
+//! recreated. A failed write leaves the old rows, so the writes that two-way mirrors rely on return
+//! whether they succeeded.
 
 mod aliases;
 mod cap;
@@ -26,7 +27,8 @@ pub use records::{Table, Transaction};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
-/// The version is in the name, so that releases with different schemas leave each other's alone.
+/// The file name changes only for a schema that older releases cannot use. Compatible additions
+/// keep the name and raise `SCHEMA_VERSION`.
 const FILE_NAME: &str = "index-1.sqlite";
 const SCHEMA: &str = "
     PRAGMA auto_vacuum = FULL;
@@ -46,6 +48,11 @@ const SCHEMA: &str = "
     COMMIT;";
 /// What `SCHEMA` sets. Version 1 lacks the last two tables, which are added when it is opened.
 const SCHEMA_VERSION: i64 = 2;
+/// Together these make the one second that `lock_briefly` waits.
+const LOCK_TRIES: u32 = 100;
+const LOCK_PAUSE: Duration = Duration::from_millis(10);
+/// The wait for another process's write. Chosen: trades stalling against going without the index.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Durability {
@@ -63,7 +70,7 @@ pub struct Index {
 
 struct SharedIndex {
     folder: PathBuf,
-    /// With the inode of its file.
+    /// The open connection, and the inode of its database file.
     connection: Mutex<Option<(Connection, u64)>>,
     unsaved_hashes: Mutex<Vec<hashes::HashRow>>,
     warned: Once,
@@ -100,7 +107,7 @@ impl Index {
         &self.shared.folder
     }
 
-    /// Tells this process from every other that has used or will use the index.
+    /// A random id that distinguishes this process from all other users of the index.
     pub fn run(&self) -> [u8; 4] {
         self.shared.run
     }
@@ -123,7 +130,7 @@ impl Index {
         durability: Durability,
         mut change: impl FnMut(&Connection) -> rusqlite::Result<()>,
     ) -> bool {
-        self.let_go_if_removed();
+        self.close_if_removed();
         if self.discards_writes && !self.exists() {
             let blank = Connection::open_in_memory();
             return blank
@@ -161,7 +168,7 @@ impl Index {
             {
                 continue;
             }
-            // A missing table or column is "unknown" to SQLite.
+            // SQLite reports a missing table or column as `Unknown`.
             let damage = [ErrorCode::DatabaseCorrupt, ErrorCode::NotADatabase, ErrorCode::Unknown];
             if error.sqlite_error_code().is_some_and(|code| !damage.contains(&code)) {
                 let path = path.display();
@@ -177,13 +184,14 @@ impl Index {
         None
     }
 
-    /// A user, or another process that found damage, may have removed the file.
-    fn let_go_if_removed(&self) {
+    /// Closes the connection if its file was removed, by a user or by a process that found damage.
+    fn close_if_removed(&self) {
         let named = self.folder().join(FILE_NAME).metadata().ok().map(|file| file.ino());
         if let Some((stale, _)) =
             self.shared.connection.lock().take_if(|open| Some(open.1) != named)
         {
-            // Otherwise closing removes the log by its name, which may be the new file's by now.
+            // Otherwise closing would delete the log by name, and that name may now belong to the
+            // new database.
             let _ = stale.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }
     }
@@ -195,19 +203,21 @@ impl Index {
     }
 
     fn open(&self, path: &Path) -> rusqlite::Result<(Connection, u64)> {
-        // Sketches reveal contents. SQLite gives its other files the mode of this one. Closing a
-        // descriptor drops the process's POSIX locks, so an existing file is never opened here.
+        // The index is private because sketches reveal file contents. SQLite gives its other files
+        // the mode of this one. An existing file is never opened here, since closing a descriptor
+        // drops the process's POSIX locks on it.
         let _ = DirBuilder::new().recursive(true).mode(0o700).create(self.folder());
         let _one_at_a_time = File::open(self.folder()).inspect(lock_briefly);
         let created = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         if let (Ok(file), Ok(folder)) = (created, self.folder().metadata()) {
-            // SQLite finds these by name, and a process may have those of a removed file open.
+            // SQLite finds these files by name, and another process may still be using those of a
+            // removed database.
             self.remove_files(&["-wal", "-shm"]);
             // When root makes the service's index, the service must be able to use it.
             let _ = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
         }
         let connection = Connection::open(path)?;
-        connection.busy_timeout(Duration::from_secs(10))?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
         connection.execute_batch("PRAGMA journal_size_limit = 1048576;")?;
         if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))?
             < SCHEMA_VERSION
@@ -219,11 +229,11 @@ impl Index {
     }
 }
 
-/// Goes on without the lock after a second, since a transfer into this folder would hold it too.
+/// Locks the folder, but gives up after a second, since a transfer into it may hold the lock too.
 fn lock_briefly(folder: &File) {
-    for _ in 0..100 {
+    for _ in 0..LOCK_TRIES {
         match folder.try_lock() {
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
             _ => return,
         }
     }

@@ -1,4 +1,4 @@
-//! A file that keeps some room on the index's disk.
+//! A file that reserves some space on the index's disk.
 //!
 //! A two-way pass must write to the index before it deletes anything. If the index shares a full
 //! disk with the folder, giving up this file lets the deletions that free room go ahead.

@@ -1,7 +1,7 @@
-//! Taking over what 0.1.0 stored.
+//! Migrates the state that 0.1.0 stored.
 //!
-//! 0.1.0 kept two-way ancestors under the id of the command that made them. It listed the ids of
-//! each folder in the `mirror` table, under an id made from the folder's origin.
+//! 0.1.0 kept two-way ancestors under the id of the command that made them (a *route*). It listed
+//! each folder's routes in the `mirror` table, under an id derived from the folder's root id.
 
 use std::io;
 
@@ -12,8 +12,8 @@ use super::{Durability, Index, MirrorId};
 use crate::store::Root;
 
 impl Index {
-    /// Moves the ancestors that 0.1.0 kept under `route` for the folder with this origin to
-    /// `pair`, unless that has its own. Returns whether the index could be written.
+    /// Moves the ancestors that 0.1.0 kept under `route`, for the root id `folder`, to `pair`. If
+    /// `pair` already has ancestors, the old ones are dropped. Returns false if the write failed.
     pub fn adopt_ancestors(&self, folder: [u8; 8], route: MirrorId, pair: MirrorId) -> bool {
         if !self.has_old_ancestors(folder, route) {
             return true;
@@ -30,10 +30,10 @@ impl Index {
         })
     }
 
-    /// The origin of `folder`, made to last where inode numbers do not.
+    /// The root id of `folder`, stable even on file systems whose inode numbers are not.
     ///
-    /// 0.1.0 went by the inode number everywhere. So a folder keeps the origin that it has now if
-    /// a mirror was stored with that, and no other folder has kept it.
+    /// 0.1.0 always derived the root id from the inode number. A folder keeps that id if a mirror
+    /// was stored with it and no other folder has claimed it.
     pub fn root_id_of(&self, folder: &Root) -> io::Result<[u8; 8]> {
         let present = folder.root_id()?;
         let Some(name) = folder.lasting_name() else { return Ok(present) };

@@ -1,4 +1,4 @@
-//! From what the kernel says of a path to an entry.
+//! Builds an [`Entry`] from a path's `stat` data, with the attributes that the transfer covers.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,7 +14,7 @@ use crate::tree::{Attrs, Entry, Kind, Ownership, RelPath, Stamp, Time};
 
 /// The kernel's clock for file times ticks at least this often.
 const TICK_NANOS: i64 = 10_000_000;
-/// File systems that keep whole seconds may keep only every second one.
+/// File systems that store whole seconds may round to two, as FAT does.
 const COARSE_TICK_NANOS: i64 = 2_000_000_000;
 
 /// Which attributes a transfer looks at.
@@ -30,13 +30,15 @@ pub struct AttrPolicy {
     pub(in crate::store) xattrs: bool,
     pub(in crate::store) all_xattrs: bool,
     pub(in crate::store) acls: bool,
-    /// In a two-way mirror both sides change folders' times all the while.
+    /// Whether folders' mtimes are kept. A two-way mirror ignores them, since both sides change
+    /// them constantly.
     pub(in crate::store) folder_times: bool,
     pub(in crate::store) names: Arc<Names>,
 }
 
 impl AttrPolicy {
-    /// A receiver has `rights`, and looks only at what it may set.
+    /// A receiver passes its `rights`, and reads only attributes it may set. A sender passes
+    /// `None`.
     pub fn new(options: &Options, rights: Option<Rights>) -> Self {
         let ownership = rights.map_or(Ownership::Both, Rights::ownership);
         Self {
@@ -109,15 +111,15 @@ impl AttrPolicy {
             (format, _) => Kind::Special { format: format.as_raw_mode(), device: stat.st_rdev },
         };
         let timed = self.folder_times || kind != Kind::Folder;
-        let lends = |bit: Mode, id: u32| {
+        let must_name_owner = |bit: Mode, id: u32| {
             self.is_sender
                 && self.names_set_id_owners
                 && kind.file_size().is_some()
                 && id != 0
                 && Mode::from_raw_mode(stat.st_mode).contains(bit)
         };
-        let owner = (self.owner || lends(Mode::SUID, stat.st_uid)).then_some(stat.st_uid);
-        let group = (self.group || lends(Mode::SGID, stat.st_gid)).then_some(stat.st_gid);
+        let owner = (self.owner || must_name_owner(Mode::SUID, stat.st_uid)).then_some(stat.st_uid);
+        let group = (self.group || must_name_owner(Mode::SGID, stat.st_gid)).then_some(stat.st_gid);
         let attrs = Attrs {
             mode: (stat.st_mode & 0o7777) as u16,
             mtime: if timed { mtime(stat) } else { Time::default() },

@@ -1,4 +1,4 @@
-//! Listing a tree. Trouble with one path is a value, and the scan goes on.
+//! Lists a tree. An error on one path is recorded, and the scan continues.
 
 pub(super) mod attr_policy;
 
@@ -16,20 +16,24 @@ use crate::protocol::{Code, Failure};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, Kind, MAX_PATH, PathSet, RelPath};
 
-/// Folders that are read between two looks at the limit.
+/// Folders read in parallel between checks of the entry limit. Chosen: trades parallelism against
+/// overshooting the limit.
 const FOLDERS_AT_ONCE: usize = 256;
+/// Names that one thread examines at a time. Chosen: trades scheduling cost against parallelism.
 const NAMES_PER_JOB: usize = 2048;
+/// Jobs run before their results are merged. Chosen: trades parallelism against peak memory.
+const JOBS_PER_BATCH: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct Scan {
     /// Sorted.
     pub entries: Vec<Entry>,
     pub problems: Vec<Failure>,
-    /// Paths that were not looked into, whether for trouble or by choice.
+    /// Paths that were not read, because of an error or on purpose.
     pub unread: Vec<RelPath>,
-    /// Our own temporary files.
+    /// The edsync temporary files that the scan found.
     pub stale_temp_files: Vec<RelPath>,
-    /// It stopped at its limit.
+    /// The scan stopped at its entry limit.
     pub cut_short: bool,
 }
 
@@ -50,8 +54,8 @@ impl Scan {
         self.unread.push(path.clone());
     }
 
-    /// Whether what it lacks is known to be gone. A disk that is missing hides only itself, and is
-    /// among the unread paths.
+    /// Whether a path that the scan lacks is known to be gone. A missing disk does not count
+    /// against this: it hides only its own paths, and is listed in `unread`.
     pub fn is_scan_ok(&self) -> bool {
         self.problems.iter().all(|problem| problem.code == Code::NoSource)
     }
@@ -74,7 +78,7 @@ impl Scan {
         }
     }
 
-    /// Gives each file its hash. One that cannot be read keeps none, and is returned.
+    /// Hashes every file. Returns the files that could not be read, which get no hash.
     pub fn add_hashes(
         &mut self,
         hash: impl Fn(&Entry) -> io::Result<[u8; 32]> + Sync,
@@ -95,13 +99,13 @@ pub struct Scanner<'a> {
     pub attr_policy: &'a AttrPolicy,
     pub filter: &'a Filter,
     pub one_file_system: bool,
-    /// Asked before each folder is read.
+    /// Called before each folder is read. If it returns false, the folder's contents are skipped.
     pub enter: &'a (dyn Fn(&RelPath) -> bool + Sync),
     /// Stop soon after this many entries.
     pub limit: usize,
 }
 
-/// A folder to read, on the file system of the top that it was reached from.
+/// A folder to read, and the device of the top folder that it was reached from.
 type Pending = (RelPath, u32);
 
 impl Scanner<'_> {
@@ -172,7 +176,7 @@ impl Scanner<'_> {
         }
         match self.list(path) {
             Ok(listed) => scan = listed,
-            // It was deleted or replaced since it was seen, which the next scan will show.
+            // The folder was deleted or replaced after it was listed. The next scan will see that.
             Err(error) if attr_policy::is_absence(&error) => scan.unread.push(path.clone()),
             Err(error) => scan.trouble(self.root, path, &error),
         }
@@ -217,7 +221,8 @@ impl Scanner<'_> {
                     }
                     Ok(entry) => scan.entries.push(entry),
                     Err(error) if attr_policy::is_absence(&error) => {}
-                    // Its type is unknown, so a rule for either type will do, as in rsync.
+                    // The child's type is unknown, so a rule for either type excludes it, as in
+                    // rsync.
                     Err(_) if [false, true].iter().any(|&is| self.filter.excludes(child, is)) => {}
                     Err(error) => scan.trouble(self.root, child, &error),
                 }
@@ -225,8 +230,8 @@ impl Scanner<'_> {
             scan
         };
         let mut scan = Scan::default();
-        for wave in children.chunks(NAMES_PER_JOB * 16) {
-            let parts: Vec<Scan> = wave.par_chunks(NAMES_PER_JOB).map(look).collect();
+        for name_batch in children.chunks(NAMES_PER_JOB * JOBS_PER_BATCH) {
+            let parts: Vec<Scan> = name_batch.par_chunks(NAMES_PER_JOB).map(look).collect();
             parts.into_iter().for_each(|part| scan.append(part));
         }
         Ok(scan)
@@ -242,14 +247,15 @@ impl Scanner<'_> {
     }
 }
 
-/// Most disks have one that only root may read. It is left out without a word.
+/// Whether `entry` is an unreadable `lost+found`. Most disks have one that only root may read, so
+/// it is skipped without a warning.
 fn is_closed_lost_and_found(parent: impl AsFd, entry: &Entry) -> bool {
     let access = || fs::accessat(parent, entry.path.name(), Access::READ_OK, AtFlags::EACCESS);
     entry.path.is_lost_and_found() && entry.is_folder() && access() == Err(Errno::ACCESS)
 }
 
 impl Root {
-    /// Whether `path` is a folder with nothing in it, as a mount point without its disk is.
+    /// Whether `path` is an empty folder, which is how a mount point looks without its disk.
     pub fn is_empty_root(&self, path: &RelPath, listing: &[Entry]) -> bool {
         let counts = |name: &[u8]| {
             !matches!(name, b"." | b".." | b"lost+found") && !path.join(name).is_temporary()

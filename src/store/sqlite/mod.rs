@@ -17,12 +17,13 @@ use super::scan::attr_policy;
 use super::{Root, range_lock};
 use crate::tree::{Entry, Kind, RelPath, Stamp, Time};
 
+/// The first bytes of a database and of a rollback journal, from SQLite's file format document.
 const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 const JOURNAL_MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 /// Every page size is a multiple of this.
 const MIN_PAGE_SIZE: u64 = 512;
 /// The bytes of a database that SQLite locks (`os.h`). Readers share the last 510, and a writer
-/// takes those for itself while it changes the file.
+/// locks those exclusively while it changes the file.
 const ALL_LOCKS: Range<u32> = 0x4000_0000..0x4000_0200;
 const SHARED_LOCK: Range<u32> = 0x4000_0002..0x4000_0200;
 
@@ -46,12 +47,12 @@ impl Companion {
         }
     }
 
-    /// Its path beside `database`.
+    /// The path of this companion of `database`.
     pub fn of(self, database: &RelPath) -> Option<RelPath> {
         RelPath::new(&[database.bytes(), self.suffix()].concat()).ok()
     }
 
-    /// What `path` is by its name, and the path of its database.
+    /// If `path` is named like a companion, returns which one and the path of its database.
     pub fn named(path: &RelPath) -> Option<(Self, RelPath)> {
         Self::ALL.into_iter().find_map(|companion| {
             let database = RelPath::new(path.bytes().strip_suffix(companion.suffix())?).ok()?;
@@ -91,8 +92,8 @@ impl<'a> Database<'a> {
         read.is_some_and(|read| read.is_ok()) && magic == JOURNAL_MAGIC
     }
 
-    /// A writer has died in a transaction. The database is then whole only with its journal, so
-    /// both are sent as they are.
+    /// Whether a writer died in a transaction. The database is then consistent only together with
+    /// its journal, so both are sent as they are.
     pub fn has_hot_journal(&self) -> bool {
         self.journal_is_in_use() && !self.is_locked() && self.journal_is_in_use()
     }

@@ -1,11 +1,12 @@
 //! A consistent copy of a database, made while its writer goes on.
 //!
-//! With a write-ahead log, the copy is the database with the log's committed pages laid over it.
-//! That is right even if a checkpoint runs meanwhile, since a checkpoint writes only pages of the
-//! log. It is wrong only if the log starts again, which its header shows.
+//! With a write-ahead log, the copy is the database with the log's committed pages applied. A
+//! concurrent checkpoint does no harm, since it writes only pages from the log. The copy is wrong
+//! only if the log restarts, which changes the log's header.
 //!
-//! With a rollback journal, the copy is right if the file held still outside any commit. Only when
-//! that keeps failing is a reader's lock taken, which makes the writer wait for one local copy.
+//! With a rollback journal, the copy is right if the file did not change and no commit was under
+//! way. Only after repeated failures is a read lock taken, which blocks the writer for the length
+//! of one local copy.
 
 use std::fs::File;
 use std::io;
@@ -23,8 +24,9 @@ use crate::tree::RelPath;
 /// While it is held a checkpoint does nothing, so the log starts again at most once. Writers do
 /// not wait for it.
 const CHECKPOINT_LOCK: Range<u32> = 123..124;
+/// Chosen: trades wasted copies against blocking the database's writer.
 const TRIES_WITHOUT_LOCK: usize = 8;
-/// With the pause between them, these outlast a commit of two seconds.
+/// Chosen so that the tries, `PAUSE` apart, outlast a commit of two seconds.
 const MAX_TRIES: usize = 100;
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -97,7 +99,7 @@ impl Database<'_> {
         if self.companion(Companion::Log).is_some_and(|log| wal::header(&log).is_some()) {
             return true;
         }
-        // Some programs never let go of their lock. Their journal then shows when they write.
+        // Some programs never release their lock. For those, the journal shows when they write.
         let has_no_journal = || self.companion(Companion::Journal).is_none() && !is_last_try;
         range_lock::is_locked_exclusively(&self.file, SHARED_LOCK)
             && (self.journal_is_in_use() || has_no_journal())

@@ -9,12 +9,13 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
+/// The sizes and the magic number are from the WAL format linked above.
 const HEADER_LEN: usize = 32;
 const FRAME_HEADER_LEN: usize = 24;
 /// With its lowest bit set, checksums read their words as big-endian.
 const MAGIC: u32 = 0x377f_0682;
 
-/// It changes whenever the log starts again from its beginning.
+/// The log's header, which changes whenever the log restarts from its beginning.
 pub type Header = [u8; HEADER_LEN];
 
 pub fn header(log: &File) -> Option<Header> {

@@ -1,4 +1,5 @@
-//! The folders that a pass writes in: opened up while it does, then synced and put back.
+//! Tracks the folders that a pass writes in. Each is made writable for the pass, then synced, and
+//! then gets its mode and mtime back.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -14,19 +15,20 @@ use super::super::root::{Place, sync_folder};
 use super::super::{FileSystem, Root};
 use crate::tree::RelPath;
 
-/// Up to this many files or folders are synced one by one. For more, their file systems are.
-pub const SYNCED_APART: usize = 24;
+/// Up to this many files or folders are synced one by one. For more, `syncfs` is used. Chosen:
+/// trades many `fsync` calls against waiting for other programs' unwritten data.
+pub const MAX_SEPARATE_SYNCS: usize = 24;
 
-struct Before {
+struct SavedState {
     mtime: Timespec,
-    /// Its mode, if that had to be widened.
+    /// The folder's original mode, if it had to be made writable.
     mode: Option<u32>,
     unsynced: bool,
 }
 
 pub struct Folders {
     root: Root,
-    entered: BTreeMap<RelPath, Before>,
+    entered: BTreeMap<RelPath, SavedState>,
     last: Option<(RelPath, Arc<OwnedFd>)>,
     /// An open folder on each file system. `syncfs` reports the errors since it was opened.
     file_systems: HashMap<u64, File>,
@@ -74,7 +76,7 @@ impl Folders {
         let stat = fs::fstat(folder)?;
         let narrow = stat.st_mode & 0o700 != 0o700 && !rustix::process::geteuid().is_root();
         let widened = narrow && set_mode(folder.as_fd(), stat.st_mode | 0o700).is_ok();
-        let before = Before {
+        let before = SavedState {
             mtime: modified(&stat),
             mode: widened.then_some(stat.st_mode),
             unsynced: true,
@@ -88,7 +90,7 @@ impl Folders {
         Ok(())
     }
 
-    /// A folder is gone, so there is nothing of it to sync or put back.
+    /// Stops tracking a folder that was removed.
     pub fn forget(&mut self, path: &RelPath) {
         self.entered.remove(path);
         self.last = None;
@@ -111,7 +113,7 @@ impl Folders {
             .filter_map(|(path, before)| std::mem::take(&mut before.unsynced).then_some(path));
         let unsynced: Vec<&RelPath> = unsynced.collect();
         let is_remote = |folder| FileSystem::of(folder).is_ok_and(FileSystem::is_remote);
-        if unsynced.len() > SYNCED_APART && !self.file_systems.values().any(is_remote) {
+        if unsynced.len() > MAX_SEPARATE_SYNCS && !self.file_systems.values().any(is_remote) {
             return self.sync_file_systems();
         }
         let folders = unsynced.par_iter().filter_map(|path| {
@@ -121,11 +123,11 @@ impl Folders {
         folders.try_for_each(|folder| sync_folder(folder.as_fd()))
     }
 
-    /// Puts back the mode and, with `times`, the time of each folder from `first` on.
+    /// Restores the mode and, with `times`, the mtime of `first` and each folder sorted after it.
     pub fn restore(&mut self, first: &RelPath, times: bool, root_time: bool) {
         self.last = None;
         for (path, before) in self.entered.split_off(first).into_iter().rev() {
-            // Neither can be done to another user's folder, and then neither is our business.
+            // Both calls fail on another user's folder. That is fine: it is not ours to restore.
             if let Ok(folder) = self.root.open_at(&path, OFlags::PATH | OFlags::DIRECTORY) {
                 let timed = times && (root_time || !path.is_root());
                 let _ = timed.then(|| set_mtime(folder.as_fd(), before.mtime));

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use folders::{Folders, SYNCED_APART};
+use folders::{Folders, MAX_SEPARATE_SYNCS};
 pub use preflight::{Permissions, foresee_permission, nearest_folder};
 use rayon::prelude::*;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
@@ -20,7 +20,7 @@ use super::temp_file::{self, KNOWN_SALTS};
 use super::{AttrPolicy, Backup, FileSystem, LiveFile, Rights, Root, Staged, TempFile};
 use crate::tree::{Entry, Kind, PathSet, RelPath};
 
-/// A tree during one pass.
+/// Applies the changes of one pass to a tree.
 pub struct TreeWriter<'a> {
     pub root: &'a Root,
     attr_policy: &'a AttrPolicy,
@@ -29,12 +29,12 @@ pub struct TreeWriter<'a> {
     folders: Folders,
     /// Files that were staged since the last sync.
     unsynced: usize,
-    /// Where the file system did not keep what it was given.
+    /// The paths whose attributes the file system did not store exactly.
     pub aliases: Vec<Alias>,
-    /// Whether the root's own time is the transfer's to keep.
+    /// Whether the transfer covers the root folder, and so restores its mtime.
     keeps_root_time: bool,
-    /// Whether the file system takes names of each unusual kind that was tried.
-    names_taken: HashMap<preflight::NameKind, bool>,
+    /// Whether the file system accepted each unusual kind of name that was tried.
+    names_accepted: HashMap<preflight::NameKind, bool>,
 }
 
 impl<'a> TreeWriter<'a> {
@@ -55,11 +55,11 @@ impl<'a> TreeWriter<'a> {
             unsynced: 0,
             aliases: Vec::new(),
             keeps_root_time,
-            names_taken: HashMap::new(),
+            names_accepted: HashMap::new(),
         }
     }
 
-    /// With `findable`, a later run can find the draft without a scan, and go on with it.
+    /// With `findable`, a later run can find the temporary file without a scan, and resume it.
     pub fn temp_file(&mut self, path: &RelPath, findable: bool) -> io::Result<TempFile> {
         TempFile::create(self.root, self.folders.place(path)?, path, findable)
     }
@@ -75,7 +75,7 @@ impl<'a> TreeWriter<'a> {
             self.set_attrs_of(file.as_fd(), entry)?;
         }
         self.unsynced += 1;
-        if self.unsynced > SYNCED_APART && !staged.locked {
+        if self.unsynced > MAX_SEPARATE_SYNCS && !staged.locked {
             staged.file = None;
         }
         Ok(staged)
@@ -117,21 +117,21 @@ impl<'a> TreeWriter<'a> {
         Ok(staged)
     }
 
-    /// Its attributes follow once all that is in it has been written.
+    /// Creates a folder. Its attributes are set later, once its contents have been written.
     pub fn make_folder(&mut self, entry: &Entry) -> io::Result<()> {
         let place = self.folders.place(&entry.path)?;
         let mode = Mode::from_raw_mode(u32::from(entry.attrs.mode) & 0o755 | 0o700);
         Ok(fs::mkdirat(&place.folder, &place.name, mode)?)
     }
 
-    /// Makes the contents of these durable. It must come before they are installed.
+    /// Makes the contents of `staged` durable. Call this before installing them.
     pub fn sync_contents<'s>(
         &mut self,
         staged: impl Iterator<Item = &'s Staged>,
     ) -> io::Result<()> {
         let files: Vec<_> = staged.filter_map(|staged| staged.file.as_ref()).collect();
         match std::mem::take(&mut self.unsynced) {
-            ..=SYNCED_APART => files.par_iter().try_for_each(|file| file.sync_all()),
+            ..=MAX_SEPARATE_SYNCS => files.par_iter().try_for_each(|file| file.sync_all()),
             _ => self.folders.sync_file_systems(),
         }
     }
@@ -143,7 +143,7 @@ impl<'a> TreeWriter<'a> {
             .is_some_and(|path| self.root.place(path).and_then(|place| place.handle()).is_ok())
     }
 
-    /// Makes the renames so far durable. It must come before anything is deleted.
+    /// Makes the renames so far durable. Call this before deleting anything.
     pub fn sync_names(&mut self) -> io::Result<()> {
         self.backup.as_mut().map_or(Ok(()), Backup::sync)?;
         self.folders.sync()
@@ -179,7 +179,7 @@ impl<'a> TreeWriter<'a> {
             }
             self.folders.forget(&old.path);
         }
-        // A backup of what stays would only push out that of an earlier version.
+        // Backing up unchanged contents would only overwrite the backup of an earlier version.
         if self.backup.is_some()
             && !(new.is_file() && old.is_file() && self.are_equal(&temporary, &old.path))
         {
@@ -209,7 +209,7 @@ impl<'a> TreeWriter<'a> {
             && a.hash().is_ok_and(|hash| b.hash().is_ok_and(|other| other == hash))
     }
 
-    /// Gives `from` a name that is free.
+    /// Renames `from` to `to`, which must not exist.
     pub fn rename(&mut self, from: &RelPath, to: &RelPath) -> io::Result<()> {
         let (from, to) = (self.folders.place(from)?, self.folders.place(to)?);
         let rename =
@@ -220,9 +220,10 @@ impl<'a> TreeWriter<'a> {
         }
     }
 
-    /// Changes the spelling of a name, on a file system that takes the two for the same.
+    /// Changes the spelling of a name on a file system that treats both spellings as equal.
     pub fn respell(&mut self, from: &RelPath, to: &RelPath) -> io::Result<()> {
-        // Such a rename may do nothing, so it goes by way of a name that no later run removes.
+        // A direct rename may do nothing, so go through an intermediate name. Later runs do not
+        // sweep that name, so a crash here loses no file.
         let between =
             to.parent().unwrap_or_default().join(&[to.temporary(0).name(), b".renamed"].concat());
         self.rename(from, &between)?;
@@ -243,8 +244,8 @@ impl<'a> TreeWriter<'a> {
         Ok(())
     }
 
-    /// Removes those temporary files that no running transfer holds: the `stale_temp_files` that a scan
-    /// saw, and any beside the tops of `scope`.
+    /// Removes the temporary files that no running transfer holds: those in `stale_temp_files`, and
+    /// any beside the tops of `scope`.
     pub fn sweep(
         &mut self,
         stale_temp_files: &[RelPath],
@@ -296,17 +297,17 @@ impl<'a> TreeWriter<'a> {
         Ok(())
     }
 
-    /// Lets us into a folder of our own whose mode keeps us out, until it is restored.
+    /// Makes a folder that we own accessible despite its mode, until the folders are restored.
     pub fn open_up(&mut self, folder: &RelPath) -> io::Result<()> {
         self.folders.enter(folder).map(drop)
     }
 
-    /// Gives the folders that were written in their times and modes back.
+    /// Restores the mtimes and modes of the folders that were written in.
     pub fn restore_folders(&mut self) {
         self.restore_folders_from(&RelPath::default());
     }
 
-    /// The same for `first` and all that sort after it, so that those above it stay open.
+    /// Restores only `first` and the folders sorted after it, so those above it stay writable.
     pub fn restore_folders_from(&mut self, first: &RelPath) {
         self.folders.restore(first, self.attr_policy.folder_times, self.keeps_root_time);
     }

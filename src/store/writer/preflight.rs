@@ -1,4 +1,4 @@
-//! Finding out that a path cannot be written, before its contents are asked for.
+//! Detects that a path cannot be written, before its contents are requested.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -15,22 +15,25 @@ use crate::store::temp_file::{self, KNOWN_SALTS};
 use crate::store::{FileSystem, Root, Space};
 use crate::tree::RelPath;
 
-/// For a file of this size, a real trial takes less time than a needless transfer on any link.
+/// From this size on, a check creates a real temporary file. Chosen: the trial should cost less
+/// than a needless transfer on any link.
 const MIN_TRIED_SIZE: u64 = 64 << 10;
 /// The shortest limit on names that a common file system has, which is eCryptfs's.
 const SAFE_NAME_LEN: usize = 143;
 /// The names that Windows keeps for devices, by their first three letters.
 const DEVICE_NAMES: [&[u8]; 6] = [b"con", b"prn", b"aux", b"nul", b"com", b"lpt"];
+/// Marks a name that is not UTF-8. No real character is wider than 4 bytes.
+const NOT_UTF8: usize = 5;
 
-/// What is unusual about a name on one device. Names of one kind are all taken, or all refused.
+/// What is unusual about a name. One device accepts either all names of a kind, or none.
 #[derive(Default, PartialEq, Eq, Hash)]
 pub struct NameKind {
     device: u64,
     /// Control characters, and those that Windows forbids.
     special: BTreeSet<u8>,
-    /// The bytes of its longest UTF-8 letter, 5 if it is not UTF-8, and 0 if it is ASCII.
-    widest_letter: usize,
-    /// The name itself, if it may be refused for its length, its ending or being a device's.
+    /// The byte length of the name's widest UTF-8 character: 0 for ASCII, or `NOT_UTF8`.
+    widest_char: usize,
+    /// The whole name, if it may be refused for its length, its ending or being a device name.
     whole: Vec<u8>,
 }
 
@@ -47,7 +50,7 @@ impl NameKind {
         Self {
             device: 0,
             special: special.copied().collect(),
-            widest_letter: widest.map_or(5, Option::unwrap_or_default),
+            widest_char: widest.map_or(NOT_UTF8, Option::unwrap_or_default),
             whole: if is_odd { name.to_vec() } else { Vec::new() },
         }
     }
@@ -65,16 +68,16 @@ impl TreeWriter<'_> {
             return Ok(());
         }
         let kind = NameKind { device: fs::fstat(&place.folder)?.st_dev, ..kind };
-        let is_taken = match self.names_taken.get(&kind) {
+        let is_accepted = match self.names_accepted.get(&kind) {
             Some(&known) => known,
             None => {
-                let is_taken = try_name(&place, path.temporary(KNOWN_SALTS[1]).name())?;
-                self.names_taken.insert(kind, is_taken);
-                is_taken
+                let is_accepted = try_name(&place, path.temporary(KNOWN_SALTS[1]).name())?;
+                self.names_accepted.insert(kind, is_accepted);
+                is_accepted
             }
         };
         let why = "the file system does not allow this name";
-        if is_taken { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidFilename, why)) }
+        if is_accepted { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidFilename, why)) }
     }
 
     /// Fails if a file of `size` bytes may not be put at `path`.
@@ -109,13 +112,14 @@ impl TreeWriter<'_> {
             .or_else(only_refusals)?)
     }
 
-    /// The bytes that an earlier run has left of `path`, which take room already.
+    /// The size of the partial file that an earlier run left for `path`. It already uses disk
+    /// space.
     pub fn resumable_len(&self, path: &RelPath) -> u64 {
         let left = self.attr_policy.look(self.root, &path.temporary(KNOWN_SALTS[0]));
         left.ok().flatten().map_or(0, |left| left.size())
     }
 
-    /// Of the file system that `path` is to be on.
+    /// The space on the file system that will hold `path`.
     pub fn space(&mut self, path: &RelPath) -> Option<Space> {
         Space::of(self.folders.place(path).ok()?.folder)
     }
@@ -162,7 +166,8 @@ fn is_protected(place: &Place) -> bool {
         || (is_sticky && ![0, file.stx_uid, folder.stx_uid].contains(&user))
 }
 
-/// Creates the name in a temporary folder, where no reader can take it for the real file.
+/// Tests a name by creating it in a temporary folder, where no reader can mistake it for the real
+/// file.
 fn try_name(place: &Place, temporary: &[u8]) -> io::Result<bool> {
     let probe = Place { folder: place.folder.clone(), name: temporary.to_vec() };
     let _ = remove_probe(&probe);
@@ -177,7 +182,7 @@ fn try_name(place: &Place, temporary: &[u8]) -> io::Result<bool> {
     }
 }
 
-/// Removes a temporary name, and the empty file that a trial of a name has left in it.
+/// Removes a temporary name, and any empty file that `try_name` left in it.
 pub fn remove_probe(place: &Place) -> Result<(), Errno> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     if let Ok(folder) = fs::openat(&place.folder, &place.name, flags, Mode::empty()) {
@@ -191,7 +196,8 @@ pub fn remove_probe(place: &Place) -> Result<(), Errno> {
     temp_file::remove(place)
 }
 
-/// All that decides whether a path may be written. When it changes, a refusal may be over.
+/// Everything that decides whether a path may be written. When it changes, a refused write is worth
+/// another try.
 #[derive(PartialEq, Eq)]
 pub struct Permissions {
     /// `None` if the folder cannot be reached.
