@@ -1,7 +1,7 @@
 //! What the fuzzers in `fuzz/` run, and the tests too for a few thousand seeded inputs.
 //!
-//! Each [`TreeWriter`] takes any bytes, and panics only if it has found a fault. Where a format has a
-//! checksum, the target mends it first, so that the code behind it is reached.
+//! Each [`Target`] takes any bytes, and panics only if it has found a fault. Where a format has a
+//! checksum, the target repairs it first, so that the code behind it is reached.
 
 mod filters;
 mod messages;
@@ -12,7 +12,7 @@ mod sketches;
 use std::path::Path;
 
 /// One parser, and the code that acts on what it has read.
-pub struct TreeWriter {
+pub struct Target {
     name: &'static str,
     /// Valid inputs to start from.
     examples: fn() -> Vec<Vec<u8>>,
@@ -21,31 +21,24 @@ pub struct TreeWriter {
 }
 
 /// Rule files, and matching paths against them.
-pub const FILTERS: TreeWriter =
-    TreeWriter { name: "filters", examples: filters::examples, run: filters::run };
-/// Frames, lists and the survey.
-pub const MESSAGES: TreeWriter =
-    TreeWriter { name: "messages", examples: messages::examples, run: messages::run };
+pub const FILTERS: Target =
+    Target { name: "filters", examples: filters::examples, run: filters::run };
+/// Frames, lists and reconciliation.
+pub const MESSAGES: Target =
+    Target { name: "messages", examples: messages::examples, run: messages::run };
 /// All that a client says, served from a real share.
-pub const SERVER: TreeWriter =
-    TreeWriter { name: "server", examples: server::examples, run: server::run };
+pub const SERVER: Target = Target { name: "server", examples: server::examples, run: server::run };
 /// One-sided sketches, and both sides of the rounds.
-pub const ONE_SIDED: TreeWriter = TreeWriter {
-    name: "one_sided",
-    examples: sketches::one_sided_examples,
-    run: sketches::one_sided,
-};
+pub const ONE_SIDED: Target =
+    Target { name: "one_sided", examples: sketches::one_sided_examples, run: sketches::one_sided };
 /// Two-sided sketches, and recovery from forged grammars.
-pub const TWO_SIDED: TreeWriter = TreeWriter {
-    name: "two_sided",
-    examples: sketches::two_sided_examples,
-    run: sketches::two_sided,
-};
+pub const TWO_SIDED: Target =
+    Target { name: "two_sided", examples: sketches::two_sided_examples, run: sketches::two_sided };
 /// Patches, and applying them.
-pub const PATCHES: TreeWriter =
-    TreeWriter { name: "patches", examples: patches::examples, run: patches::run };
+pub const PATCHES: Target =
+    Target { name: "patches", examples: patches::examples, run: patches::run };
 
-impl TreeWriter {
+impl Target {
     /// Writes the examples into this target's folder beneath `corpus`.
     pub fn sow(&self, corpus: &Path) {
         let folder = corpus.join(self.name);
@@ -72,7 +65,7 @@ mod tests {
     use super::*;
     use crate::edit::testing::{Dice, Placement};
 
-    fn mangle(target: &TreeWriter, rounds: usize) {
+    fn run_mutated(target: &Target, rounds: usize) {
         let (mut dice, examples) = (Dice::new(1), (target.examples)());
         for (number, example) in examples.iter().enumerate() {
             assert!((target.run)(example), "example {number} is not valid");
@@ -93,32 +86,32 @@ mod tests {
 
     #[test]
     fn filters() {
-        mangle(&FILTERS, 5000);
+        run_mutated(&FILTERS, 5000);
     }
 
     #[test]
     fn messages() {
-        mangle(&MESSAGES, 5000);
+        run_mutated(&MESSAGES, 5000);
     }
 
     #[test]
     fn server() {
-        mangle(&SERVER, 300);
+        run_mutated(&SERVER, 300);
     }
 
     #[test]
     fn one_sided() {
-        mangle(&ONE_SIDED, 2000);
+        run_mutated(&ONE_SIDED, 2000);
     }
 
     #[test]
     fn two_sided() {
-        mangle(&TWO_SIDED, 1000);
+        run_mutated(&TWO_SIDED, 1000);
     }
 
     #[test]
     fn patches() {
-        mangle(&PATCHES, 5000);
+        run_mutated(&PATCHES, 5000);
     }
 
     #[test]

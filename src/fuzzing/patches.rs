@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use crate::delta::{self, apply_patch, write_patch};
 use crate::edit::{self, Recovery};
 
-/// The magic, the version and the hash of old.
+/// The length of a patch's header: the magic, the version and the hash of the old file.
 const HEADER: usize = 41;
 
 static VERSIONS: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| {
@@ -24,8 +24,8 @@ pub fn examples() -> Vec<Vec<u8>> {
     vec![patch(edit::align(old, new, 200).unwrap()), patch(Recovery::Large)]
 }
 
-/// Gives each head its checksum, as far as the bundles can be followed.
-fn mend(patch: &mut [u8]) -> Option<()> {
+/// Repairs the checksum of each bundle header, as far as the bundles can be parsed.
+fn repair_checksums(patch: &mut [u8]) -> Option<()> {
     let (header, mut rest) = patch.split_first_chunk_mut::<HEADER>()?;
     loop {
         let (len, after) = rest.split_first_chunk_mut()?;
@@ -39,9 +39,9 @@ fn mend(patch: &mut [u8]) -> Option<()> {
 
 pub fn run(input: &[u8]) -> bool {
     let ((old, new), mut patch, mut out) = (&*VERSIONS, input.to_vec(), Vec::new());
-    mend(&mut patch);
+    repair_checksums(&mut patch);
     let applied = apply_patch(old, &mut &patch[..], &mut out).is_ok();
-    // The fuzzer may copy the hash of a short output into the patch, and so make a true one.
+    // The fuzzer may copy the hash of a short output into the patch, which makes the patch valid.
     let tag = &blake3::hash(&out).as_bytes()[..16].to_vec();
     assert!(!applied || out == *new || patch.windows(16).any(|bytes| bytes == tag));
     applied

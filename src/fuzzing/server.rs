@@ -1,4 +1,4 @@
-//! An input is all that a client says on a link. It is served for real, in a scratch folder.
+//! An input is everything that a client sends. The real server handles it, in a scratch folder.
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -22,22 +22,22 @@ use crate::store::{Index, MirrorId};
 use crate::sync::two_way::{Leader, Route};
 use crate::sync::{Base, Context, Receiver, Sender, SenderState, Sources};
 
-/// Too short to be compressed.
+/// Too short to be compressed, so a leak would show in the server's output.
 const SECRET: &[u8] = b"k3Zq8xWp";
 const SEED: [u8; 32] = [1; 32];
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 /// A share, a secret beside it, and a link from the one to the other.
-struct Scene(tempfile::TempDir);
+struct Fixture(tempfile::TempDir);
 
-impl Scene {
+impl Fixture {
     fn new() -> Self {
-        let scene = Self(tempfile::tempdir().unwrap());
-        scene.fill("share", &versions(300).0, "before");
-        fs::create_dir(scene.path("outside")).unwrap();
-        fs::write(scene.path("outside/secret"), SECRET).unwrap();
-        scene
+        let fixture = Self(tempfile::tempdir().unwrap());
+        fixture.fill("share", &versions(300).0, "before");
+        fs::create_dir(fixture.path("outside")).unwrap();
+        fs::write(fixture.path("outside/secret"), SECRET).unwrap();
+        fixture
     }
 
     fn path(&self, path: &str) -> PathBuf {
@@ -86,7 +86,7 @@ impl Scene {
         .serve(link)
     }
 
-    /// Serves `said`. Returns how that went, and the answers.
+    /// Serves the client's bytes, `said`. Returns the result and the server's output.
     fn replay(&self, said: Vec<u8>) -> (Result<()>, Vec<u8>) {
         let (_within, (writes, reads)) = (RUNTIME.enter(), duplex(1 << 20));
         let (answers, said) = (tap(reads, duplex(1).0), Box::new(std::io::Cursor::new(said)));
@@ -96,7 +96,7 @@ impl Scene {
 }
 
 /// A client may have left folders that their owner cannot enter.
-impl Drop for Scene {
+impl Drop for Fixture {
     fn drop(&mut self) {
         fn open_up(path: &Path) {
             if path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
@@ -119,26 +119,26 @@ fn tap(mut from: DuplexStream, mut to: DuplexStream) -> JoinHandle<Vec<u8>> {
     })
 }
 
-/// What a real client says that has edited the share's text and renamed its folder.
+/// Records what a real client sends after it has edited the share's text and renamed its folder.
 fn record(job: Job, options: Options) -> Vec<u8> {
-    let (scene, _within) = (Scene::new(), RUNTIME.enter());
+    let (fixture, _within) = (Fixture::new(), RUNTIME.enter());
     let text = [&versions(300).1[..], &b"reading 7: a tail. ".repeat(5)].concat();
-    scene.fill("own", &text, "after");
+    fixture.fill("own", &text, "after");
     let [(says, tapped), (passed, hears), (answers, listens)] = [(); 3].map(|()| duplex(1 << 20));
     let said = tap(tapped, passed);
     let server = Link::over_pipe(Box::new(hears), Box::new(answers), SEED.into());
     let mut link = Link::over_pipe(Box::new(listens), Box::new(says), SEED.into());
     std::thread::scope(|scope| {
-        scope.spawn(|| scene.serve(server).unwrap());
-        act(&scene, &mut link, job, &options).unwrap();
+        scope.spawn(|| fixture.serve(server).unwrap());
+        run_client(&fixture, &mut link, job, &options).unwrap();
         link.end(None);
     });
     RUNTIME.block_on(said).unwrap()
 }
 
-fn act(scene: &Scene, link: &mut Link, job: Job, options: &Options) -> Result<()> {
-    let own = scene.path("own/").into_os_string().into_encoded_bytes();
-    let context = scene.context("own-state");
+fn run_client(fixture: &Fixture, link: &mut Link, job: Job, options: &Options) -> Result<()> {
+    let own = fixture.path("own/").into_os_string().into_encoded_bytes();
+    let context = fixture.context("own-state");
     link.send_bytes(&[VERSION])?;
     link.send(Greeting::Hello(Box::new(Hello { job: job.clone(), options: options.clone() })))?;
     match job {
@@ -164,7 +164,8 @@ fn act(scene: &Scene, link: &mut Link, job: Job, options: &Options) -> Result<()
     Ok(())
 }
 
-/// With plain frames, and without a limit on the rate, which would only be waited for.
+/// Re-encodes `said` with uncompressed frames, and removes any rate limit, which would only slow
+/// the fuzzer down.
 fn plain(said: &[u8]) -> Vec<u8> {
     let (version, mut rest) = said.split_at(said.len().min(1));
     let mut plain = version.to_vec();
@@ -206,27 +207,28 @@ pub fn examples() -> Vec<Vec<u8>> {
 }
 
 pub fn run(input: &[u8]) -> bool {
-    let scene = Scene::new();
-    let (served, answers) = scene.replay(plain(input));
+    let fixture = Fixture::new();
+    let (served, answers) = fixture.replay(plain(input));
     assert!(!answers.windows(SECRET.len()).any(|bytes| bytes == SECRET));
-    assert_eq!(fs::read(scene.path("outside/secret")).unwrap(), SECRET);
-    assert_eq!(scene.path("outside").read_dir().unwrap().count(), 1);
-    for name in scene.path("").read_dir().unwrap().map(|entry| entry.unwrap().file_name()) {
+    assert_eq!(fs::read(fixture.path("outside/secret")).unwrap(), SECRET);
+    assert_eq!(fixture.path("outside").read_dir().unwrap().count(), 1);
+    for name in fixture.path("").read_dir().unwrap().map(|entry| entry.unwrap().file_name()) {
         assert!(["share", "outside", "state"].iter().any(|known| name == *known), "{name:?}");
     }
     served.is_ok()
 }
 
-/// Single messages do not show a change to a seed, a digest, a sketch or a tag. This does.
+/// The golden messages do not catch a change to a seed, a digest, a sketch or a tag. Replaying a
+/// whole push does.
 #[test]
 fn a_push_by_a_client_of_version_1_still_arrives() {
     let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/push-1.bin");
     if !golden.exists() && std::env::var_os("EDSYNC_BLESS").is_some() {
         fs::write(&golden, record(push(), Options { delete: true, ..Options::default() })).unwrap();
     }
-    let scene = Scene::new();
-    scene.replay(fs::read(golden).unwrap()).0.unwrap();
-    assert!(fs::read(scene.path("share/text")).unwrap().starts_with(&versions(300).1));
-    assert_eq!(fs::read(scene.path("share/after/2")).unwrap(), b"small file");
-    assert!(!scene.path("share/before").exists());
+    let fixture = Fixture::new();
+    fixture.replay(fs::read(golden).unwrap()).0.unwrap();
+    assert!(fs::read(fixture.path("share/text")).unwrap().starts_with(&versions(300).1));
+    assert_eq!(fs::read(fixture.path("share/after/2")).unwrap(), b"small file");
+    assert!(!fixture.path("share/before").exists());
 }

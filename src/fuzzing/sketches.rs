@@ -23,8 +23,8 @@ fn seed() -> Seed {
     [1; 32].into()
 }
 
-/// Both formats end in the first bytes of the hash of all before.
-fn mended<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
+/// Repairs the checksum. Both formats end in a prefix of the hash of all earlier bytes.
+fn with_checksum<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
     let checked = &sketch[..sketch.len().saturating_sub(CHECKSUM)];
     [checked, &blake3::hash(checked).as_bytes()[..CHECKSUM]].concat()
 }
@@ -62,7 +62,7 @@ pub fn one_sided(input: &[u8]) -> bool {
     let (old, new) = &*SHORT;
     let delta = match input {
         [STORED, sketch @ ..] => {
-            let Ok(sketch) = Sketch::from_bytes(&mended::<8>(sketch)) else { return false };
+            let Ok(sketch) = Sketch::from_bytes(&with_checksum::<8>(sketch)) else { return false };
             if let Ok(Recovery::Edits(edits)) = sketch.recover(new)
                 && sketch.file_hash() == blake3::hash(old).as_bytes()
                 && sketch.whole_file().is_none()
@@ -113,7 +113,7 @@ pub fn two_sided_examples() -> Vec<Vec<u8>> {
 pub fn two_sided(input: &[u8]) -> bool {
     match input {
         [STORED, sketch @ ..] => {
-            let bytes = mended::<16>(sketch);
+            let bytes = with_checksum::<16>(sketch);
             let Ok(sketch) = two_sided::Sketch::from_bytes(&bytes) else { return false };
             assert!(sketch.to_bytes() == bytes);
             if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, &TWO_SIDED_NEW) {

@@ -12,15 +12,16 @@ use crate::protocol::report::Stats;
 use crate::protocol::{Code, Failure};
 use crate::tree::{Entry, RelPath};
 
-/// The first wait is short, since most failures are races with a user. Each is `GROWTH` times the
-/// last, which makes six tries in the first hour and one in each hour after that.
+/// The first wait before a retry. Chosen to be short, since most failures are races with a user.
+/// Each wait is `GROWTH` times the last, up to `MAX_WAIT`. That makes six tries in the first hour
+/// and one in each hour after that.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 const GROWTH: u32 = 4;
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// What went wrong in one pass.
 struct Failures {
-    /// As they were offered.
+    /// The entries that failed, as they were offered.
     failed: BTreeMap<RelPath, Entry>,
     problems: Vec<Failure>,
     /// Some of the problems may be about other paths, which only a whole pass finds again.
@@ -54,34 +55,34 @@ impl Backlog {
     }
 
     pub fn problems(&self) -> impl Iterator<Item = &Failure> {
-        self.0.iter().flat_map(|setback| &setback.problems)
+        self.0.iter().flat_map(|failures| &failures.problems)
     }
 
-    /// Adds the problems that still stand to the `stats` of a later pass.
+    /// Adds the unresolved problems to the `stats` of a later pass.
     pub fn add_problems_to(&self, stats: &mut Stats) {
         stats.add(Stats { problems: self.problems().cloned().collect(), ..Stats::default() });
     }
 
     fn waiting(&self) -> impl Iterator<Item = &Failures> {
-        self.0.iter().filter(|setback| setback.due.is_some())
+        self.0.iter().filter(|failures| failures.due.is_some())
     }
 
     fn released(&self) -> impl Iterator<Item = &Failures> {
-        self.0.iter().filter(|setback| setback.due.is_none())
+        self.0.iter().filter(|failures| failures.due.is_none())
     }
 
     /// Whether `path` is to be left out of the next pass.
     pub fn holds(&self, path: &RelPath) -> bool {
-        self.waiting().any(|setback| setback.failed.contains_key(path))
+        self.waiting().any(|failures| failures.failed.contains_key(path))
     }
 
     pub fn held_paths(&self) -> impl Iterator<Item = &RelPath> {
-        self.waiting().flat_map(|setback| setback.failed.keys())
+        self.waiting().flat_map(|failures| failures.failed.keys())
     }
 
     /// The paths that the next pass is to try again.
     pub fn released_paths(&self) -> impl Iterator<Item = &RelPath> {
-        self.released().flat_map(|setback| setback.failed.keys())
+        self.released().flat_map(|failures| failures.failed.keys())
     }
 
     pub fn has_released(&self) -> bool {
@@ -89,30 +90,31 @@ impl Backlog {
     }
 
     pub fn needs_whole_pass(&self) -> bool {
-        self.released().any(|setback| setback.needs_whole_pass)
+        self.released().any(|failures| failures.needs_whole_pass)
     }
 
     /// Resolves when a wait is over.
     pub async fn due(&self) {
-        match self.waiting().filter_map(|setback| setback.due).min() {
+        match self.waiting().filter_map(|failures| failures.due).min() {
             Some(due) => tokio::time::sleep_until(due).await,
             None => std::future::pending().await,
         }
     }
 
-    /// Releases what is due, and with it what is nearly so, since one pass costs less than two.
+    /// Releases the paths that are due for a retry. Those that are nearly due go too, since one
+    /// pass costs less than two.
     pub fn release_due(&mut self) {
         let now = Instant::now();
-        let overdue = self.waiting().filter(|setback| setback.due <= Some(now));
-        let Some(wait) = overdue.map(|setback| setback.wait).max() else { return };
-        for setback in &mut self.0 {
-            setback.due.take_if(|due| *due <= now + setback.wait.min(wait) / 2);
+        let overdue = self.waiting().filter(|failures| failures.due <= Some(now));
+        let Some(wait) = overdue.map(|failures| failures.wait).max() else { return };
+        for failures in &mut self.0 {
+            failures.due.take_if(|due| *due <= now + failures.wait.min(wait) / 2);
         }
     }
 
-    /// The receiver says that a cause may have gone.
+    /// Ends every wait, as when the receiver reports that a cause of failure may have gone.
     pub fn release_all(&mut self) {
-        self.0.iter_mut().for_each(|setback| setback.due = None);
+        self.0.iter_mut().for_each(|failures| failures.due = None);
     }
 
     /// Releases `path` if it has changed in a way that may help: it is gone, has another type or
@@ -125,27 +127,27 @@ impl Backlog {
                     && now.size() >= failed.size() / 2
             })
         };
-        for setback in &mut self.0 {
-            if setback.failed.get(path).is_some_and(|failed| !is_much_the_same(failed)) {
-                setback.due = None;
+        for failures in &mut self.0 {
+            if failures.failed.get(path).is_some_and(|failed| !is_much_the_same(failed)) {
+                failures.due = None;
             }
         }
     }
 
-    /// These paths have been dealt with in another way.
+    /// Drops paths that have been dealt with in another way.
     pub fn forget<'p>(&mut self, paths: impl IntoIterator<Item = &'p RelPath>) {
         for path in paths {
-            self.0.retain_mut(|setback| {
-                setback.failed.remove(path).is_none() || !setback.failed.is_empty()
+            self.0.retain_mut(|failures| {
+                failures.failed.remove(path).is_none() || !failures.failed.is_empty()
             });
         }
     }
 
-    /// Takes in the outcome of a pass, which must have included all that was released.
+    /// Records the outcome of a pass, which must have included every released path.
     pub fn note(&mut self, failed: Vec<Entry>, stats: &Stats, coverage: Coverage) {
         let is_whole = coverage == Coverage::WholeTree;
-        let is_over = |setback: &mut Failures| {
-            setback.due.is_none() || (is_whole && setback.failed.is_empty())
+        let is_over = |failures: &mut Failures| {
+            failures.due.is_none() || (is_whole && failures.failed.is_empty())
         };
         let retried = Vec::from_iter(self.0.extract_if(.., is_over));
         if !stats.has_failures() {

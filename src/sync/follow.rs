@@ -1,4 +1,4 @@
-//! Keeping a receiver in step with a feed, for as long as one link lasts.
+//! Keeps a receiver in step with a watched source, for as long as one link lasts.
 
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -16,16 +16,16 @@ use crate::tree::{self, PathSet, RelPath};
 
 /// A pass that has been made.
 pub struct FinishedPass {
-    /// With every problem that still stands.
+    /// The report includes unresolved problems from earlier passes.
     pub report: Report,
     pub coverage: Coverage,
-    /// The problems are not those that stood before it.
+    /// Whether this pass changed the list of unresolved problems.
     pub has_other_problems: bool,
 }
 
 pub struct Follow<'a> {
     pub subscription: &'a dyn WatchedSource,
-    /// Of the folder that the receiver mirrors.
+    /// The root id of the folder that the receiver mirrors.
     pub root_id: [u8; 8],
     pub options: &'a Options,
     pub context: &'a Context,
@@ -42,12 +42,12 @@ struct FollowState {
 }
 
 impl Follow<'_> {
-    /// Returns when `leave` resolves. `passed` hears of each pass.
+    /// Makes passes until `leave` resolves, and calls `on_pass` after each.
     pub fn run(
         &self,
         link: &mut Link,
         leave: impl Future<Output = ()>,
-        mut passed: impl FnMut(&mut Link, FinishedPass) -> Result<()>,
+        mut on_pass: impl FnMut(&mut Link, FinishedPass) -> Result<()>,
     ) -> Result<()> {
         self.subscription.wait_for_first_scan(link)?;
         let (sender_state, mut leave) = (SenderState::new(self.options), pin!(leave));
@@ -64,7 +64,7 @@ impl Follow<'_> {
                 state.backlog.note(done.failed_entries, &report.stats, coverage);
                 state.backlog.add_problems_to(&mut report.stats);
                 let has_other_problems = !state.backlog.problems().eq(&problems);
-                passed(link, FinishedPass { report, coverage, has_other_problems })?;
+                on_pass(link, FinishedPass { report, coverage, has_other_problems })?;
             }
             if state.backlog.is_empty() && !state.needs_whole_pass {
                 self.subscription.delivered();
@@ -100,7 +100,7 @@ impl Follow<'_> {
         }
         state.needs_whole_pass |= news.check || news.trouble_changed;
         state.suspects.append(&mut news.suspects);
-        // Without a listing, the feed has yet to see that the folder is back.
+        // There is no listing until the watcher has seen that the folder is back.
         let Some(touched) = self.subscription.listing(self.root_id, Some(&news.paths)) else {
             return Ok(None);
         };
@@ -137,7 +137,7 @@ impl Follow<'_> {
             if state.backlog.held_paths().next().is_some() {
                 scan = sender.without(&scan, state.backlog.held_paths());
             }
-            // A whole pass goes by times, so the suspects wait for the next.
+            // A whole pass compares times and not contents, so the suspects wait for the next pass.
             state.needs_whole_pass = false;
             return Ok(Some((sender.send_tree(link, &scan)?, Coverage::WholeTree)));
         }

@@ -1,4 +1,5 @@
-//! The guards against deletions that look like a mishap. Every command and mirror uses these.
+//! The guards that refuse deletions which look like an accident. Every command and mirror uses
+//! these. One-way passes call them in `receive::deletions`, and two-way passes in `two_way::round`.
 //!
 //! A guard's failure has [`Code::Guard`]. It ends a command with exit code 25, and halts a mirror
 //! until the cause has gone or a user confirms. Two more checks are elsewhere: `config::overlap`
@@ -12,11 +13,12 @@ pub struct Deletions {
     pub count: usize,
     /// How many paths the destination has.
     pub present: usize,
-    /// Some of them are to go because a source folder is empty.
+    /// Whether some of the deletions are due to an empty source folder.
     pub source_is_empty: bool,
 }
 
-/// Why a one-way pass must change nothing at all, if so.
+/// Refuses a whole one-way pass if its source is empty, or if it would delete more than half of the
+/// destination on a mirror's first run or with an implied source.
 pub fn halt(guard: Guard, options: &Options, deletions: &Deletions) -> Option<Failure> {
     let &Deletions { count, present, source_is_empty } = deletions;
     let why = match guard {
@@ -42,7 +44,8 @@ pub fn halt(guard: Guard, options: &Options, deletions: &Deletions) -> Option<Fa
     Some(Code::Guard.because(why))
 }
 
-/// Why a one-way pass must delete nothing, though the rest of it goes on.
+/// Refuses the deletions of a one-way pass if they exceed `--max-delete`. The rest of the pass goes
+/// on.
 pub fn too_many(guard: Guard, options: &Options, count: usize) -> Option<Failure> {
     let limit = over_limit(options, count).filter(|_| guard != Guard::Confirmed)?;
     Some(
@@ -51,7 +54,8 @@ pub fn too_many(guard: Guard, options: &Options, count: usize) -> Option<Failure
     )
 }
 
-/// After an error in a scan, a file that seems to be gone may only have been moved.
+/// Refuses deletions after an error in a scan, since a file that seems to be gone may only have
+/// been moved.
 pub fn scan_failed() -> Failure {
     Code::Partial.because("nothing was deleted, since not all could be read")
 }
@@ -67,8 +71,8 @@ pub fn folder_replaced() -> Failure {
     Code::Guard.because("one of the two folders was replaced by another, so nothing was changed")
 }
 
-/// Why a two-way pass must change nothing, if one of two folders with a history is empty. Each
-/// array has this side first.
+/// Refuses a whole two-way pass if one of two folders with a history is empty. Each array has this
+/// side first.
 pub fn side_is_empty(
     options: &Options,
     is_empty: [bool; 2],
@@ -87,7 +91,7 @@ pub fn side_is_empty(
     })
 }
 
-/// Why a two-way pass must change nothing, if it would delete so many paths here and there.
+/// Refuses a whole two-way pass if its deletions on either side exceed `--max-delete`.
 pub fn too_many_on_a_side(options: &Options, [here, there]: [usize; 2]) -> Option<Failure> {
     let (count, side) = if here > there { (here, SIDES[0]) } else { (there, SIDES[1]) };
     let limit = over_limit(options, count)?;

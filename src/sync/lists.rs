@@ -9,6 +9,9 @@ use crate::store::room_for_lists;
 use crate::tree::two_way::{Claim, MAX_AUTHORS, Version};
 use crate::tree::{Ownership, RelPath};
 
+/// An estimate of what a path's allocation takes beyond its bytes.
+const PATH_OVERHEAD: usize = 32;
+
 /// What is left of the memory for a peer's lists.
 pub struct MemoryBudget(usize);
 
@@ -25,9 +28,10 @@ impl MemoryBudget {
         Ok(())
     }
 
-    /// For so many things with a path each. An empty list costs too, so that none is endless.
+    /// Charges for a list with one item per path. An empty list costs too, so a peer cannot send
+    /// lists without end.
     pub fn spend_on<'a>(&mut self, paths: impl Iterator<Item = &'a RelPath>) -> Result<()> {
-        let each = size_of::<Item>() + 32;
+        let each = size_of::<Item>() + PATH_OVERHEAD;
         self.spend(paths.fold(each, |sum, path| sum + each + path.bytes().len()))
     }
 }
@@ -52,7 +56,7 @@ pub fn receive_claims(link: &mut Link) -> Result<Vec<Claim>> {
     Ok(claims)
 }
 
-/// What a sending server says at the end of its passes.
+/// Receives the report that a sending server ends its passes with.
 pub fn receive_report(link: &mut Link) -> Result<Report> {
     let (mut report, mut memory_budget) = (Report::default(), MemoryBudget::new());
     loop {

@@ -96,16 +96,19 @@ pub struct Context {
     pub on_contention: OnContention,
 }
 
-/// How often a folder's lock is tried. A small pass holds it for about this long.
+/// How often a folder's lock is tried. Chosen to be about as long as a small pass holds it.
 pub const LOCK_POLL: Duration = Duration::from_millis(20);
+/// One second of tries at `LOCK_POLL`. Chosen so that short waits are silent.
+const TRIES_BEFORE_WARNING: u32 = 50;
 
-/// Waits a little while another writer holds a folder. It gets the folder and the tries so far.
+/// A callback that waits briefly while another writer holds a folder. Its arguments are the folder
+/// and the number of tries so far.
 type OnContention = Arc<dyn Fn(&Path, u32) + Send + Sync>;
 
 impl Context {
     pub fn new(index: Index, state_cap: Option<u64>) -> Self {
         let on_contention = Arc::new(|_: &Path, tries| {
-            if tries == 50 {
+            if tries == TRIES_BEFORE_WARNING {
                 tracing::warn!("waiting for another edsync that writes to the same folder");
             }
             std::thread::sleep(LOCK_POLL);
@@ -137,19 +140,19 @@ impl Progress {
         self.done.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    /// Done, and in all.
+    /// Returns the bytes done and the total.
     pub fn get(&self) -> (u64, u64) {
         (self.done.load(Ordering::Relaxed), self.total.load(Ordering::Relaxed))
     }
 }
 
-/// Vouches for these contents at this path. Nobody without the seed can aim for a collision, so
-/// 16 bytes of it are as good as the whole hash.
+/// A keyed hash of a file's contents and path, which the receiver verifies. Nobody without the seed
+/// can aim for a collision, so 16 bytes of it are as good as the whole hash.
 fn tag(seed: &Seed, path: &RelPath, hash: &[u8; 32]) -> VerifyTag {
     truncate_hash(seed.hasher().update(hash).update(path.bytes()).finalize().as_bytes())
 }
 
-/// The first bytes of a hash that is drawn anew for each attempt.
+/// A short check of `hash`. It is keyed anew for each attempt, so a collision does not repeat.
 fn check<const N: usize>(seed: &Seed, attempt: u8, hash: &[u8; 32]) -> [u8; N] {
     truncate_hash(seed.hasher().update(hash).update(&[0, attempt]).finalize().as_bytes())
 }
@@ -164,7 +167,7 @@ fn sketch_seed(seed: &Seed, file: u32, attempt: u8) -> Seed {
     seed.derive("file", u64::from(file) << 8 | u64::from(attempt))
 }
 
-/// Rising numbers as the gaps between them.
+/// Delta-encodes ascending numbers as the gaps between them.
 fn to_gaps(numbers: impl IntoIterator<Item = u32>) -> impl Iterator<Item = u32> {
     numbers.into_iter().scan(0, |last, number| Some(number - std::mem::replace(last, number)))
 }

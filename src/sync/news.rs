@@ -1,4 +1,4 @@
-//! How a running mirror hears that its folder has changed. The `watch` module provides it.
+//! How a running mirror learns that its folder has changed. The `watch` module implements it.
 
 use std::collections::BTreeSet;
 use std::pin::Pin;
@@ -14,11 +14,11 @@ use crate::tree::RelPath;
 pub struct News {
     /// Paths that may have changed.
     pub paths: BTreeSet<RelPath>,
-    /// Files that may have been written to without any change to their times, through a map.
+    /// Files that may have been written through a memory map, without any change to their times.
     pub suspects: BTreeSet<RelPath>,
     /// It is time to check the whole mirror.
     pub check: bool,
-    /// There were too many paths to keep, so only that check finds them.
+    /// There were too many changed paths to keep, so only a whole check finds them.
     pub overflowed: bool,
     /// Something has become unreadable, or readable again.
     pub trouble_changed: bool,
@@ -59,7 +59,8 @@ pub trait WatchedSource: NewsSource {
     /// The source, opened for one pass.
     fn sources(&self) -> Result<Sources>;
 
-    /// The listing, or its entries at `paths`. `None` if it is of another folder than `root_id`.
+    /// The listing, or its entries at `paths`. `None` if the folder that was listed does not have
+    /// this `root_id`.
     fn listing(&self, root_id: [u8; 8], paths: Option<&BTreeSet<RelPath>>) -> Option<Scan>;
 
     /// Notes that all the news that was taken has reached the mirror.

@@ -1,4 +1,5 @@
-//! Whole passes under fingerprints that are narrowed until they collide, which no binary can do.
+//! Tests whole passes with fingerprints that are weakened until they collide, which the binary
+//! cannot be made to do.
 
 use std::fs;
 use std::path::Path;
@@ -55,7 +56,8 @@ fn colliding_fingerprints_cost_bytes_and_the_result_is_still_right() {
             fs::write(folder.path().join("to"), "").unwrap();
             push(folder.path(), &options);
 
-            // A sum does not see the exchange, so the block that holds it matches falsely.
+            // Swapping two bytes leaves a sum unchanged, so the block that holds them matches
+            // falsely.
             bytes.swap(50_000, 50_001);
             bytes[90_000] ^= 1;
             let file = fs::File::create(folder.path().join("from")).unwrap();

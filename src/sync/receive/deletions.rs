@@ -1,4 +1,4 @@
-//! Choosing what a pass deletes, and holding that against the guards.
+//! Chooses what a one-way pass deletes. This is where the [`guards`] refuse deletions.
 
 use super::Receiver;
 use crate::protocol::{Failure, Offer};
@@ -6,7 +6,7 @@ use crate::store::Scan;
 use crate::sync::guards;
 use crate::tree::Entry;
 
-/// What the guards have made of a pass.
+/// The guards' decision about the deletions of a pass.
 #[derive(Default)]
 pub struct Verdict {
     /// Indices into the destination's listing.
@@ -18,7 +18,8 @@ pub struct Verdict {
 }
 
 impl Receiver<'_> {
-    /// `extras` are the indices of what `present` has and the sender lacks.
+    /// Decides which of `extras` to delete. They are the indices of the entries that `present` has
+    /// and the sender lacks.
     pub(super) fn choose_deletions(
         &self,
         offer: &Offer,

@@ -18,9 +18,10 @@ pub struct Destination {
     pub root: Root,
     /// The path that `root` was opened at.
     pub folder: Vec<u8>,
-    /// It does not exist, which a dry run leaves so. `root` is then some folder above it.
+    /// The destination does not exist, and a dry run does not create it. `root` is then a folder
+    /// above it.
     pub absent: bool,
-    /// It did not exist before this pass.
+    /// The destination did not exist before this pass.
     pub created: bool,
     /// The backup folder: an existing one, and the path beneath that.
     backup: Option<(Root, RelPath)>,

@@ -12,10 +12,12 @@ pub trait Executor: Sync {
     /// is only to be read.
     fn open_for_writing(&self, above: &Root, missing: &RelPath) -> io::Result<Option<Root>>;
 
-    /// Lets the scan into a folder of our own whose mode keeps us out. Returns whether it did.
+    /// Grants the scan access to a folder that we own but whose mode denies it. Returns whether
+    /// that worked.
     fn open_up(&self, target: &mut TreeWriter, folder: &RelPath) -> bool;
 
-    /// Changes the case of a name. `None` if the old spelling is to stand for the new one.
+    /// Changes the case of a name. `None` if nothing is renamed, so that the old spelling stands
+    /// for the new one.
     fn respell(
         &self,
         target: &mut TreeWriter,

@@ -11,7 +11,7 @@ use crate::store::room_for_lists;
 use crate::tree::moves::FolderMoves;
 use crate::tree::{Digest, Entry, Ownership, RelPath};
 
-/// What the sender has stated.
+/// The sender's listing and offer.
 pub struct RemoteOffer {
     pub entries: Vec<Entry>,
     pub removed: Vec<RelPath>,

@@ -50,10 +50,10 @@ pub struct Receiver<'a> {
 pub struct Received {
     pub stats: Stats,
     pub in_step: bool,
-    /// Two-way only: the offered entries that now stand here, with our stamps and their hashes.
+    /// Two-way only: the offered entries that are now in place, with our stamps and their hashes.
     pub taken: Vec<Entry>,
     pub deleted: Vec<RelPath>,
-    /// Two-way only: the offered entries that do not.
+    /// Two-way only: the offered entries that are not in place.
     pub failed: Vec<Entry>,
     /// Two-way only: every path that the pass was about.
     pub concerned: Vec<RelPath>,
@@ -96,7 +96,8 @@ impl<'a> Receiver<'a> {
         Destination::open(self, link).map(drop)
     }
 
-    /// From here on the guards are the usual ones. Two-way, a first pass is several of ours.
+    /// Switches to the normal guards. A two-way mirror's first full pass spans several calls of
+    /// `pass`, so the caller must say when it ends.
     pub fn end_first_pass(&mut self) {
         self.guard = Guard::Normal;
     }

@@ -1,6 +1,6 @@
-//! What has kept paths from being written, so that the sender can be told when it has gone.
+//! Tracks what kept paths from being written, so that the sender can be told when it has gone.
 //!
-//! Looking costs no bytes, so the receiver looks often and the sender can wait long.
+//! Polling for that sends no bytes, so the receiver polls often and the sender can wait long.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,9 +16,10 @@ use crate::protocol::{Feature, Result};
 use crate::store::{Permissions, Root, Space};
 use crate::tree::RelPath;
 
-/// Short enough to count as at once for someone who has just made room.
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// Each look takes a few system calls for each. Beyond these, paths wait for the sender's retry.
+/// How often obstacles are polled. Chosen to feel immediate to someone who has just made room.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// The most obstacles that are tracked. Other paths wait for the sender's retry. Chosen: each poll
+/// takes a few system calls per obstacle.
 const MAX_OBSTACLES: usize = 64;
 
 /// A path that could not be written, with its size and the kind of the error.
@@ -36,7 +37,7 @@ pub struct Obstacles {
     /// The folder that the paths are in, as the receiver's base opens it.
     folder: Vec<u8>,
     by_path: BTreeMap<RelPath, Obstacle>,
-    next_look: Option<Instant>,
+    next_poll: Option<Instant>,
 }
 
 fn space_at(root: &Root, path: &RelPath) -> Option<Space> {
@@ -44,21 +45,23 @@ fn space_at(root: &Root, path: &RelPath) -> Option<Space> {
 }
 
 impl Obstacles {
-    /// Takes in the refusals of a pass that has ended.
+    /// Records the refusals of a pass that has ended.
     pub fn note(&mut self, dest: &Destination, mut refusals: Vec<Refusal>, are_sparse: bool) {
         use io::ErrorKind::*;
         // The smallest file is the first to fit.
         refusals.sort_by_key(|refusal| refusal.1);
         for (path, size, kind) in refusals.into_iter().take(MAX_OBSTACLES) {
             let obstacle = match (kind, space_at(&dest.root, &path)) {
-                // Nobody knows how much it needs, so it is tried whenever the room has doubled.
+                // The space that a sparse file needs is unknown, so it is tried whenever the free
+                // space has doubled.
                 (StorageFull, Some(space)) if are_sparse => {
                     Obstacle::Room(space.free + space.free.max(space.reserve()))
                 }
                 (StorageFull, Some(space)) if space.taken_by(size) > space.free => {
                     Obstacle::Room(space.taken_by(size))
                 }
-                // It would fit by itself, so only a real gain makes another try worth its bytes.
+                // The file would fit by itself, so another try is worth its bytes only once more
+                // space is free.
                 (StorageFull, Some(space)) => {
                     Obstacle::Room(space.free + size.max(space.reserve()))
                 }
@@ -72,7 +75,7 @@ impl Obstacles {
             }
             self.by_path.insert(path, obstacle);
             self.folder.clone_from(&dest.folder);
-            self.next_look.get_or_insert_with(|| Instant::now() + LOOK_INTERVAL);
+            self.next_poll.get_or_insert_with(|| Instant::now() + POLL_INTERVAL);
         }
     }
 
@@ -95,11 +98,11 @@ impl Receiver<'_> {
     /// Resolves when a path that was refused may now be taken.
     pub async fn obstacle_gone(&self) {
         loop {
-            let next_look = self.obstacles.lock().next_look;
-            let Some(next_look) = next_look else { return std::future::pending().await };
-            tokio::time::sleep_until(next_look).await;
+            let next_poll = self.obstacles.lock().next_poll;
+            let Some(next_poll) = next_poll else { return std::future::pending().await };
+            tokio::time::sleep_until(next_poll).await;
             let mut obstacles = self.obstacles.lock();
-            obstacles.next_look = Some(Instant::now() + LOOK_INTERVAL);
+            obstacles.next_poll = Some(Instant::now() + POLL_INTERVAL);
             if matches!(self.base.open(&obstacles.folder), Ok(Ok(root)) if obstacles.has_any_gone(&root))
             {
                 *obstacles = Obstacles::default();
@@ -108,7 +111,8 @@ impl Receiver<'_> {
         }
     }
 
-    /// Idles until a one-way sender speaks or `leave` resolves, and tells it of obstacles that go.
+    /// Waits until a one-way sender sends something or `leave` resolves. Meanwhile it wakes the
+    /// sender whenever an obstacle has gone.
     pub fn wait_for_pass(
         &self,
         link: &mut Link,

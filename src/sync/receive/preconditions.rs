@@ -1,4 +1,5 @@
-//! What a two-way end adds to a pass that it receives: a path changes only with its consent.
+//! The checks that a two-way participant adds to a pass that it receives. A path changes only if
+//! they allow it.
 
 use std::collections::BTreeSet;
 

@@ -10,6 +10,14 @@ use crate::store::{LiveFile, Scan, Scanner, TreeWriter};
 use crate::tree::filter::Filter;
 use crate::tree::{self, Entry, PathSet, RelPath};
 
+/// Without `--delete`, a scan gives up beyond this many entries plus `SCAN_LIMIT_FACTOR` for each
+/// of the sender's. Both are chosen: they trade scanning time against sending the complete listing.
+const SCAN_LIMIT_BASE: usize = 10_000;
+/// See `SCAN_LIMIT_BASE`.
+const SCAN_LIMIT_FACTOR: usize = 4;
+/// POSIX's `S_IRUSR | S_IXUSR`, which the owner needs to scan a folder.
+const OWNER_READ_SEARCH: u16 = 0o500;
+
 impl Receiver<'_> {
     fn scan_paths(
         &self,
@@ -47,9 +55,9 @@ impl Receiver<'_> {
         }
     }
 
-    /// All that lies in the scope. Unless extras are to be deleted, they only cost time, so the
-    /// scan gives up if it finds far more than the sender's `count`, and with the sender's
-    /// `listing` it stays out of foreign folders.
+    /// Scans the whole scope. Without `--delete`, extra paths only cost time. The scan then gives
+    /// up if it finds far more than the sender's `count`, and skips folders that are not in the
+    /// sender's `listing`.
     pub(super) fn scan(
         &self,
         dest: &Destination,
@@ -59,7 +67,8 @@ impl Receiver<'_> {
         let (count, listing) = if self.options.delete { (None, None) } else { (count, listing) };
         let enter =
             |path: &RelPath| listing.is_none_or(|listing| tree::find(listing, path).is_some());
-        let limit = count.map_or(usize::MAX, |count| 10_000 + 4 * count as usize);
+        let limit =
+            count.map_or(usize::MAX, |count| SCAN_LIMIT_BASE + SCAN_LIMIT_FACTOR * count as usize);
         let mut scan = self.scan_paths(dest, &self.begin.scope, &enter, limit);
         if self.options.hard_links {
             scan.join_hard_links();
@@ -68,7 +77,7 @@ impl Receiver<'_> {
         scan
     }
 
-    /// Only the offered paths, and all in the folders that are to go.
+    /// Looks up only the offered paths, and everything in the folders that are to be deleted.
     pub(super) fn look_up(&self, dest: &Destination, new: &[Entry], removed: &[RelPath]) -> Scan {
         let found: Vec<Entry> = match dest.absent {
             true => Vec::new(),
@@ -89,7 +98,8 @@ impl Receiver<'_> {
         scan
     }
 
-    /// Scans on into folders of our own whose modes kept us out. They are listed as they were.
+    /// Extends the scan into folders that we own but whose modes denied access. They are listed
+    /// with their original modes.
     pub(super) fn open_up(
         &self,
         dest: &Destination,
@@ -101,7 +111,7 @@ impl Receiver<'_> {
         while !scan.problems.is_empty() {
             let closed = scan.entries.iter().filter(|old| {
                 old.is_folder()
-                    && old.attrs.mode & 0o500 != 0o500
+                    && old.attrs.mode & OWNER_READ_SEARCH != OWNER_READ_SEARCH
                     && !before.contains_key(&old.path)
             });
             let opened =

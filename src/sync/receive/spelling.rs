@@ -1,4 +1,5 @@
-//! Paths that answer to a name which no listing shows, as on a file system that folds case.
+//! Handles paths that exist under a name which no listing shows, as on a file system that folds
+//! case.
 
 use std::collections::HashMap;
 
@@ -10,12 +11,13 @@ use crate::protocol::Code;
 use crate::store::{Scan, TreeWriter};
 use crate::tree::{self, Entry, RelPath};
 
-/// A folder and a file in it may both be spelled anew, and so on down.
+/// The most rounds of renaming. A folder and a file in it may both change case, and each level
+/// takes a round. Chosen: trades depth against one scan per round.
 const MAX_RESPELLINGS: usize = 8;
 
 impl Receiver<'_> {
-    /// The paths that were looked up one by one, and found under another spelling. Two-way, they
-    /// are refused already, as not expected.
+    /// The paths that were looked up one by one, and found under another spelling. A two-way pass
+    /// gets none, since its preconditions already refuse them as unexpected.
     pub(super) fn misspelled(&self, dest: &Destination, found: &Scan) -> Vec<RelPath> {
         let paths = found.entries.par_iter().map(|entry| &entry.path);
         paths
@@ -24,9 +26,9 @@ impl Receiver<'_> {
             .collect()
     }
 
-    /// Deals with offered paths that the scan did not list, though something answers to them: a
-    /// thing that a rule hides, or another spelling on a file system that folds case. Returns the
-    /// paths that cannot be written.
+    /// Handles offered paths that exist although the scan did not list them. Either a rule hides
+    /// them, or they have another spelling on a file system that folds case. Returns the paths that
+    /// cannot be written.
     pub(super) fn resolve_case_collisions(
         &self,
         dest: &Destination,

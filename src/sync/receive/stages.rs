@@ -45,7 +45,8 @@ impl Receiver<'_> {
 
         let policy = PlanPolicy { update: self.options.update, distrust_times: is_partial };
         let mut plan = plan(&new, old, &offer.unread, &moved, policy);
-        // A path that is to go may be another spelling of one that stays. Only a whole pass can tell.
+        // A path to be deleted may be another spelling of one that stays. Only a whole pass can
+        // tell, so until then nothing is deleted.
         let needs_whole_pass = is_partial && !colliding.is_empty();
         let extras = if needs_whole_pass { Vec::new() } else { std::mem::take(&mut plan.extras) };
         let mut verdict = self.choose_deletions(&offer, &present, extras);

@@ -1,4 +1,4 @@
-//! Files into bundles, and bundles onto the link. Reading, compressing and sending overlap.
+//! Packs files into bundles and sends them. Reading, compressing and sending overlap.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -21,12 +21,14 @@ use crate::store::LiveFile;
 use crate::sync::{check, tag};
 use crate::tree::Entry;
 
-/// So many bundles are compressed while the next is filled.
+/// The most bundles that are being compressed at once. Chosen: trades overlap against memory.
 const IN_FLIGHT: usize = 2;
+/// Progress is reported after this many compressed bytes. Chosen to keep the bar moving on a slow
+/// link.
 const PROGRESS_STEP: usize = 16 << 10;
 
 pub enum PendingFile {
-    /// From this pass's rounds, with the private copy that they ran on, if any.
+    /// A delta from this pass's rounds, with the private copy of the file that they ran on, if any.
     Fresh(Delta, Option<Box<LiveFile>>),
     Prepared(Arc<Prepared>),
 }
@@ -52,9 +54,9 @@ impl<'a> BundleWriter<'a> {
         Effort { link_rate: link.rate(), in_bulk: self.in_bulk }
     }
 
-    /// The inner error is the file's own, after which the others go on. `arrived` is what the
-    /// receiver has of it from an earlier run.
-    pub fn ship(
+    /// Adds a file to the bundles. The inner error affects only this file. `arrived` is the length
+    /// and check of what the receiver has of it from an earlier run.
+    pub fn add_file(
         &mut self,
         link: &mut Link,
         file: u32,
@@ -145,7 +147,8 @@ impl<'a> BundleWriter<'a> {
         let thread = std::thread::Builder::new().spawn(compress);
         self.in_flight
             .push_back(thread.map_err(|error| Code::FileIo.of("cannot start a thread", &error))?);
-        // Such a bundle is quick to compress, and the receiver can copy while we read on.
+        // A bundle with few new bytes compresses quickly, so it is sent at once. The receiver can
+        // then copy from its basis while we read on.
         self.drain(link, if few_new_bytes { 0 } else { IN_FLIGHT - 1 })
     }
 

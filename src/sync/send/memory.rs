@@ -15,14 +15,29 @@ use crate::sync::{Context, Sources};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
 /// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
+/// Chosen: trades disk space against patches that need no round trip.
 const MIN_CAP: u64 = 4 << 20;
-/// While there is room, each file gets at least this much, so a smaller one is its own sketch.
+/// While there is room, each file's sketch may take at least this much, so a smaller file is stored
+/// whole. Chosen: trades disk space against the size of patches.
 const MAX_FLOOR: u64 = 64 << 10;
-/// A stored sketch's header and row, and an entry's row without its path.
+/// Estimated bytes for a stored sketch's header and row.
 const SKETCH_OVERHEAD: u64 = 128;
+/// Estimated bytes for an entry's row, without its path.
 const ROW_OVERHEAD: u64 = 80;
-/// Sketches are made and stored in batches of about this many bytes.
+/// Sketches are made and stored in batches of about this many bytes. Chosen: trades memory against
+/// the number of transactions.
 const BATCH_BYTES: u64 = 4 << 20;
+/// A file gets no sketch if its quota is below both this and its size. Chosen: twice
+/// `SKETCH_OVERHEAD`.
+const MIN_SKETCH_BYTES: u64 = 256;
+/// A sketch's usual share of its file's size: a fiftieth, like the default cap.
+const MAX_THOUSANDTHS: u64 = 20;
+/// If the changes exceed twice the resized files by more than this, most files were probably only
+/// touched, and reconciliation is cheaper. Chosen: trades bytes against round trips.
+const MANY_TOUCHED: usize = 256;
+/// This many new paths beside a removal may be a moved folder, which reconciliation finds. Chosen:
+/// trades bytes against round trips.
+const MANY_CREATED: usize = 16;
 
 /// How a listing differs from what is remembered.
 #[derive(Clone, Default)]
@@ -55,22 +70,23 @@ impl Changes {
         self.removed.iter().filter(|path| !path.is_root()).cloned().collect()
     }
 
-    /// Whether naming each change costs less than a survey, and is as safe.
+    /// Whether naming each change costs less than reconciliation, and is as safe.
     pub fn is_cheap(&self) -> bool {
         let created =
             || self.pairs().filter(|(_, before)| before.is_none()).map(|(entry, _)| &entry.path);
         let resized = self
             .pairs()
             .filter(|(entry, before)| before.is_none_or(|before| before.size() != entry.size()));
-        let mostly_touched = self.entries.len() > 256 + 2 * resized.count();
-        let maybe_moved = !self.removed.is_empty() && created().count() >= 16;
+        let mostly_touched = self.entries.len() > MANY_TOUCHED + 2 * resized.count();
+        let maybe_moved = !self.removed.is_empty() && created().count() >= MANY_CREATED;
         // Only a scan shows how a receiver that folds case spells a name.
         let folded = |path: &RelPath| String::from_utf8_lossy(path.bytes()).to_lowercase();
         let removed: HashSet<String> = self.removed.iter().map(folded).collect();
         !(mostly_touched || maybe_moved || created().any(|path| removed.contains(&folded(path))))
     }
 
-    /// Takes out the files that were written to without a trace in their entries.
+    /// Removes and returns the changed files whose size and time are the same as before.
+    /// Reconciliation would not notice them.
     pub fn take_hidden(&mut self) -> Self {
         let all =
             std::mem::take(&mut self.entries).into_iter().zip(std::mem::take(&mut self.before));
@@ -125,7 +141,7 @@ struct SketchQuota {
 impl SketchQuota {
     fn of(self, size: u64) -> u64 {
         let room = (size / 1000 * self.thousandths).max(size.min(self.floor));
-        if room < size.min(256) || size == 0 { 0 } else { room }
+        if room < size.min(MIN_SKETCH_BYTES) || size == 0 { 0 } else { room }
     }
 }
 
@@ -146,12 +162,14 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(context: &Context, id: MirrorId) -> Self {
-        let quota = SketchQuota { thousandths: 20, floor: MAX_FLOOR, listing: true }.into();
+        let quota =
+            SketchQuota { thousandths: MAX_THOUSANDTHS, floor: MAX_FLOOR, listing: true }.into();
         let (index, durability) = (context.index.clone(), Durability::Eventual);
         Self { index, id, cap: context.state_cap, quota, durability }
     }
 
-    /// For what two sides agreed on. Old rows would be believed, so a failed write is an error.
+    /// The memory of a two-way mirror's ancestors. Outdated rows would be trusted, so a failed
+    /// write is an error.
     pub fn of_agreement(context: &Context, id: MirrorId) -> Self {
         Self { durability: Durability::Synced, ..Self::new(context, id) }
     }
@@ -168,14 +186,16 @@ impl Memory {
         let rows: u64 =
             listing.iter().map(|entry| ROW_OVERHEAD + entry.path.bytes().len() as u64).sum();
         let cap = match self.cap {
-            // The database wastes some of each page.
+            // Allow an eighth of the cap for the space that the database wastes in each page.
             Some(cap) => (cap / 8 * 7).saturating_sub(rows),
             None => (listing.iter().map(Entry::size).sum::<u64>() / 50).max(MIN_CAP),
         };
         let fits = needs_listing || self.cap.is_none_or(|cap| rows <= cap);
-        let floors = [MAX_FLOOR, 16 << 10, 4 << 10, 1 << 10, 256].map(|floor| (20, floor));
-        let mut choices =
-            floors.into_iter().chain([20, 15, 10, 5, 2, 1].map(|thousandths| (thousandths, 0)));
+        let floors = [MAX_FLOOR, 16 << 10, 4 << 10, 1 << 10, MIN_SKETCH_BYTES]
+            .map(|floor| (MAX_THOUSANDTHS, floor));
+        let mut choices = floors
+            .into_iter()
+            .chain([MAX_THOUSANDTHS, 15, 10, 5, 2, 1].map(|thousandths| (thousandths, 0)));
         let quota = |(thousandths, floor)| SketchQuota { thousandths, floor, listing: fits };
         let chosen = choices.find(|&choice| {
             let rooms =
@@ -190,8 +210,8 @@ impl Memory {
         Changes::between(&self.listing(), listing)
     }
 
-    /// Takes out the files whose stamps alone have changed, as after a remount or a new hard link,
-    /// and returns them. A local hash tells them from those that were written to.
+    /// Removes and returns the files whose stamps alone have changed, as after a remount or a new
+    /// hard link. A local hash tells them from files that were written to.
     pub fn take_unchanged(&self, changes: &mut Changes, sources: &Sources) -> Vec<Entry> {
         let known_hash = |(entry, before): (&Entry, &Option<Box<Entry>>)| {
             let before = before

@@ -28,15 +28,19 @@ use crate::sketch::Seed;
 use crate::store::{LiveFile, Scan};
 use crate::tree::{self, Digest, Entry, Kind, Ownership, PathSet, RelPath};
 
-/// More unread paths than this are not named, and nothing is deleted instead.
+/// If more paths than this are unread, the offer names none and forbids all deletions instead.
+/// Chosen to bound the size of the offer.
 const MAX_UNREAD: usize = 10_000;
 
-/// Asking first takes a round trip. On a fast link this much goes in that time, and on a costly one
-/// the bytes of one refusal are a small loss.
+/// The most new bytes of a file that are sent without asking first, which takes a round trip.
+/// Chosen: a fast link carries this much in that time, and on a costly link it is a small loss if
+/// the receiver refuses the file.
 const MAX_UNASKED: u64 = 64 << 10;
-/// About what asking costs.
+/// The same limit for a file that is likely to be refused. Chosen as about the bytes that asking
+/// costs.
 const MAX_UNASKED_AFTER_REFUSAL: u64 = 256;
-/// A bound on memory. More refusals than this come from one cause, and are refused as new files.
+/// The most refused paths that are remembered. Chosen to bound memory: more than this have one
+/// common cause, and fall under the limit for new files.
 const MAX_REFUSED: usize = 10_000;
 
 pub struct Sender<'a> {
@@ -49,7 +53,7 @@ pub struct Sender<'a> {
 
 /// What a sender keeps from pass to pass. It holds no source open, so that it can be unmounted.
 pub struct SenderState {
-    /// What the receiver keeps, as far as it has said.
+    /// Which owner attributes the receiver keeps, as far as it has said.
     ownership: Ownership,
     /// The guard of the next pass.
     guard: Guard,
@@ -123,11 +127,11 @@ impl<'a> Sender<'a> {
         let mut changes = self.memory.map(|memory| memory.changes(&scan.entries));
         changes.iter_mut().try_for_each(|changes| self.drop_unchanged(changes))?;
 
-        // What fails in a first pass of changes is not offered again in the whole one.
+        // Paths that fail in a first pass of changes are left out of the whole pass that follows.
         let (mut failed, mut rest) = (Vec::new(), None);
         let usual = self.sender_state.guard == Guard::Normal && empty_roots.is_empty();
         if let Some(known) = changes.as_mut().filter(|changes| usual && changes.remembered) {
-            // A limit on deletions must see all of them at once, and only a survey does.
+            // A limit on deletions must see all of them at once, which takes reconciliation.
             let limited = self.options.max_delete.is_some() && !known.removed.is_empty();
             // A dry run leaves the receiver as it is, so a check would find every change again.
             let (first, check) = match known.is_cheap() && !limited && !self.options.dry_run {
@@ -192,8 +196,8 @@ impl<'a> Sender<'a> {
         Ok(PassResult { report, failed_entries: failed, ..PassResult::default() })
     }
 
-    /// `scan` as the receiver should have it while the paths that are `held` back wait. Folders
-    /// stay in it, since what is in them needs them.
+    /// Returns `scan` with the `held` paths as the receiver last had them, or left out if that is
+    /// unknown. Folders always stay, since their contents need them.
     pub fn without<'p>(&self, scan: &Scan, held: impl Iterator<Item = &'p RelPath>) -> Scan {
         let (held, mut scan) = (BTreeSet::from_iter(held), scan.clone());
         scan.entries.retain_mut(|entry| {
@@ -257,7 +261,7 @@ impl<'a> Sender<'a> {
         Ok(passed)
     }
 
-    /// `files` are the numbers that the changed entries had in the pass.
+    /// Stores the changes that arrived. `files` are the numbers that their entries had in the pass.
     fn remember(
         &self,
         changes: &Changes,
@@ -282,7 +286,7 @@ pub fn offer(scan: &Scan, empty_roots: PathSet) -> Offer {
     Offer { extent: Extent::Complete, scan_ok: scan.is_scan_ok() && named, unread, empty_roots }
 }
 
-/// Finds the cheapest way to state `listing` to the peer. `None` if it has the same already.
+/// Finds the cheapest way to describe `listing` to the peer. `None` if the peer's listing is equal.
 pub fn reconcile(
     link: &mut Link,
     listing: &[Entry],

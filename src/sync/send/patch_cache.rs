@@ -1,5 +1,5 @@
 //! Patches made from memory, before the receiver is asked anything. Mirrors of one source share a
-//! workshop, so that those at the same version share the work.
+//! [`PatchCache`], so that those at the same version share the work.
 
 use std::collections::HashMap;
 use std::io;
@@ -18,15 +18,21 @@ use crate::protocol::Sketching;
 use crate::store::LiveFile;
 use crate::tree::{Entry, RelPath, Stamp, Time};
 
-/// A changed file this small goes whole rather than wait for a round trip, and so does a new file
-/// up to the second size, as long as there are few and none may be a rename.
+/// A changed file up to this size is sent whole, without waiting for a round trip. This limit and
+/// the next two are chosen: they trade bytes against that round trip.
 const WHOLE_CHANGED: u64 = 1024;
+/// A new file up to this size is sent whole too, unless a removal means that it may be a rename.
 const WHOLE_NEW: u64 = 16 << 10;
+/// Those two rules apply only to a pass with at most this many changed entries.
 const FEW_FILES: usize = 64;
-/// The caches start afresh at so many entries.
+/// Each cache is cleared when it outgrows its limit on entries. The limits are chosen: they trade
+/// memory against work that mirrors repeat.
 const KEPT_PATCHES: usize = 4096;
 const KEPT_BUNDLES: usize = 8;
+/// A bundle with more new bytes than this is not cached. Chosen to bound memory.
 const MAX_KEPT_BUNDLE: usize = 1 << 20;
+/// A patch with this many copies or more is not cached. Chosen to bound memory.
+const MAX_KEPT_COPIES: usize = 2048;
 
 /// A delta to one consistent version of a file.
 pub struct Prepared {
@@ -54,7 +60,8 @@ impl Prepared {
         (file.file_size, file.mtime) == (self.file_size, self.mtime)
     }
 
-    /// `file` as that version. If it has changed other than by growing, the hash will show it.
+    /// Limits `file` to that version. If it has changed other than by growing, the hash check
+    /// fails.
     pub fn view(&self, file: LiveFile) -> io::Result<LiveFile> {
         let mut file = file.cut_to(self.file_size);
         file.mtime = self.mtime;
@@ -67,17 +74,17 @@ impl Prepared {
 }
 
 /// The path, the hash of the version that the mirror has, and the stamp of the new one.
-type Order = (RelPath, Option<[u8; 32]>, Stamp);
+type PatchKey = (RelPath, Option<[u8; 32]>, Stamp);
 
 #[derive(Default)]
 pub struct PatchCache {
     /// Held while patches or sketches are made, never while a link is waited for.
-    patches: Mutex<HashMap<Order, Option<Arc<Prepared>>>>,
+    patches: Mutex<HashMap<PatchKey, Option<Arc<Prepared>>>>,
     bundles: Mutex<HashMap<blake3::Hash, Arc<Vec<u8>>>>,
 }
 
 impl PatchCache {
-    /// Keeps other mirrors waiting, so that they find the work done instead of doing it too.
+    /// Locks the cache. Other mirrors wait, and then find the work done instead of repeating it.
     pub(super) fn occupy(&self) -> MutexGuard<'_, impl Sized> {
         self.patches.lock()
     }
@@ -90,7 +97,7 @@ impl PatchCache {
             .zip(&changes.before)
             .zip(0..)
             .filter(|((entry, _), _)| entry.is_file());
-        let orders: Vec<(u32, &Entry, Order)> = files
+        let jobs: Vec<(u32, &Entry, PatchKey)> = files
             .filter_map(|((entry, before), file)| {
                 let hash = before.as_ref().and_then(|before| before.kind.hash()).copied();
                 let whole = match before.as_ref().and_then(|before| before.kind.file_size()) {
@@ -102,24 +109,28 @@ impl PatchCache {
             })
             .collect();
         let mut patches = self.patches.lock();
-        let make = |(file, entry, order): &(u32, &Entry, Order)| {
-            let kept = patches.get(order).filter(|_| !entry.stamp.racy).cloned();
+        let make = |(file, entry, patch_key): &(u32, &Entry, PatchKey)| {
+            let kept = patches.get(patch_key).filter(|_| !entry.stamp.racy).cloned();
             (
                 *file,
                 kept.unwrap_or_else(|| {
-                    prepare(sender, entry, order.1).ok().flatten().map(Arc::new)
+                    prepare(sender, entry, patch_key.1).ok().flatten().map(Arc::new)
                 }),
             )
         };
-        let made: Vec<_> = orders.par_iter().map(make).collect();
+        let made: Vec<_> = jobs.par_iter().map(make).collect();
         if patches.len() > KEPT_PATCHES {
             patches.clear();
         }
-        let kept =
-            orders.into_iter().zip(&made).map(|((_, _, order), made)| (order, made.1.clone()));
+        let kept = jobs
+            .into_iter()
+            .zip(&made)
+            .map(|((_, _, patch_key), made)| (patch_key, made.1.clone()));
         patches.extend(
-            kept.filter(|kept| kept.1.as_ref().is_none_or(|made| made.delta.copies.len() < 2048))
-                .take(KEPT_PATCHES),
+            kept.filter(|kept| {
+                kept.1.as_ref().is_none_or(|made| made.delta.copies.len() < MAX_KEPT_COPIES)
+            })
+            .take(KEPT_PATCHES),
         );
         made.into_iter().filter_map(|(file, prepared)| Some((file, prepared?))).collect()
     }
@@ -145,7 +156,7 @@ impl PatchCache {
     }
 }
 
-/// `None` if the receiver must be asked.
+/// Makes a patch from memory. `None` if the receiver must be asked.
 fn prepare(
     sender: &Sender,
     entry: &Entry,
@@ -164,7 +175,8 @@ fn prepare(
         None if old_hash.is_none() || new.size() <= WHOLE_CHANGED => Delta::whole(false),
         None => return Ok(None),
     };
-    // A threshold means what it does without memory: the edits up to k, and else the whole file.
+    // A threshold k means the same as without memory: send the edits if there are at most k, and
+    // otherwise the whole file.
     if let Sketching::OneSided { k } | Sketching::TwoSided { k } = sender.options.sketching {
         match delta.method {
             Method::Edits { distance } if distance <= k => {}

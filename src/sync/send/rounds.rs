@@ -1,4 +1,4 @@
-//! One file at the sender, from the receiver's first word about it to its delta.
+//! The sender's state for one file, from the receiver's first request to the finished delta.
 
 use std::io;
 
@@ -78,8 +78,8 @@ impl Stage {
         })
     }
 
-    /// A file that shrank or a sketch that does not fit may do better next time. Other errors
-    /// are the file's own.
+    /// The stage after `error`. A file that shrank or a sketch that does not fit leads to another
+    /// attempt. Any other error makes the file unreadable.
     pub fn after_error(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidData => Self::Postponed,

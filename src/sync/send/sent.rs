@@ -11,7 +11,7 @@ pub struct Sent {
     pub hash: Option<[u8; 32]>,
 }
 
-/// By file. A map would take twice the memory, and there may be millions.
+/// What was sent, sorted by file. A map would take twice the memory, and there may be millions.
 #[derive(Default)]
 pub struct SentFiles(Vec<(u32, Sent)>);
 

@@ -23,7 +23,8 @@ impl Sources {
 
     /// Changes a sorted scan of `scope` so that it lists the snapshots.
     pub(super) fn fold_databases(&self, root: &Root, scope: &PathSet, scan: &mut Scan) {
-        // The log of a path that was named by itself is not in the scan, nor is an excluded one.
+        // The scan lacks a database's log if the database was named by itself, or if the log is
+        // excluded.
         let mut owners = BTreeSet::from_iter(scope.tops().cloned());
         let has_excluded_log = |entry: &&Entry| {
             sqlite::may_be_database(entry.size())
@@ -46,7 +47,8 @@ impl Sources {
                 _ if self.options.two_way => scan.unread.push(entry.path.clone()),
                 (Companion::SharedMemory, _) | (_, None) => {}
                 (Companion::Journal, _) if database.is_locked() => {}
-                // An empty one replaces any older one at the mirror, which would spoil the snapshot.
+                // Send it as an empty file, to replace any older one at the mirror, which would
+                // corrupt the snapshot.
                 (_, Some(Entry { attrs, stamp, .. })) => {
                     (entry.attrs.mtime, entry.stamp) =
                         (attrs.mtime, tree::Stamp { linked: false, ..stamp });

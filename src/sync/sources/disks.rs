@@ -1,4 +1,4 @@
-//! Disks that are mounted within a source. What is on one that has gone was not deleted.
+//! Refuses to delete the copy of a disk that was mounted within a source and is now missing.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -33,7 +33,7 @@ impl Sources {
             let is_inner = path.parent().is_some_and(|parent| tops.covers(&parent));
             (is_inner && !self.filter.hides(&path, true)).then_some(path)
         };
-        // The origin of the disk at `path`, if it is there now and was there for the scan.
+        // The root id of the disk at `path`, if it is there now and was there for the scan.
         let root_id_at = |key: &RelPath, path: &RelPath| {
             let now = self.attr_policy.look(root, path).ok()??;
             let is_as_listed = tree::find(&scan.entries, path)

@@ -111,7 +111,8 @@ impl Sources {
         })
     }
 
-    /// Tells the folder that a mirror's one source is, or lies in, from any that replaces it.
+    /// The root id of the folder that a mirror's one source is, or lies in. It differs for any
+    /// folder that replaces this one.
     pub fn root_id(&self, context: &Context) -> Result<[u8; 8]> {
         let root = self.first_root()?;
         let top = self.groups[0].1.tops().next().filter(|_| !self.begin.lone);
@@ -134,7 +135,7 @@ impl Sources {
         self.groups.iter().map(|group| &group.0)
     }
 
-    /// Once `is_cancelled`, it returns soon, with a scan that has nothing to offer.
+    /// Scans all sources. Once `is_cancelled` returns true, it stops soon and returns no entries.
     pub fn scan(&self, context: &Context, is_cancelled: &(dyn Fn() -> bool + Sync)) -> Scan {
         let mut scan = self.scan_within(&self.begin.scope, &|_| !is_cancelled());
         if is_cancelled() {
@@ -162,7 +163,7 @@ impl Sources {
             let mut part = scanner.scan(&scope);
             self.fold_databases(root, &scope, &mut part);
             if !scan.entries.is_empty() {
-                // Of two sources for one path a folder wins, and otherwise the first.
+                // If two sources have the same path, a folder wins, and otherwise the first source.
                 scan.entries.append(&mut part.entries);
                 scan.entries
                     .sort_by(|a, b| (&a.path, !a.is_folder()).cmp(&(&b.path, !b.is_folder())));
@@ -175,7 +176,7 @@ impl Sources {
                 scan.entries.extract_if(.., |entry| matches!(entry.kind, Kind::Special { .. }));
             let specials = Vec::from_iter(specials.map(|entry| entry.path));
             if let Some(first) = specials.first() {
-                // Once, since a mirror scans again and again.
+                // Warn only once, since a mirror scans again and again.
                 static SAID: Once = Once::new();
                 let shown = self.show(first);
                 SAID.call_once(|| {
@@ -203,7 +204,8 @@ impl Sources {
                 hash(self.open_file(entry, &context.index)?.cut_to(entry.size()))
             });
             context.index.save_hashes();
-            // One-way, the trouble shows when the file's contents are asked for.
+            // In a one-way pass the error is reported later, when the file's contents are asked
+            // for.
             for (path, error) in unreadable.iter().filter(|_| self.options.two_way) {
                 match self.groups.first() {
                     Some((root, _))
@@ -228,7 +230,8 @@ impl Sources {
             .collect()
     }
 
-    /// A database that is in use is copied to the folder of the `index`.
+    /// Opens a file for sending. A database that is in use is first copied to the folder of
+    /// `index`.
     pub fn open_file(&self, entry: &Entry, index: &Index) -> io::Result<LiveFile> {
         let mut opened = Err(io::ErrorKind::NotFound.into());
         for (root, _) in self.groups.iter().filter(|(_, tops)| tops.covers(&entry.path)) {

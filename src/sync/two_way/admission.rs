@@ -1,4 +1,4 @@
-//! Which changes of a pass a two-way end takes, and what they do to its history.
+//! Decides which changes of a pass a two-way participant takes, and updates its history.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,8 +12,8 @@ use crate::sync::receive::{PendingChange, Preconditions, Received};
 use crate::tree::two_way::{Change, Claim, Lineage, Record};
 use crate::tree::{self, Entry, PathSet, RelPath};
 
-/// The paths that a full pass has decided with both ends' claims at hand, and this end's listing.
-/// The decision holds even where the sender's version is not the newer one.
+/// The paths that a full pass has decided from both sides' claims, and this side's listing. The
+/// decision holds even where the sender's version is not the newer one.
 #[derive(Clone, Copy)]
 pub struct Decided<'a> {
     pub listed: &'a LocalState,
@@ -108,14 +108,15 @@ impl<'a> Admission<'a> {
         }
         let outline = |entry: &Entry| (entry.is_folder(), entry.size(), entry.attrs.clone());
         if own.is_same_version(theirs) && now.map(outline) == offered.map(outline) {
-            // It has come by another way already.
+            // This version has already arrived by another route.
             return Some(adopted);
         }
         let is_folder_brought_back =
             offered.is_some_and(Entry::is_folder) && !now.is_some_and(Entry::is_folder);
         is_decided.then(|| match theirs.lineage.current() {
             None => renewed(),
-            // It comes back only for what is in it, so its deletion must still win once that goes.
+            // The folder returns only for its contents, so its deletion must still win once they
+            // are gone.
             Some(_) if is_folder_brought_back => theirs.lineage.clone(),
             Some(_) if now.is_none() && !own.lineage.covers(&theirs.lineage) => adopted.clone(),
             // A choice between two versions is a new one, so that no third mirror undoes it.
@@ -161,7 +162,7 @@ impl Preconditions for Admission<'_> {
                 (Some(now), Some(earlier)) => now.unchanged_since(earlier),
                 (now, earlier) => now.is_none() && earlier.is_none(),
             };
-            // What lies beneath a path that goes has no claim of its own.
+            // A path beneath a removed path has no claim of its own.
             let above = || path.ancestors().find_map(|above| claims.get(&above));
             let theirs = claims.get(path).map(|&claim| claim.clone()).unwrap_or_else(|| Claim {
                 lineage: above().map(|above| above.lineage.beneath()).unwrap_or_default(),

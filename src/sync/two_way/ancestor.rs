@@ -1,4 +1,5 @@
-//! What one end remembers of its last agreement with the other, and the claims that follow from it.
+//! What one participant remembers of its last agreement with the other, and the claims that follow
+//! from it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +19,7 @@ pub struct Mark {
     lineage: Lineage,
     /// `None` for an ancestor that 0.1.0 stored.
     contents_version: Option<Version>,
-    /// The rules of a pass have hidden the path since, so nobody saw what became of it.
+    /// The rules of a later pass have hidden the path, so nobody saw what became of it.
     pub unseen: bool,
 }
 
@@ -35,7 +36,7 @@ impl Mark {
 
 /// The ancestors of one pair of folders.
 pub struct Ancestors {
-    /// The entries, with this end's stamps.
+    /// The entries, with this side's stamps.
     pub memory: Memory,
     index: Index,
     marks: Table<Mark>,
@@ -91,7 +92,7 @@ pub struct Agreement {
     pub marks: BTreeMap<RelPath, Mark>,
 }
 
-/// What one end knows about some paths.
+/// What one participant knows about some paths.
 #[derive(Default)]
 pub struct LocalState {
     pub agreement: Agreement,
@@ -123,7 +124,7 @@ pub struct OwnClaim<'a> {
 }
 
 impl OwnClaim<'_> {
-    /// The claim without what the other end has heard before.
+    /// The claim without the versions that the other side already knows.
     pub fn shortened(&self) -> Claim {
         Claim { lineage: self.claim.lineage.beyond(&self.known), ..self.claim.clone() }
     }

@@ -11,6 +11,7 @@ use crate::sync::receive_report;
 use crate::tree::two_way::{Claims, Decision, Side, conflict_name};
 use crate::tree::{self, Entry, RelPath};
 
+/// The renames in one message. Chosen to keep a message small even with long paths.
 const RENAMES_AT_ONCE: usize = 16;
 
 impl Participant<'_> {

@@ -1,4 +1,4 @@
-//! One end's own folder: which it is, what of it is mirrored, and what that holds now.
+//! One participant's own folder: its identity, which paths are mirrored, and their present state.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -15,7 +15,8 @@ use crate::tree::filter::Filter;
 use crate::tree::two_way::{Lineage, Record};
 use crate::tree::{self, PathSet, RelPath};
 
-/// A path that other mirrors change this often while it is looked at is left to a later pass.
+/// How often a path is examined again when other mirrors change it meanwhile. After that it is left
+/// to a later pass. Chosen to bound the work.
 const MAX_LOOKS: usize = 4;
 
 /// Some paths of the folder as they are now.
@@ -38,7 +39,7 @@ impl View {
         above.filter(is_no_folder).fold(own, |own, above| above.lineage.beneath().after(&own))
     }
 
-    /// Takes in a later look at the paths of `later`.
+    /// Merges in a later view of some paths.
     fn add(&mut self, later: Self) {
         self.scan.append(later.scan);
         self.scan.sort();
@@ -102,8 +103,8 @@ impl<'a> Folder<'a> {
         !path.is_root() && !self.backups.covers(path) && !self.private.covers(path)
     }
 
-    /// The whole folder. Where `was_unseen` holds, a path that is missing was not seen to go, so
-    /// it is forgotten instead of counted as deleted. Those paths are returned too, in order.
+    /// Lists the whole folder. A missing path for which `was_unseen` holds may not have been
+    /// deleted, so it is forgotten instead. The forgotten paths are returned too, in order.
     pub fn list(
         &self,
         sources: &Sources,
@@ -130,8 +131,8 @@ impl<'a> Folder<'a> {
         Ok((self.observe(sources, baseline, paths, scan, MAX_LOOKS)?, vanished))
     }
 
-    /// These paths, and all that the history has beneath them. No event names what went with a
-    /// folder, or what left a new one before it was watched.
+    /// Examines these paths, and all that the history has beneath them. No event names the contents
+    /// of a folder that was removed, or what left a new folder before it was watched.
     pub fn examine(&self, sources: &Sources, mut paths: BTreeSet<RelPath>) -> Result<View> {
         paths.retain(|path| !path.is_root());
         let tops = PathSet::from_iter(paths.iter().cloned());
@@ -141,7 +142,7 @@ impl<'a> Folder<'a> {
     }
 
     fn look(&self, sources: &Sources, paths: BTreeSet<RelPath>, looks_left: usize) -> Result<View> {
-        // A folder that has gone says something about the paths beneath it.
+        // Include the folders above, since a folder's deletion bears on the paths beneath it.
         let above = BTreeSet::from_iter(paths.iter().flat_map(RelPath::ancestors));
         let paths =
             BTreeSet::from_iter(paths.into_iter().chain(above).filter(|path| !path.is_root()));

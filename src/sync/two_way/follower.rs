@@ -1,4 +1,4 @@
-//! The end that was dialled.
+//! The participant that was dialled. It does what the leader asks.
 
 use std::collections::BTreeSet;
 
@@ -23,19 +23,19 @@ use crate::tree::{self, Ownership, PathSet, RelPath};
 struct Round {
     /// What the leader was told.
     listed: Listed,
-    /// The paths whose claims it asked for.
+    /// The paths whose claims the leader asked for.
     asked: BTreeSet<RelPath>,
     /// The paths that were sent or received since.
     passed: BTreeSet<RelPath>,
-    /// The paths that it left as they are.
+    /// The paths that the leader left unsettled.
     unsettled: PathSet,
-    /// For all those paths.
+    /// Bounds the memory for the paths that the leader names.
     memory_budget: MemoryBudget,
 }
 
 pub struct Follower<'a> {
-    end: Participant<'a>,
-    /// The origin of the leader's folder.
+    participant: Participant<'a>,
+    /// The root id of the leader's folder.
     counterpart: [u8; 8],
     round: Option<Round>,
     /// Paths that may have changed here.
@@ -45,7 +45,7 @@ pub struct Follower<'a> {
     /// Only a full pass can do what there is to do.
     wants_full_pass: bool,
     asked_for_turn: bool,
-    /// The last listing had no errors, so deletions may go.
+    /// The last listing had no errors, so deletions may be sent.
     scan_ok: bool,
     /// What the leader was told could not be read.
     problems: Vec<Failure>,
@@ -61,7 +61,7 @@ impl<'a> Follower<'a> {
         context: &'a Context,
     ) -> Result<Self> {
         Ok(Self {
-            end: Participant::new(base, folder, route, options, context)?,
+            participant: Participant::new(base, folder, route, options, context)?,
             counterpart,
             round: None,
             touched: BTreeSet::new(),
@@ -75,33 +75,33 @@ impl<'a> Follower<'a> {
 
     /// Creates the folder, as a push would.
     pub fn make_folder(&self, link: &Link) -> Result<()> {
-        self.end.receiver.make_destination(link)
+        self.participant.receiver.make_destination(link)
     }
 
     /// Whether the leader's folder has ever been mirrored with one at this path.
     pub fn has_history(&self) -> bool {
-        let (index, route) = (&self.end.context.index, self.end.route.id);
+        let (index, route) = (&self.participant.context.index, self.participant.route.id);
         index.root_id(route).is_some() || index.has_entries(route)
     }
 
     /// Serves the leader until it hangs up, and asks for a turn when `news` has changes.
     pub fn run(&mut self, link: &mut Link, news: &dyn NewsSource) -> Result<()> {
-        let root_id = self.end.open()?;
-        self.end.pair_with(self.counterpart, true)?;
+        let root_id = self.participant.open()?;
+        self.participant.pair_with(self.counterpart, true)?;
         if !self.has_history() {
-            self.end.context.index.set_root_id(self.end.route.id, &root_id);
+            self.participant.context.index.set_root_id(self.participant.route.id, &root_id);
         }
         loop {
             let woken = link.wait(async {
                 tokio::select! {
                     () = news.ready() => false,
-                    () = self.end.receiver.obstacle_gone() => true,
+                    () = self.participant.receiver.obstacle_gone() => true,
                 }
             })?;
             match woken {
                 Woken::Local(obstacle_gone) => {
                     // This fails if the folder is missing or was replaced.
-                    self.end.folder()?.sources()?;
+                    self.participant.folder()?.sources()?;
                     let news = news.take();
                     self.wants_full_pass |=
                         news.overflowed || news.trouble_changed || obstacle_gone;
@@ -136,16 +136,16 @@ impl<'a> Follower<'a> {
 
     fn take_changes(&mut self) -> Result<Outgoing> {
         let touched = std::mem::take(&mut self.touched);
-        let (state, mut changed) = self.end.changed(touched.clone())?;
+        let (state, mut changed) = self.participant.changed(touched.clone())?;
         let view = &state.view;
         for path in touched.iter().chain(view.records.keys()) {
             self.backlog.review(path, tree::find(&view.scan.entries, path));
         }
-        // The leader keeps the list of problems, so it must hear of a change to one.
+        // The leader keeps the list of problems, so any change to them needs a full pass.
         self.wants_full_pass |= self.backlog.has_released()
             || view.scan.problems.iter().any(|new| !self.problems.contains(new));
         changed.retain(|path| !self.backlog.holds(path));
-        Ok(self.end.outgoing(&state, &changed, None))
+        Ok(self.participant.outgoing(&state, &changed, None))
     }
 
     /// Does what the leader's next message asks for.
@@ -167,12 +167,13 @@ impl<'a> Follower<'a> {
             }
             (Command::SetAside(renames), Some(round)) => {
                 let listed = &round.listed.state.view.scan.entries;
-                let stats = self.end.receiver.set_aside(link, &renames, listed)?;
+                let stats = self.participant.receiver.set_aside(link, &renames, listed)?;
                 link.send(RunReport::Done(stats))?;
             }
             (Command::Fetch, Some(round)) => {
                 let paths = receive_request(link, &mut round.memory_budget)?;
-                let outgoing = self.end.outgoing(&round.listed.state, &paths, Some(&round.asked));
+                let outgoing =
+                    self.participant.outgoing(&round.listed.state, &paths, Some(&round.asked));
                 self.backlog.forget(&paths);
                 round.passed.extend(paths);
                 let report = self.send(link, &outgoing)?;
@@ -183,12 +184,12 @@ impl<'a> Follower<'a> {
                     receive_request(link, &mut round.memory_budget)?.into_iter().collect();
             }
             (Command::Finish, Some(Round { listed, passed, unsettled, .. })) => {
-                self.end.agree(&listed.state, |path| {
+                self.participant.agree(&listed.state, |path| {
                     passed.contains(path) || unsettled.covers(path) || self.backlog.holds(path)
                 })?;
-                self.end.sweep(listed)?;
+                self.participant.sweep(listed)?;
                 self.round = None;
-                self.end.receiver.end_first_pass();
+                self.participant.receiver.end_first_pass();
                 link.send(EndOfTurn::Over)?;
             }
             // The turn that we asked for is declined, since a full pass follows.
@@ -207,7 +208,7 @@ impl<'a> Follower<'a> {
             listed: &round.listed.state,
             paths: has_claims.then_some(&round.asked),
         });
-        let received = self.end.receive(link, decided)?;
+        let received = self.participant.receive(link, decided)?;
         if let Some(round) = &mut self.round {
             round.passed.extend(received.concerned);
         }
@@ -218,7 +219,8 @@ impl<'a> Follower<'a> {
         self.asked_for_turn = false;
         let outgoing = self.take_changes()?;
         let changes = &outgoing.changes;
-        let may_go = self.end.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
+        let may_go =
+            self.participant.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
         if std::mem::take(&mut self.wants_full_pass) || !may_go {
             // The leader then tries all that has failed.
             self.backlog = Backlog::default();
@@ -231,8 +233,11 @@ impl<'a> Follower<'a> {
     }
 
     fn send(&mut self, link: &mut Link, outgoing: &Outgoing) -> Result<Report> {
-        let passed =
-            self.end.send(link, outgoing, self.scan_ok || outgoing.changes.removed.is_empty())?;
+        let passed = self.participant.send(
+            link,
+            outgoing,
+            self.scan_ok || outgoing.changes.removed.is_empty(),
+        )?;
         let failed = passed.failed_entries;
         if !failed.is_empty() && passed.report.stats.halt().is_none() {
             self.backlog.note(failed, &passed.report.stats, Coverage::Changes { deletions: false });
@@ -243,7 +248,8 @@ impl<'a> Follower<'a> {
     fn send_listing(&mut self, link: &mut Link) -> Result<()> {
         let mut memory_budget = MemoryBudget::new();
         let unconfirmed = receive_request(link, &mut memory_budget)?;
-        let (listed, seed, mut stats) = (self.end.list()?, link.next_seed(), Stats::default());
+        let (listed, seed, mut stats) =
+            (self.participant.list()?, link.next_seed(), Stats::default());
         let scan = &listed.state.view.scan;
         (self.scan_ok, self.problems) = (scan.is_scan_ok(), scan.problems.clone());
         scan.problems.iter().for_each(|problem| stats.trouble(problem.clone()));
@@ -251,7 +257,7 @@ impl<'a> Follower<'a> {
         if !link.revision.has(Feature::Claims) {
             link.send_all(path_messages(&self.suspects(&listed, &unconfirmed)))?;
         }
-        let root_id = Some(self.end.open()?);
+        let root_id = Some(self.participant.open()?);
         link.send(Start::Begin(Begin { scope: PathSet::everything(), lone: false, root_id }))?;
         if let Some(description) = reconcile(link, &scan.entries, &seed, &mut Ownership::Neither)? {
             describe(link, &listed, &description)?;
@@ -275,7 +281,7 @@ impl<'a> Follower<'a> {
     }
 }
 
-/// The paths that the rest of the leader's turn names.
+/// Receives the paths in the rest of the leader's turn.
 fn receive_request(link: &mut Link, memory_budget: &mut MemoryBudget) -> Result<BTreeSet<RelPath>> {
     let paths = receive_paths(link)?;
     let EndOfTurn::Over = link.expect()?;

@@ -19,7 +19,7 @@ use crate::tree::two_way::{Author, Lineage, Record, Summary, Version};
 use crate::tree::{self, Entry, RelPath};
 
 /// The record of a deleted path is dropped after this many days. A peer that returns later still
-/// hears of the deletion, through the ancestor.
+/// learns of the deletion, through the ancestor. Chosen to bound the size of the history.
 const DELETIONS_KEPT_DAYS: u64 = 30;
 
 pub type Records = BTreeMap<RelPath, Record>;
@@ -36,7 +36,7 @@ struct DatedRecord {
 pub struct Intent {
     /// The record once it is made.
     record: Record,
-    /// The temporary name that will be renamed to the path, and the origin of its folder.
+    /// The temporary name that will be renamed to the path, and the root id of its folder.
     staged: Option<(RelPath, [u8; 8])>,
 }
 
@@ -61,8 +61,8 @@ fn folder_root_id(root: &Root, path: &RelPath) -> Option<[u8; 8]> {
     root.sub(&path.parent()?).and_then(|folder| folder.root_id()).ok()
 }
 
-/// What the history held just before some paths were looked at. Other mirrors of the folder are at
-/// work meanwhile, and what they store later must not be overwritten by an older sight.
+/// What the history held just before some paths were examined. Other mirrors of the folder run
+/// meanwhile, and what they store later must not be overwritten by an older observation.
 #[derive(Default)]
 pub struct Baseline {
     pub records: Records,
@@ -88,7 +88,7 @@ pub struct History {
 
 impl History {
     pub fn open(index: &Index, root: &Root, root_id: [u8; 8], options: &Options) -> Self {
-        // Folders on file systems without birth times can have one origin, so the path counts too.
+        // Folders on file systems without birth times can share a root id, so the path counts too.
         let name = (root_id, root.path_of(&RelPath::default()).into_os_string().into_vec());
         let tag = blake3::Hasher::new().update(&name.0).update(&name.1).finalize();
         Self {
@@ -151,15 +151,16 @@ impl History {
         found: &[Entry],
     ) -> Result<Vec<RelPath>> {
         let unknown = Record::default();
-        let sights = paths.iter().map(|path| (path, self.summary(tree::find(found, path))));
-        let changed = Vec::from_iter(sights.filter(|(path, summary)| {
+        let observations = paths.iter().map(|path| (path, self.summary(tree::find(found, path))));
+        let changed = Vec::from_iter(observations.filter(|(path, summary)| {
             baseline.records.get(*path).unwrap_or(&unknown).summary != *summary
                 || baseline.intents.contains_key(*path)
         }));
         let (mut updated, mut outdated) = (Records::new(), Vec::new());
         self.write(!changed.is_empty(), |index| {
             (updated, outdated) = Default::default();
-            // It is drawn here, so that versions are stored in the order of their numbers.
+            // The version is made inside the transaction, so that versions are stored in the order
+            // of their numbers.
             let version = self.new_version();
             for &(path, summary) in &changed {
                 match self.advance(index, root, baseline, path, summary, version)? {
@@ -173,7 +174,7 @@ impl History {
         Ok(outdated)
     }
 
-    /// Stores the record that follows from `summary`. `None` if the sight may be outdated.
+    /// Stores the record that follows from `summary`. `None` if that observation may be outdated.
     fn advance(
         &self,
         index: &Transaction,
@@ -238,7 +239,7 @@ impl History {
         })
     }
 
-    /// Must come before the temporary files of these intents are removed.
+    /// Removes the intents at `paths`. Call it before their temporary files are removed.
     pub fn withdraw(&self, paths: &[RelPath]) -> Result<()> {
         self.write(!paths.is_empty(), |index| {
             paths.iter().try_for_each(|path| index.set(&self.intents, path, None))

@@ -1,4 +1,4 @@
-//! The end that dials, and decides.
+//! The participant that dials, and makes the decisions.
 
 use std::collections::BTreeSet;
 
@@ -14,8 +14,9 @@ use crate::sync::{Backlog, Base, Context, Coverage, NewsSource};
 use crate::tree::two_way::is_conflict;
 use crate::tree::{self, Entry, PathSet, RelPath};
 
-/// A wrong guess takes one more round, a conflict another, and a folder that has to stay two.
-/// Users who keep working may take any number.
+/// The most rounds in a full pass: the first, one for a wrong guess, one for a conflict, and two
+/// for a folder that has to stay. That makes five, and one is spare. Users who keep changing files
+/// could need any number.
 const MAX_ROUNDS: usize = 6;
 
 /// What ends a wait, apart from the follower.
@@ -27,15 +28,15 @@ enum WakeReason {
 }
 
 pub struct Leader<'a> {
-    pub(super) end: Participant<'a>,
+    pub(super) participant: Participant<'a>,
     pub(super) backlog: Backlog,
-    /// Changes may go without a full pass.
+    /// Changes may be sent without a full pass.
     settled: bool,
     has_begun: bool,
     pub(super) confirmed: bool,
     /// Halt, rather than merge, when either folder was replaced by another.
-    pub(super) wary: bool,
-    /// The last full pass could read all of both folders, so deletions may go.
+    pub(super) halts_if_replaced: bool,
+    /// The last full pass could read all of both folders, so deletions may be sent.
     scan_ok: bool,
     /// The files with conflict names.
     pub conflicts: BTreeSet<RelPath>,
@@ -47,15 +48,15 @@ impl<'a> Leader<'a> {
         route: Route,
         options: &'a Options,
         context: &'a Context,
-        wary: bool,
+        halts_if_replaced: bool,
     ) -> Result<Self> {
         Ok(Self {
-            end: Participant::new(Base::Account, folder, route, options, context)?,
+            participant: Participant::new(Base::Account, folder, route, options, context)?,
             backlog: Backlog::default(),
             settled: false,
             has_begun: false,
             confirmed: options.guard == Guard::Confirmed,
-            wary,
+            halts_if_replaced,
             scan_ok: true,
             conflicts: BTreeSet::new(),
         })
@@ -78,14 +79,14 @@ impl<'a> Leader<'a> {
             tokio::select! {
                 () = news.ready() => WakeReason::News,
                 () = self.backlog.due() => WakeReason::RetryDue,
-                () = self.end.receiver.obstacle_gone() => WakeReason::ObstacleGone,
+                () = self.participant.receiver.obstacle_gone() => WakeReason::ObstacleGone,
                 () = leave => WakeReason::Leave,
             }
         })?;
         let mut report = match woken {
             Woken::Local(WakeReason::Leave) => return Ok(None),
-            Woken::Local(cue) => {
-                match cue {
+            Woken::Local(reason) => {
+                match reason {
                     WakeReason::ObstacleGone => self.backlog.release_all(),
                     _ => self.backlog.release_due(),
                 }
@@ -111,16 +112,17 @@ impl<'a> Leader<'a> {
 
     /// Sends what has changed at these paths.
     fn send_changes(&mut self, link: &mut Link, paths: BTreeSet<RelPath>) -> Result<Report> {
-        let (state, mut changed) = self.end.changed(paths.clone())?;
+        let (state, mut changed) = self.participant.changed(paths.clone())?;
         let view = &state.view;
         for path in paths.iter().chain(view.records.keys()) {
             self.backlog.review(path, tree::find(&view.scan.entries, path));
         }
         changed.retain(|path| !self.backlog.holds(path));
-        let outgoing = self.end.outgoing(&state, &changed, None);
+        let outgoing = self.participant.outgoing(&state, &changed, None);
         let changes = &outgoing.changes;
         self.note_conflicts(&changes.entries, &changes.removed);
-        let may_go = self.end.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
+        let may_go =
+            self.participant.is_simple(changes) && (self.scan_ok || changes.removed.is_empty());
         let is_unreadable =
             view.scan.problems.iter().any(|new| !self.backlog.problems().any(|old| old == new));
         if self.backlog.has_released() || !may_go || is_unreadable {
@@ -129,7 +131,7 @@ impl<'a> Leader<'a> {
         if changes.is_empty() {
             return Ok(Report::default());
         }
-        let passed = self.end.send(link, &outgoing, true)?;
+        let passed = self.participant.send(link, &outgoing, true)?;
         self.conclude(link, passed.report, passed.failed_entries, passed.in_step)
     }
 
@@ -147,7 +149,7 @@ impl<'a> Leader<'a> {
                 self.full_pass(link)
             }
             None => {
-                let received = self.end.receive(link, None)?;
+                let received = self.participant.receive(link, None)?;
                 self.note_conflicts(&received.taken, &received.deleted);
                 let taken = received.taken.iter().map(|entry| &entry.path);
                 self.backlog.forget(taken.chain(&received.deleted));
@@ -157,7 +159,8 @@ impl<'a> Leader<'a> {
         }
     }
 
-    /// Follows up a pass of changes: what failed waits, and what was turned down needs deciding.
+    /// Follows up a pass of changes. Paths that failed wait for a retry, and changes that were
+    /// turned down lead to a full pass.
     fn conclude(
         &mut self,
         link: &mut Link,
@@ -190,7 +193,7 @@ impl<'a> Leader<'a> {
     pub fn full_pass(&mut self, link: &mut Link) -> Result<Report> {
         if !std::mem::replace(&mut self.has_begun, true) {
             // The follower has ancestors for each folder that it is mirrored with.
-            let root_id = Some(self.end.open()?);
+            let root_id = Some(self.participant.open()?);
             link.send(Start::Begin(Begin { scope: PathSet::everything(), lone: false, root_id }))?;
         }
         let (mut rounds, mut is_done) = (Rounds::default(), false);
@@ -199,30 +202,30 @@ impl<'a> Leader<'a> {
             let stats = &rounds.report.stats;
             // What is left after a failure and a second round waits for a retry.
             let is_hopeless = rounds.count > 0 && stats.has_failures();
-            if self.end.options.dry_run || stats.halt().is_some() || is_hopeless {
+            if self.participant.options.dry_run || stats.halt().is_some() || is_hopeless {
                 break;
             }
             rounds.count += 1;
         }
         let Rounds { mut report, failed, unsettled, listed, scan_ok, .. } = rounds;
         let has_claims = link.revision.has(Feature::Claims);
-        // Without claims, changes are safe only while both ends remember the same ancestors.
+        // Without claims, changes are safe only while both sides remember the same ancestors.
         self.settled = match report.stats.has_failures() {
             true => has_claims && report.stats.halt().is_none(),
             false => is_done,
         };
         self.scan_ok = scan_ok;
-        if !is_done && report.stats.troubled == 0 && !self.end.options.dry_run {
+        if !is_done && report.stats.troubled == 0 && !self.participant.options.dry_run {
             let why = "some paths kept changing on both sides, and are not in step yet";
             report.stats.trouble(Code::Partial.because(why));
         }
         if report.stats.halt().is_none() {
             self.confirmed = false;
-            self.end.receiver.end_first_pass();
+            self.participant.receiver.end_first_pass();
         }
         report.stats.problems.iter().for_each(|problem| tracing::debug!("{problem}"));
         self.backlog.note(failed, &report.stats, Coverage::WholeTree);
-        self.end.sweep(&listed)?;
+        self.participant.sweep(&listed)?;
         if has_claims && !unsettled.is_empty() {
             link.send(Command::Unsettled)?;
             send_paths(link, &unsettled)?;

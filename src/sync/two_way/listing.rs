@@ -21,7 +21,7 @@ pub struct RemoteListing {
 }
 
 impl RemoteListing {
-    /// What the follower says before its entries.
+    /// Receives what the follower sends before its entries.
     pub fn receive_header(link: &mut Link) -> Result<Self> {
         let seed = link.next_seed();
         let scan = Scan { problems: receive_report(link)?.stats.problems, ..Scan::default() };
@@ -32,7 +32,7 @@ impl RemoteListing {
         Ok(Self { scan, empty_roots: PathSet::default(), root_id, suspects, seed })
     }
 
-    /// Learns the entries, for the price of their differences from `like`.
+    /// Receives the entries. Only their differences from `like` are transferred.
     pub fn receive_entries(&mut self, link: &mut Link, like: &[Entry]) -> Result<()> {
         let digest = link.take_if()?.map(|ReconcileStart::Digest(digest, _)| digest);
         let (entries, offer) =

@@ -18,12 +18,12 @@ use crate::sync::{Base, Changes, Context, Receiver, Sender, SenderState, offer};
 use crate::tree::two_way::{Change, Claim};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
-/// Names the way from one folder to the other.
+/// Identifies the connection from one folder to the other.
 #[derive(Clone)]
 pub struct Route {
     /// Stands for the two paths and for how the other machine is reached.
     pub id: MirrorId,
-    /// What tells the other machine from its clones, whose folders have the same origins. It is
+    /// Distinguishes the other machine from its clones, whose folders have the same root ids. It is
     /// empty if nothing does.
     pub peer: String,
 }
@@ -87,7 +87,7 @@ impl<'a> Participant<'a> {
         })
     }
 
-    /// Opens the folder if this end has not yet, and returns its origin.
+    /// Opens the folder if it is not open yet, and returns its root id.
     pub fn open(&mut self) -> Result<[u8; 8]> {
         if self.folder.is_none() {
             match Folder::open(self.base.clone(), &self.path, self.options, self.context) {
@@ -102,8 +102,8 @@ impl<'a> Participant<'a> {
         self.folder.as_ref().ok_or_else(|| Code::NoSource.because("the folder is not open"))
     }
 
-    /// Turns to the ancestors that this folder has with the one whose origin is `other`. They
-    /// belong to the two folders, whichever side dials and with whatever options.
+    /// Switches to the ancestors that this folder shares with the one whose root id is `other`.
+    /// They belong to the two folders, whichever side dials and with whatever options.
     pub fn pair_with(&mut self, other: [u8; 8], may_adopt: bool) -> Result<()> {
         let (index, route) = (&self.context.index, self.route.id);
         let own = self.folder.as_ref().map(|folder| folder.history.id);
@@ -160,8 +160,9 @@ impl<'a> Participant<'a> {
         Ok((state, paths))
     }
 
-    /// The changes that give the other end what `state` has at `paths`, which must be sorted.
-    /// The ancestors of `disputed` paths may differ at the two ends, so their claims go in full.
+    /// The changes that give the other side what `state` has at `paths`, which must be sorted. The
+    /// two sides may have different ancestors for `disputed` paths, so their claims are sent in
+    /// full.
     pub fn outgoing<'p>(
         &self,
         state: &LocalState,
@@ -203,8 +204,8 @@ impl<'a> Participant<'a> {
         outgoing
     }
 
-    /// Whether these can go without a full pass, which alone can bring back what was deleted or
-    /// hold all deletions against a limit.
+    /// Whether `changes` can be sent without a full pass. Only a full pass can restore deleted
+    /// paths, or check all deletions against a limit.
     pub fn is_simple(&self, changes: &Changes) -> bool {
         changes.removed.is_empty() || (self.options.delete && self.options.max_delete.is_none())
     }
@@ -240,7 +241,7 @@ impl<'a> Participant<'a> {
         Ok(passed)
     }
 
-    /// Takes the other end's next pass.
+    /// Receives the other side's next pass.
     pub fn receive(&mut self, link: &mut Link, decided: Option<Decided>) -> Result<Received> {
         let claims = receive_claims(link)?;
         let Some(folder) = self.folder.as_ref().filter(|_| !self.options.dry_run) else {

@@ -20,7 +20,7 @@ use crate::tree::two_way::{
 use crate::tree::{self, Entry, PathSet, RelPath};
 
 /// A folder that is listed as empty and cannot be deleted holds something that is excluded, and has
-/// to stay. One failure may be a race with a user, so it takes this many.
+/// to stay. One failure may be a race with a user, so that is concluded only after two.
 const TRIES_AT_EMPTY_FOLDER: usize = 2;
 
 type Decisions = BTreeMap<RelPath, Decision>;
@@ -71,39 +71,40 @@ impl Leader<'_> {
         is_done
     }
 
-    /// Also returns why nothing may be done, if so.
+    /// Lists both folders. Also returns the failure of a guard that refuses the whole pass, if any.
     fn list_both(
         &mut self,
         link: &mut Link,
         local: &mut Listed,
     ) -> Result<(RemoteListing, Option<Failure>)> {
-        let (root_id, route) = (self.end.open()?, self.end.route.id);
-        let index = &self.end.context.index;
-        // The two origins that this route led to when it was last used.
+        let (root_id, route) = (self.participant.open()?, self.participant.route.id);
+        let index = &self.participant.context.index;
+        // The root ids of the two folders when this route was last used.
         let known =
             index.root_id(route).and_then(|both| <[[u8; 8]; 2]>::try_from(both.as_chunks().0).ok());
         if let Some([own, other]) = known {
-            self.end.pair_with(other, own == root_id)?;
+            self.participant.pair_with(other, own == root_id)?;
         }
         link.send(Command::List)?;
         if link.revision.has(Feature::Claims) {
             link.send(EndOfTurn::Over)?;
             link.flush()?;
-            *local = self.end.list()?;
+            *local = self.participant.list()?;
         } else {
-            *local = self.end.list()?;
+            *local = self.participant.list()?;
             send_paths(link, &self.changed_ancestors(&local.state))?;
         }
         let mut remote = RemoteListing::receive_header(link)?;
         let root_ids = [root_id, remote.root_id];
         if known != Some(root_ids) {
-            self.end.pair_with(remote.root_id, false)?;
-            if index.has_entries(self.end.ancestors.memory.id) {
+            self.participant.pair_with(remote.root_id, false)?;
+            if index.has_entries(self.participant.ancestors.memory.id) {
                 // The pair is known by another route, and its marks bear on the listing.
-                *local = self.end.list()?;
+                *local = self.participant.list()?;
             }
         }
-        let ancestors = local.state.agreement.entries.iter().filter(|entry| !self.end.hides(entry));
+        let ancestors =
+            local.state.agreement.entries.iter().filter(|entry| !self.participant.hides(entry));
         let ancestors = Vec::from_iter(ancestors.cloned());
         remote.receive_entries(
             link,
@@ -114,8 +115,8 @@ impl Leader<'_> {
         let halt = ((is_replaced || !ancestors.is_empty()) && !self.confirmed).then(|| {
             let is_empty = [&local.empty_roots, &remote.empty_roots].map(|roots| !roots.is_empty());
             let counts = [&local.state.view.scan, &remote.scan].map(|scan| scan.entries.len());
-            let emptied = guards::side_is_empty(self.end.options, is_empty, counts);
-            emptied.or((is_replaced && self.wary).then(guards::folder_replaced))
+            let emptied = guards::side_is_empty(self.participant.options, is_empty, counts);
+            emptied.or((is_replaced && self.halts_if_replaced).then(guards::folder_replaced))
         });
         let halt = halt.flatten();
         if halt.is_none() && known != Some(root_ids) {
@@ -131,7 +132,7 @@ impl Leader<'_> {
             .agreement
             .entries
             .iter()
-            .filter(|entry| !entry.is_folder() && !self.end.hides(entry));
+            .filter(|entry| !entry.is_folder() && !self.participant.hides(entry));
         let changed =
             files.filter(|entry| local.claim(&entry.path).claim.change == Change::Contents);
         changed.map(|entry| entry.path.clone()).collect()
@@ -154,7 +155,7 @@ impl Leader<'_> {
             .blocked(listings, &unread)
             .filter(|_| view.scan.problems.is_empty() && remote.scan.problems.is_empty());
         let differing = BTreeSet::from_iter(differences(listings[0], listings[1]).cloned());
-        self.end.agree(local, |path| differing.contains(path) || unread.covers(path))?;
+        self.participant.agree(local, |path| differing.contains(path) || unread.covers(path))?;
 
         let failed = BTreeSet::from_iter(rounds.failed.iter().map(|entry| &entry.path));
         let is_held = |path: &RelPath| self.backlog.holds(path) || failed.contains(path);
@@ -180,12 +181,12 @@ impl Leader<'_> {
             let taken = decisions.iter().filter(|taken| *taken.1 == Decision::Take(side));
             taken.filter(|(path, decision)| scan_ok && !survives(path, decision)).count()
         });
-        if let Some(why) =
-            guards::too_many_on_a_side(self.end.options, deletions).filter(|_| !self.confirmed)
+        if let Some(why) = guards::too_many_on_a_side(self.participant.options, deletions)
+            .filter(|_| !self.confirmed)
         {
             return Ok(rounds.halt(why));
         }
-        if self.end.set_aside(link, &decisions, &claims, listings, &mut rounds.report)? {
+        if self.participant.set_aside(link, &decisions, &claims, listings, &mut rounds.report)? {
             return Ok(false);
         }
         let kept = listings[0]
@@ -215,11 +216,11 @@ impl Leader<'_> {
         Ok(in_step && blocked.is_none())
     }
 
-    /// A change on one side that the other side's listing is silent about.
+    /// Finds a path that changed on one side and that the other side could not list.
     fn blocked(&self, listings: [&[Entry]; 2], unread: &PathSet) -> Option<RelPath> {
         let mut listed = listings.into_iter().flatten().filter(|entry| unread.covers(&entry.path));
         let is_agreed = |entry: &Entry| {
-            self.end
+            self.participant
                 .ancestors
                 .memory
                 .entry(&entry.path)
@@ -253,7 +254,7 @@ impl Leader<'_> {
             let entries = listings.map(|listing| tree::find(listing, path));
             newer(&claims[path], entries).map(Decision::Take) == Some(decision)
         };
-        let asks_all = rounds.count > 0 || self.end.options.dry_run;
+        let asks_all = rounds.count > 0 || self.participant.options.dry_run;
         let guessed = self.decide(&mut claims.clone(), listings, rounds).into_iter();
         let unclear = guessed.filter(|(path, decision)| asks_all || !is_plain(path, *decision));
         // A folder and what is in it are decided together.
@@ -291,7 +292,7 @@ impl Leader<'_> {
             let folder_stays = rounds.tries.get(path) >= Some(&TRIES_AT_EMPTY_FOLDER)
                 && [local, remote].into_iter().any(is_empty_folder);
             let is_deletion = entries.iter().any(Option::is_none);
-            if folder_stays || (is_deletion && !self.end.options.delete) {
+            if folder_stays || (is_deletion && !self.participant.options.delete) {
                 *claims = Default::default();
             }
         }
@@ -314,9 +315,10 @@ impl Leader<'_> {
                 .map(|taken| taken.0)
         };
         let mut in_step = true;
-        let outgoing = self.end.outgoing(decided.listed, taken_from(Side::Local), decided.paths);
+        let outgoing =
+            self.participant.outgoing(decided.listed, taken_from(Side::Local), decided.paths);
         if !outgoing.changes.is_empty() {
-            let mut passed = self.end.send(link, &outgoing, scan_ok)?;
+            let mut passed = self.participant.send(link, &outgoing, scan_ok)?;
             passed.report.items.iter_mut().for_each(|item| item.outgoing = true);
             if passed.report.stats.has_failures() {
                 rounds.failed.extend(passed.failed_entries);
@@ -329,7 +331,7 @@ impl Leader<'_> {
         } else if taken_from(Side::Remote).next().is_some() {
             link.send(Command::Fetch)?;
             send_paths(link, taken_from(Side::Remote))?;
-            let received = self.end.receive(link, Some(decided))?;
+            let received = self.participant.receive(link, Some(decided))?;
             let report = receive_report(link)?;
             if report.stats.has_failures() {
                 rounds.failed.extend(received.failed);
@@ -341,7 +343,7 @@ impl Leader<'_> {
     }
 }
 
-/// Our own claims for `paths`, and what the follower's listing suggests for its.
+/// Our own claims for `paths`, with the follower's claims guessed from its listing.
 fn guess_claims<'p>(
     local: &LocalState,
     remote: &RemoteListing,

@@ -1,4 +1,4 @@
-//! What came of a plan.
+//! The results of applying a plan.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,7 @@ use crate::sync::receive::obstacles::Refusal;
 use crate::tree::plan::Action;
 use crate::tree::{Entry, RelPath};
 
-/// Files are indices into the new listing, in order.
+/// The results of applying a plan. Files are indices into the new listing, in order.
 #[derive(Default)]
 pub struct Applied {
     pub stats: Stats,
@@ -18,7 +18,7 @@ pub struct Applied {
     /// For the user's list: how each file differed, and whether it came from another name.
     pub changed: Vec<(u32, Differences, bool)>,
     pub deletions: Vec<Item>,
-    /// For a two-way mirror's memory.
+    /// The offered entries that are now in place, for a two-way mirror to remember.
     pub taken: Vec<Entry>,
     pub deleted: Vec<RelPath>,
 }
@@ -53,8 +53,8 @@ impl Apply<'_> {
         Applied { stats: self.stats, refusals: self.refusals, ..applied }
     }
 
-    /// The offered entries that now stand here. One that a user has touched already gets no
-    /// stamp, so that it is seen as changed.
+    /// The offered entries that are now in place. An entry that a user has already modified gets no
+    /// stamp, so that the next pass sees it as changed.
     pub(super) fn taken(&mut self) -> Vec<Entry> {
         let steps = self.steps.iter().zip(&self.states);
         let failed = steps.filter(|(_, state)| !matches!(state, StepState::Done { .. }));

@@ -17,13 +17,15 @@ impl Apply<'_> {
         preconditions.intend(&Vec::from_iter(to_delete.iter().map(change)))
     }
 
-    /// The files that stay. On a file system that folds names, a path that goes may be one of them.
+    /// The identities of the files that stay. On a file system that folds case, a path to be
+    /// deleted may name one of them.
     fn staying(&self) -> HashSet<(u32, u64)> {
         let stamps = self.steps.iter().filter_map(|step| Some(self.old[step.old?].stamp));
         stamps.filter(|stamp| !stamp.linked).map(|stamp| stamp.identity()).collect()
     }
 
-    /// An old entry that has to stay is reported as a folder that is not empty.
+    /// Deletes an old entry. The deletion is refused if the entry is one of `staying` or, in a
+    /// two-way pass, has changed since the scan. A refusal is returned as `DirectoryNotEmpty`.
     fn remove(&mut self, at: usize, staying: &HashSet<(u32, u64)>) -> io::Result<()> {
         let old = &self.old[at];
         if staying.contains(&old.stamp.identity())
@@ -34,15 +36,15 @@ impl Apply<'_> {
         self.target.remove(old)
     }
 
-    /// Deletes now those files that are to go and are `chosen`, by their indices in the old
-    /// listing. Any that cannot be deleted is tried again at the end, and reported then.
+    /// Makes room by deleting the `chosen` files of `to_delete` now. `chosen` gets indices into the
+    /// old listing. A deletion that fails is tried again at the end, and reported then.
     pub fn delete_early(&mut self, chosen: impl Fn(usize) -> bool) -> Result<()> {
         let is_ready = |at: &usize| !self.old[*at].is_folder() && !self.is_gone(*at) && chosen(*at);
         let early = Vec::from_iter(self.to_delete.iter().copied().filter(is_ready));
         if early.is_empty() {
             return Ok(());
         }
-        // What has been copied from them must last first.
+        // Whatever was copied from these files must be durable before they are deleted.
         self.commit()?;
         self.target.sync_names().map_err(|error| self.unsynced(&error))?;
         self.intend_deletions(&early)?;
@@ -56,7 +58,8 @@ impl Apply<'_> {
         self.target.sync_names().map_err(|error| self.unsynced(&error))
     }
 
-    /// Takes a step by renaming the old file at `at`, which is to go and has the right contents.
+    /// Completes a step by renaming the old file at `at`, which has the right contents and would
+    /// otherwise be deleted.
     pub fn rename_into_place(&mut self, step: usize, at: usize) -> Result<()> {
         let (new, old) = (self.entries(step).0, &self.old[at]);
         self.intend([(step, None)])?;
@@ -77,7 +80,8 @@ impl Apply<'_> {
             return Ok(());
         }
         let options = self.receiver.options;
-        // A file that should have moved and did not may be the mirror's only copy.
+        // Refuse to delete a file that should have moved and did not: it may be the mirror's only
+        // copy.
         let (mut stranded, mut renamed) = (HashSet::new(), HashSet::new());
         for (step, state) in self.steps.iter().zip(&self.states) {
             match (step.action, state) {

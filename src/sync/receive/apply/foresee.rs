@@ -1,4 +1,4 @@
-//! Foreseeing how the steps of a plan would go, without writing anything.
+//! Predicts for a dry run how the steps of a plan would go, without writing anything.
 
 use std::collections::HashMap;
 
@@ -56,8 +56,8 @@ impl Apply<'_> {
         Ok(self.account(applied))
     }
 
-    /// The path whose folder decides whether a step can be taken. If the destination has yet to be
-    /// made, the target's root is a folder above it, and only that counts.
+    /// The path whose folder decides whether a step can be taken. If the destination does not exist
+    /// yet, the writer's root is a folder above it, and only that folder counts.
     fn existing_place(&self, step: usize) -> RelPath {
         if self.root_is_new { RelPath::default() } else { self.entries(step).0.path.clone() }
     }

@@ -23,10 +23,14 @@ use crate::tree::moves::FolderMoves;
 use crate::tree::plan::{Action, Step};
 use crate::tree::{self, Entry, Kind, RelPath};
 
-/// Staged files are synced and renamed together, once there are this many, or this many that hold
-/// a descriptor, or the first has waited this long.
+/// Staged files are synced and renamed in batches. A batch ends at this many files. Chosen: trades
+/// the number of syncs against memory and the work that a kill loses.
 const BATCH_FILES: usize = 20_000;
+/// A batch also ends once this many of its files hold a descriptor. Chosen to stay well below the
+/// usual limits on open files.
 const BATCH_LOCKS: usize = 64;
+/// A batch also ends once its first file has waited this long. Chosen: trades the number of syncs
+/// against how soon files appear.
 const BATCH_TIME: Duration = Duration::from_secs(3);
 
 /// Where the contents of a plan's files come from.
@@ -56,7 +60,7 @@ pub struct Apply<'a> {
     states: Vec<StepState>,
     /// The root is in `old` only because it was made for this pass.
     root_is_new: bool,
-    /// The sender went by its memory, and makes a whole pass if that was outdated.
+    /// The sender relied on its memory of the mirror, and makes a whole pass if that was outdated.
     pub is_checked: bool,
     /// Indices into `old` of what is to be deleted.
     pub to_delete: Vec<usize>,
@@ -76,7 +80,7 @@ pub struct Apply<'a> {
     batch: Vec<(usize, Staged)>,
     batch_locks: usize,
     batch_start: Instant,
-    /// These take the place of a folder, so they wait for the deletions.
+    /// Staged files that replace a folder, and so must wait for the deletions.
     deferred: Vec<(usize, Staged)>,
     /// Entries as they were built, where two-way needs their hashes.
     built: HashMap<usize, Entry>,
@@ -129,7 +133,7 @@ impl<'a> Apply<'a> {
         self.states[step] == StepState::Open
     }
 
-    /// Drops the steps for whose new entries `refused` holds.
+    /// Fails, without reporting an error, each step whose new entry is `refused`.
     pub fn refuse(&mut self, refused: impl Fn(&Entry) -> bool) {
         for step in 0..self.steps.len() {
             if refused(self.entries(step).0) {
@@ -155,13 +159,15 @@ impl<'a> Apply<'a> {
         }
     }
 
-    /// Two-way, each side keeps its own log.
+    /// Whether this pass replaces or deletes `log`. In a two-way mirror each side keeps its own
+    /// log.
     fn replaces_log(&self, log: &RelPath) -> bool {
         let is_deleted = || self.to_delete.iter().any(|&at| self.old[at].path == *log);
         self.preconditions.is_none() && (tree::find(self.new, log).is_some() || is_deleted())
     }
 
-    /// Fails a step without a word, and with it all beneath its path.
+    /// Fails a step without reporting an error. If it was to create a folder, the steps beneath
+    /// that fail too.
     pub fn give_up(&mut self, step: usize) {
         let (new, old) = self.entries(step);
         self.states[step] = StepState::Failed;
@@ -248,7 +254,8 @@ impl<'a> Apply<'a> {
                     Err(error)
                 }
                 (Action::Fetch(_), _) | (_, Kind::HardLink { .. }) => continue,
-                // One-way, a folder's attributes wait until all in it has been written.
+                // In a one-way pass, a folder's attributes are set after all its contents are
+                // written.
                 (Action::SetAttrs, Kind::Folder) if self.preconditions.is_none() => Ok(()),
                 (Action::SetAttrs, _) => self.set_attrs(step)?,
                 (Action::Make, Kind::Folder) if old.is_none() && self.preconditions.is_none() => {
@@ -264,7 +271,7 @@ impl<'a> Apply<'a> {
         Ok(())
     }
 
-    /// Does `action` again after the deletions, if the disk is too full for it.
+    /// Runs `action`. If the disk is full, deletes early to make room and runs it once more.
     fn with_room<T>(
         &mut self,
         action: impl Fn(&mut TreeWriter) -> io::Result<T>,
@@ -295,13 +302,13 @@ impl<'a> Apply<'a> {
         Ok(())
     }
 
-    /// Gives what stands at the step's path its new attributes. The inner error is the path's own.
+    /// Sets the new attributes on the step's path. The inner error affects only that path.
     pub fn set_attrs(&mut self, step: usize) -> Result<io::Result<()>> {
         self.intend([(step, None)])?;
         Ok(self.check_unchanged(step).and_then(|()| self.target.set_attrs(self.entries(step).0)))
     }
 
-    /// Announces these steps, each with the temporary name that it will rename.
+    /// Records the intent to take these steps, each with the temporary name that it will rename.
     fn intend<'s>(
         &'s self,
         steps: impl IntoIterator<Item = (usize, Option<&'s RelPath>)>,
@@ -314,7 +321,7 @@ impl<'a> Apply<'a> {
         preconditions.intend(&Vec::from_iter(changes))
     }
 
-    /// Two-way, a path is changed only while it is as the plan saw it.
+    /// In a two-way pass, fails if the step's path has changed since the scan that the plan used.
     fn check_unchanged(&self, step: usize) -> io::Result<()> {
         match self
             .entries(step)
@@ -341,7 +348,8 @@ impl<'a> Apply<'a> {
         self.gone.contains(&at)
     }
 
-    /// Notes a file's contents as they arrived, which a restated file's entry does not tell.
+    /// Records a file's size and hash as it arrived. The offered entry is outdated if the sender
+    /// restated the file.
     pub fn note_built(&mut self, step: usize, entry: &Entry, hash: [u8; 32]) {
         if self.receiver.options.two_way {
             let kind = Kind::File { size: entry.size(), hash: Some(Box::new(hash)) };
@@ -409,7 +417,7 @@ impl<'a> Apply<'a> {
         Ok(())
     }
 
-    /// The check just before a change.
+    /// Whether `old` is still as the scan saw it. This is checked just before a change.
     pub fn is_unchanged_since_scan(&self, old: &Entry) -> bool {
         let now = self.receiver.attr_policy.look(self.target.root, &old.path);
         now.ok().flatten().is_some_and(|now| match old.is_folder() {

@@ -10,12 +10,12 @@ use crate::protocol::Result;
 use crate::store::Space;
 use crate::tree::plan::Likeness;
 
-/// What the files that have been let in so far will do to one disk.
+/// The space that the files admitted so far will take on one disk.
 struct DiskBudget {
     space: Space,
-    /// What they add for good.
+    /// The bytes that they add permanently.
     growth: u64,
-    /// The most that one of them needs beyond that, while its old version is still there.
+    /// The most extra bytes that one of them needs while its old version still exists.
     overlap: u64,
 }
 
@@ -65,14 +65,15 @@ impl FileReceiver<'_, '_> {
             if !self.receiver.options.sparse {
                 disks.entry(space.device).or_insert((space, Vec::new())).1.push(file);
             } else if self.receiver.obstacles.lock().lacks_room(&new.path, new.size(), &space) {
-                // The size of a sparse file says nothing about its room, so only a try can tell.
+                // A sparse file's size does not tell the space it needs, so it is refused only
+                // after a try has run out of room.
                 self.refuse(file, Errno::NOSPC.into());
             }
         }
         for (space, files) in disks.into_values() {
             let sizes = files.iter().map(|&file| space.taken_by(self.size_of(file)));
             if sizes.fold(0, u64::saturating_add) > space.free {
-                self.share_out(files)?;
+                self.allocate_space(files)?;
             } else {
                 self.check_quotas(&files)?;
             }
@@ -119,7 +120,7 @@ impl FileReceiver<'_, '_> {
     }
 
     /// Shares the room on a disk that cannot take all of `files` at once.
-    fn share_out(&mut self, mut files: Vec<u32>) -> Result<()> {
+    fn allocate_space(&mut self, mut files: Vec<u32>) -> Result<()> {
         self.apply.spare_room = Some(0);
         // Renames come first, since their old names must not be deleted for room.
         let maybe_here =
@@ -139,7 +140,7 @@ impl FileReceiver<'_, '_> {
             fit = self.fit(&files, false);
         }
         if fit.0.len() < files.len() {
-            self.give_up_bases(&files, &fit.0)?;
+            self.delete_bases_for_room(&files, &fit.0)?;
             fit = self.fit(&files, false);
         }
         if fit.0.len() < files.len() {
@@ -164,8 +165,9 @@ impl FileReceiver<'_, '_> {
         Ok(())
     }
 
-    /// Deletes the old files that were kept as bases, if that lets in a file that was left out.
-    fn give_up_bases(&mut self, files: &[u32], admitted: &HashSet<u32>) -> Result<()> {
+    /// Deletes the old files that were kept as bases, if that makes room for a file that did not
+    /// fit.
+    fn delete_bases_for_room(&mut self, files: &[u32], admitted: &HashSet<u32>) -> Result<()> {
         let bases = files.iter().filter_map(|&file| self.basis(file));
         let bases = bases.filter(|(basis, _)| self.apply.is_to_delete(basis.old));
         let bases = BTreeMap::from_iter(bases.map(|(basis, old)| (basis.old, old.size())));
@@ -185,7 +187,7 @@ impl FileReceiver<'_, '_> {
         Ok(())
     }
 
-    /// Those of `files` that fit, the smallest first, and the room that is then to spare.
+    /// Returns those of `files` that fit, taking the smallest first, and the bytes left over.
     fn fit(&mut self, files: &[u32], keeps_reserve: bool) -> (HashSet<u32>, u64) {
         let space = files
             .first()

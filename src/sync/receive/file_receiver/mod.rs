@@ -1,4 +1,7 @@
-//! The receiver's side of a pass after the offer: saying what it has, and answering requests.
+//! The receiver's side of a pass after the offer: it says what it has, and answers requests.
+//!
+//! A file stays in `wanted` until its contents pass a hash check, in `verify_same` or `end_part`.
+//! After a failed check, `run_attempts` asks for the file again under a new seed.
 
 mod admit;
 mod compare;
@@ -28,12 +31,19 @@ use crate::sync::{after_gap, sketch_seed, to_gaps};
 use crate::tree::Entry;
 use crate::tree::plan::{Action, Basis, Likeness};
 
-/// An interrupted file of this size is kept, to go on from what arrived.
+/// An interrupted file of at least this size is kept, so that a later run can resume it. Chosen:
+/// trades bytes sent again against temporary files left behind.
 const MIN_RESUMABLE_SIZE: u64 = 64 << 10;
-/// Files that are worked on together, on all cores: at most so many, or so many bytes of them.
-const BATCH: (usize, u64) = (4096, 16 << 20);
-/// A sender may need a second for this much of the files, before it counts as stalled.
+/// The most files that are sketched in one parallel batch. This limit and the next are chosen: they
+/// trade keeping all cores busy against memory and the sender's wait.
+const MAX_BATCH_FILES: usize = 4096;
+/// A batch also ends once its bases add up to this many bytes.
+const MAX_BATCH_BYTES: u64 = 16 << 20;
+/// The slowest expected read rate, in bytes per second. The stall limit grows by the time to read
+/// the bases at this rate. Chosen: trades patience with a slow disk against noticing a stall.
 const MIN_READ_RATE: u64 = 5 << 20;
+/// The requests of one turn may take a quarter of the memory for lists. A chosen share.
+const REQUEST_MEMORY_DIVISOR: usize = 4;
 
 /// Gets contents from the sender at the other end of a link.
 pub struct PeerContents<'a> {
@@ -44,7 +54,8 @@ pub struct PeerContents<'a> {
 
 impl ContentProvider for PeerContents<'_> {
     fn fetch(&mut self, apply: &mut Apply) -> Result<()> {
-        FileReceiver::new(self.receiver, apply, self.seed).run(self.link, FileReceiver::attempts)
+        FileReceiver::new(self.receiver, apply, self.seed)
+            .run(self.link, FileReceiver::run_attempts)
     }
 
     fn compare(&mut self, apply: &mut Apply) -> Result<()> {
@@ -74,12 +85,12 @@ struct FileReceiver<'a, 'p> {
     attempt: u8,
     /// The step of each file whose contents have yet to come.
     wanted: BTreeMap<u32, u32>,
-    /// The same for those that wait for room, and are not asked for in this attempt.
+    /// The step of each file that waits for room, and is not asked for in this attempt.
     waiting: BTreeMap<u32, u32>,
-    /// Those that cannot be written, and are only compared with their bases.
+    /// Files that cannot be written, and are only compared with their bases.
     check_only: HashSet<u32>,
     partial_files: HashMap<u32, PartialFile>,
-    /// The hashes of the bases of some of them.
+    /// The hashes of the bases that have been hashed so far, by file.
     hashes: HashMap<u32, [u8; 32]>,
     resumed: HashMap<u32, TempFile>,
     restated: HashMap<u32, Restate>,
@@ -89,13 +100,13 @@ struct FileReceiver<'a, 'p> {
 /// What has arrived of a file that changed on the way. It is the basis of the next attempt.
 struct PartialFile {
     contents: LiveFile,
-    /// Keeps it on the disk for a later pass, until another attempt begins.
+    /// Keeps the contents on the disk for a later pass, until another attempt begins.
     temp_file: Option<TempFile>,
     /// The sender saw the change. Otherwise the fault may lie with the sketches.
     was_withdrawn: bool,
 }
 
-/// What the cores share while they read bases.
+/// What the worker threads share while they read bases.
 #[derive(Clone, Copy)]
 struct BasisReader<'a> {
     receiver: &'a Receiver<'a>,
@@ -180,7 +191,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             usual_limit.map(|limit| limit + Duration::from_secs(to_read / MIN_READ_RATE));
         let result = exchange(&mut self, link);
         link.stall_limit = usual_limit;
-        // What a broken link leaves unfinished is worth keeping. What a full disk does is not.
+        // Unfinished files are kept after a broken link or a signal, but not after a full disk.
         if result.as_ref().is_err_and(|failure| {
             matches!(failure.code, Code::Network | Code::Timeout | Code::Signal)
         }) {
@@ -192,17 +203,18 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
                 .for_each(TempFile::abandon);
             self.partial_files
                 .drain()
-                .filter_map(|(_, spare)| spare.temp_file)
+                .filter_map(|(_, partial)| partial.temp_file)
                 .for_each(TempFile::abandon);
         }
         self.apply
             .unfinished
-            .extend(self.partial_files.into_values().filter_map(|spare| spare.temp_file));
+            .extend(self.partial_files.into_values().filter_map(|partial| partial.temp_file));
         result
     }
 
-    fn attempts(&mut self, link: &mut Link) -> Result<()> {
-        // Attempt 0 is what the sender has prepared without asking.
+    fn run_attempts(&mut self, link: &mut Link) -> Result<()> {
+        // Attempt 0 is what the sender sends unasked. Each later attempt asks for the files that
+        // are still wanted, including those that failed a hash check.
         self.receive_turns(link)?;
         while self.attempt < MAX_ATTEMPTS {
             self.attempt += 1;
@@ -240,7 +252,8 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
     fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
         let step = self.apply.steps[*self.wanted.get(&file).or(self.waiting.get(&file))? as usize];
         let basis = match step.action {
-            // A sender that has not asked can only mean the file at the same path.
+            // In attempt 0 the sender has not asked, so its basis must be the file at the same
+            // path.
             _ if self.attempt == 0 => Basis { old: step.old?, likeness: Likeness::Possible },
             Action::Fetch(basis) => basis?,
             _ => return None,
@@ -272,17 +285,18 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         while requests.peek().is_some() {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while let Some((file, request)) =
-                requests.next_if(|_| batch.len() < BATCH.0 && bytes < BATCH.1)
+                requests.next_if(|_| batch.len() < MAX_BATCH_FILES && bytes < MAX_BATCH_BYTES)
             {
                 let basis = self.basis(file).map(|basis| basis.1);
-                let spare = self.partial_files.get(&file).map(|spare| &spare.contents);
-                bytes += basis.map_or(0, Entry::size) + spare.map_or(0, |spare| spare.file_size);
-                batch.push((file, basis, spare, request));
+                let partial = self.partial_files.get(&file).map(|partial| &partial.contents);
+                bytes +=
+                    basis.map_or(0, Entry::size) + partial.map_or(0, |partial| partial.file_size);
+                batch.push((file, basis, partial, request));
             }
             let answers: Vec<_> = batch
                 .par_iter()
-                .map(|(file, basis, spare, request)| {
-                    let old = spare.cloned().or_else(|| reader.open((*basis)?).ok());
+                .map(|(file, basis, partial, request)| {
+                    let old = partial.cloned().or_else(|| reader.open((*basis)?).ok());
                     reader.buckets(*file, old, request.as_ref())
                 })
                 .collect();
@@ -293,7 +307,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         link.send(Demand::Over)
     }
 
-    /// Takes in the sender's turns, up to its commit.
+    /// Receives the sender's turns, up to its commit.
     fn receive_turns(&mut self, link: &mut Link) -> Result<()> {
         let mut turns = Turns::default();
         while let Some(arrival) = self.next_arrival(link, &mut turns)? {
@@ -357,7 +371,9 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             let mut last = requests.last().map_or(0, |&(file, _)| file);
             requests.push((after_gap(&mut last, gap, self.apply.new.len())?, request));
         }
-        if requests.len() > self.wanted.len() || *request_bytes > room_for_lists() / 4 {
+        if requests.len() > self.wanted.len()
+            || *request_bytes > room_for_lists() / REQUEST_MEMORY_DIVISOR
+        {
             return Err(Failure::peer("more requests than there are files, or than fit in memory"));
         }
         Ok(())

@@ -9,21 +9,26 @@ use crate::store::TempFile;
 use crate::sync::{check, to_gaps};
 use crate::tree::plan::Likeness;
 
-/// Rounds cannot beat sending so few bytes.
+/// A smaller file is sent whole, since sketch rounds cannot beat sending so few bytes.
 const MIN_SKETCHED_SIZE: u64 = 48;
-/// So few files of unchanged size get a sketch at once. More are likely just touched, and get a
-/// short hash first.
+/// Up to this many files of unchanged size get a sketch at once. If there are more, they were
+/// probably only touched, and get a short hash first. Chosen: trades a round trip against bytes.
 const FEW_SUSPECTS: usize = 8;
-/// Each file in the rounds takes the sender some kilobytes. Past this many, small ones go whole.
+/// Each sketched file takes some kilobytes of the sender's memory. Beyond this many sketches, files
+/// below `SMALL_FILE` are sent whole. Both are chosen: they trade that memory against bytes.
 const MANY_SKETCHES: usize = 50_000;
 const SMALL_FILE: u64 = 64 << 10;
+/// The most files that are resumed at once. Chosen: each holds a descriptor.
 const MAX_RESUMED: usize = 64;
+/// Chosen to bound the size of a message.
+const NEEDS_PER_MESSAGE: usize = 1 << 16;
 
 impl FileReceiver<'_, '_> {
     pub(super) fn state_needs(&mut self, link: &mut Link) -> Result<()> {
         let sketching = self.receiver.options.sketching;
         // The last attempt sends whole files, in case the sketches are to blame.
-        self.partial_files.retain(|_, spare| spare.was_withdrawn || self.attempt < MAX_ATTEMPTS);
+        self.partial_files
+            .retain(|_, partial| partial.was_withdrawn || self.attempt < MAX_ATTEMPTS);
         let bases = || self.wanted.keys().filter_map(|&file| self.basis(file));
         let few_suspects =
             bases().filter(|basis| basis.0.likeness == Likeness::Possible).count() <= FEW_SUSPECTS;
@@ -68,13 +73,14 @@ impl FileReceiver<'_, '_> {
         ));
         for (file, need) in needs.iter_mut().filter(|need| is_checked(need.1)) {
             if !self.hashes.contains_key(file) {
-                // A confirmation of a basis that cannot be read fails, and brings no contents.
+                // The basis cannot be read. Confirming it will fail, and makes the sender send no
+                // contents.
                 *need = if *need == Need::Check { Need::Whole } else { Need::Confirm };
             }
         }
 
         let gaps = Vec::from_iter(to_gaps(needs.iter().map(|need| need.0)));
-        for (needs, gaps) in needs.chunks(1 << 16).zip(gaps.chunks(1 << 16)) {
+        for (needs, gaps) in needs.chunks(NEEDS_PER_MESSAGE).zip(gaps.chunks(NEEDS_PER_MESSAGE)) {
             let checks = needs
                 .iter()
                 .filter_map(|need| Some(check(&self.seed, self.attempt, self.hashes.get(&need.0)?)))
@@ -93,7 +99,7 @@ impl FileReceiver<'_, '_> {
         )
     }
 
-    /// Takes up what earlier runs have left of the wanted files.
+    /// Finds the temporary files that earlier runs have left of the wanted files.
     pub(super) fn find_resumable(&mut self) {
         for &file in self.wanted.keys() {
             let entry = &self.apply.new[file as usize];

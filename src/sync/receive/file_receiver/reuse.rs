@@ -10,8 +10,8 @@ use crate::protocol::Result;
 use crate::sync::{after_gap, group_tag, tag};
 
 impl FileReceiver<'_, '_> {
-    /// The files that the sender holds to be equal to their bases, if all of them are. Otherwise
-    /// there are none, so they stay wanted and are asked for again.
+    /// Verifies the sender's claim that these files equal their bases, and returns them. If the
+    /// hash check fails it returns none, so they stay wanted and the next attempt asks again.
     pub(super) fn verify_same(&mut self, gaps: &[u32], claimed: VerifyTag) -> Result<Vec<u32>> {
         let mut last = 0;
         let files: Vec<u32> = gaps

@@ -12,8 +12,14 @@ use crate::store::{LiveFile, TempFile};
 use crate::sync::{Progress, tag};
 use crate::tree::{Entry, Kind};
 
-/// Sending a shorter file again costs no more than the rounds would.
+/// A shorter partial file is not kept as a basis, since sending it again costs no more than sketch
+/// rounds would.
 const MIN_PARTIAL_LEN: u64 = 1024;
+/// Chosen: trades memory against the number of reads from the link.
+const READ_BUFFER_BYTES: usize = 64 << 10;
+/// With more tops than this, a file is not checked for being one. Chosen to bound a linear search
+/// that is made for every file.
+const MAX_SEARCHED_TOPS: usize = 64;
 
 /// A file whose parts are coming in.
 pub struct Building {
@@ -22,7 +28,7 @@ pub struct Building {
     /// The length of what is sent: its size, or that of its packed form.
     len: u64,
     basis: Option<LiveFile>,
-    /// `None` once it has gone wrong. Its other parts are then skipped.
+    /// `None` once building has failed. The file's other parts are then skipped.
     temp_file: Option<TempFile>,
 }
 
@@ -32,7 +38,7 @@ impl Building {
     }
 }
 
-/// The bytes that follow a bundle's head.
+/// Reads the compressed bytes that follow a bundle's header.
 struct CompressedBytes<'a> {
     link: &'a mut Link,
     left: usize,
@@ -54,7 +60,7 @@ impl Read for CompressedBytes<'_> {
     }
 }
 
-/// Tells the errors of writing, which are the file's own, from those of reading.
+/// Keeps a write error, which fails the file, apart from read errors, which lead to a retry.
 struct TempFileWriter<'a> {
     temp_file: &'a mut TempFile,
     progress: &'a Progress,
@@ -89,7 +95,7 @@ impl FileReceiver<'_, '_> {
         }
         let mut failure = None;
         let mut packed = BufReader::with_capacity(
-            64 << 10,
+            READ_BUFFER_BYTES,
             CompressedBytes { link, left: head.packed_len as usize, failure: &mut failure },
         );
         // With the wrong context the bytes may not decompress. Those files are asked for again.
@@ -116,13 +122,14 @@ impl FileReceiver<'_, '_> {
     }
 
     fn open_basis(&self, file: u32) -> Option<LiveFile> {
-        if let Some(spare) = self.partial_files.get(&file) {
-            return Some(spare.contents.clone());
+        if let Some(partial) = self.partial_files.get(&file) {
+            return Some(partial.contents.clone());
         }
         self.reader().open(self.basis(file)?.1).ok()
     }
 
-    /// Keeps a draft that has failed as the basis of the next attempt, if it is the better one.
+    /// Keeps the temporary file of a failed attempt as the basis of the next, unless the present
+    /// basis is likely to cover more of the file.
     fn keep_as_partial_file(
         &mut self,
         Building { file, len, temp_file, .. }: Building,
@@ -132,9 +139,9 @@ impl FileReceiver<'_, '_> {
         else {
             return;
         };
-        let rival = self.open_basis(file).map_or(0, |basis| basis.size());
+        let basis_size = self.open_basis(file).map_or(0, |basis| basis.size());
         if let Some(contents) =
-            temp_file.contents().ok().filter(|_| temp_file.len() >= rival.min(len))
+            temp_file.contents().ok().filter(|_| temp_file.len() >= basis_size.min(len))
         {
             self.partial_files
                 .insert(file, PartialFile { contents, temp_file: Some(temp_file), was_withdrawn });
@@ -142,9 +149,11 @@ impl FileReceiver<'_, '_> {
     }
 
     pub fn temp_file(&mut self, entry: &Entry, packed: bool) -> io::Result<TempFile> {
-        // No scan looks beside a top of the scope, so what is left there must be findable.
+        // No scan lists the folder above a top of the scope, so a temporary file there needs a name
+        // that a later run can find.
         let scope = &self.receiver.begin.scope;
-        let is_top = scope.tops().len() <= 64 && scope.tops().any(|top| *top == entry.path);
+        let is_top =
+            scope.tops().len() <= MAX_SEARCHED_TOPS && scope.tops().any(|top| *top == entry.path);
         let mut temp_file = self
             .apply
             .target
@@ -168,8 +177,8 @@ impl FileReceiver<'_, '_> {
             .resumed
             .remove(&part.file)
             .filter(|temp_file| temp_file.progress().0 == part.offset);
-        // The new draft takes over the name that a later run looks for.
-        self.partial_files.entry(part.file).and_modify(|spare| spare.temp_file = None);
+        // The new temporary file takes over the name that a later run looks for.
+        self.partial_files.entry(part.file).and_modify(|partial| partial.temp_file = None);
         let temp_file = match resumed {
             Some(mut temp_file) => {
                 self.receiver.context.progress.advance(part.offset);
@@ -194,7 +203,8 @@ impl FileReceiver<'_, '_> {
     pub(super) fn fail(&mut self, file: u32, step: u32, error: io::Error) -> Result<()> {
         self.building = None;
         self.partial_files.remove(&file);
-        // What was sent unasked is asked for again if it can be taken once room has been made.
+        // A file that was sent unasked (attempt 0) stays wanted, since there may be room for it
+        // later.
         if self.attempt > 0 {
             self.wanted.remove(&file);
             self.apply.settle(step as usize, false, Err(error));
@@ -256,7 +266,9 @@ impl FileReceiver<'_, '_> {
             return Ok(());
         };
         if written != building.len || tag(&self.seed, &building.entry.path, &hash) != claimed {
-            // A patch from memory that fails was made for another basis, and has built nothing useful.
+            // The hash check failed. The file stays wanted, so the next attempt asks for it again.
+            // What was built is kept as a basis, except in attempt 0: a patch from memory that
+            // fails was made for another basis, and has built nothing useful.
             if self.attempt > 0 {
                 self.keep_as_partial_file(building, false);
             }

@@ -13,6 +13,9 @@ use crate::sync::send::rounds::Stage;
 use crate::sync::send::sent::Sent;
 use crate::sync::{group_tag, tag, to_gaps};
 
+/// Chosen to bound the size of a message. The files of one message share one tag.
+const SAME_FILES_PER_MESSAGE: usize = 1 << 16;
+
 impl FileSender<'_> {
     pub(super) fn deliver(&mut self, prepared: Vec<(u32, Arc<Prepared>)>) -> Result<()> {
         let (sender, listing, seed) = (self.sender, self.listing, self.seed);
@@ -36,7 +39,7 @@ impl FileSender<'_> {
                 _ => {}
             }
         }
-        for group in same.chunks(1 << 16) {
+        for group in same.chunks(SAME_FILES_PER_MESSAGE) {
             let hash = group_tag(
                 &seed,
                 group.iter().map(|(file, hash)| tag(&seed, &listing[*file as usize].path, hash)),
@@ -63,7 +66,7 @@ impl FileSender<'_> {
         for (file, pending) in pending {
             let pending =
                 pending.map_or(PendingFile::Fresh(Delta::whole(false), None), |pending| *pending);
-            match bundle_writer.ship(
+            match bundle_writer.add_file(
                 self.link,
                 file,
                 &listing[file as usize],

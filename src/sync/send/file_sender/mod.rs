@@ -27,15 +27,16 @@ use crate::sync::lists::MemoryBudget;
 use crate::sync::{check, sketch_seed, to_gaps};
 use crate::tree::{Entry, Ownership};
 
-/// More rounds than this save too little to be worth the wait.
+/// The most sketch rounds in an attempt. Chosen: more save too few bytes to be worth the wait.
 const MAX_ROUNDS: u32 = 5;
 
-/// Fewer unmatched bytes say little about how they compress, and more take too long to try.
-const WEIGHED: Range<u64> = 4 << 10..8 << 20;
+/// The unmatched bytes are compressed on trial only if their number is in this range. Chosen: fewer
+/// say little about how they compress, and more take too long.
+const TRIAL_COMPRESSION_BYTES: Range<u64> = 4 << 10..8 << 20;
 
-struct Work {
+struct FileState {
     stage: Stage,
-    /// The file's size when the rounds began, which they keep to if it grows.
+    /// The file's size when the rounds began. If the file grows, the rounds ignore the new bytes.
     size: Option<u64>,
     frozen: Option<Box<LiveFile>>,
 }
@@ -46,23 +47,23 @@ pub struct FileSender<'a> {
     listing: &'a [Entry],
     seed: Seed,
     attempt: u8,
-    /// The link's round trips when this attempt's allowance began.
+    /// The link's count of round trips when this attempt began.
     start: u32,
     whole: Vec<u32>,
-    works: BTreeMap<u32, Work>,
+    works: BTreeMap<u32, FileState>,
     arrived: HashMap<u32, (u64, [u8; 8])>,
     /// Patches from memory that are too large to send before the receiver asks.
     reserved: HashMap<u32, Arc<Prepared>>,
     passed: PassResult,
     memory_budget: MemoryBudget,
-    /// What the unmatched bytes compress to, once they are few enough to try.
+    /// What an unmatched byte costs after compression. `None` until a trial has been made.
     byte_cost: Option<f64>,
 }
 
 enum Turn {
     Ours,
     Done(Ownership),
-    Unclear,
+    NeedsCompleteListing,
 }
 
 impl<'a> FileSender<'a> {
@@ -92,7 +93,9 @@ impl<'a> FileSender<'a> {
         }
     }
 
-    /// `None` if the receiver could not make sense of the offer.
+    /// Serves the receiver's attempts until it reports the outcome. A file that fails its hash
+    /// check there is asked for again in the next attempt. `None` if the receiver needs the
+    /// complete listing.
     pub fn run(
         mut self,
         unasked: Vec<(u32, Arc<Prepared>)>,
@@ -109,8 +112,8 @@ impl<'a> FileSender<'a> {
                     self.passed.failed_entries = failed.collect();
                     return Ok(Some((self.passed, ownership)));
                 }
-                Turn::Unclear if attempt == 1 => return Ok(None),
-                Turn::Unclear => break,
+                Turn::NeedsCompleteListing if attempt == 1 => return Ok(None),
+                Turn::NeedsCompleteListing => break,
                 Turn::Ours => {}
             }
             let mut turns = 0;
@@ -126,7 +129,7 @@ impl<'a> FileSender<'a> {
         Err(Failure::peer(format_args!("needs beyond the limit of {MAX_ATTEMPTS} attempts")))
     }
 
-    fn advance(&mut self, batch: Vec<(u32, Work, Option<Vec<u8>>)>) {
+    fn advance(&mut self, batch: Vec<(u32, FileState, Option<Vec<u8>>)>) {
         // One more round trip goes to the delivery.
         let rounds =
             (ROUND_TRIPS - 1).saturating_sub(self.link.round_trips - self.start).min(MAX_ROUNDS);
@@ -136,62 +139,65 @@ impl<'a> FileSender<'a> {
             byte_cost: self.byte_cost.unwrap_or(RoundBudget::USUAL_BYTE_COST),
         };
         let Self { sender, listing, seed, attempt, .. } = *self;
-        // If a patch from memory fails once, the memory is wrong.
+        // Each patch from memory is tried only once. If it fails, the memory is wrong.
         let reserved = HashMap::<_, _>::from_iter(
             batch.iter().filter_map(|work| self.reserved.remove_entry(&work.0)),
         );
-        let advance =
-            |(file, Work { stage, mut size, frozen }, bytes): (u32, Work, Option<Vec<u8>>)| {
-                let advanced = || {
-                    let new = frozen
-                        .as_deref()
-                        .cloned()
-                        .map_or_else(|| sender.open_file(&listing[file as usize]), Ok)?;
-                    let new = new.cut_to(size.unwrap_or(u64::MAX));
-                    if *size.get_or_insert(new.file_size) != new.file_size {
-                        return Ok(Stage::Postponed);
+        let advance = |(file, FileState { stage, mut size, frozen }, bytes): (
+            u32,
+            FileState,
+            Option<Vec<u8>>,
+        )| {
+            let advanced = || {
+                let new = frozen
+                    .as_deref()
+                    .cloned()
+                    .map_or_else(|| sender.open_file(&listing[file as usize]), Ok)?;
+                let new = new.cut_to(size.unwrap_or(u64::MAX));
+                if *size.get_or_insert(new.file_size) != new.file_size {
+                    return Ok(Stage::Postponed);
+                }
+                let hash = || sender.context.index.hash(&new);
+                let stage = match (stage, bytes) {
+                    (Stage::Suspect { check: Some(theirs), may_send }, _) => match hash()? {
+                        own if check(&seed, attempt, &own) == theirs => Stage::Same(own),
+                        _ if may_send => Stage::Unopened,
+                        _ => Stage::Postponed,
+                    },
+                    (Stage::Opening, Some(bytes))
+                        if !bytes.is_empty()
+                            && reserved.get(&file).is_some_and(|patch| patch.fits(&new)) =>
+                    {
+                        Stage::Ready(reserved[&file].delta.clone())
                     }
-                    let hash = || sender.context.index.hash(&new);
-                    let stage = match (stage, bytes) {
-                        (Stage::Suspect { check: Some(theirs), may_send }, _) => match hash()? {
-                            own if check(&seed, attempt, &own) == theirs => Stage::Same(own),
-                            _ if may_send => Stage::Unopened,
-                            _ => Stage::Postponed,
-                        },
-                        (Stage::Opening, Some(bytes))
-                            if !bytes.is_empty()
-                                && reserved.get(&file).is_some_and(|patch| patch.fits(&new)) =>
-                        {
-                            Stage::Ready(reserved[&file].delta.clone())
-                        }
-                        (stage, Some(bytes)) => {
-                            let seed = sketch_seed(&seed, file, attempt);
-                            stage.absorb(&bytes, &new, sender.options.sketching, &seed, budget)?
-                        }
-                        (_, None) => Stage::Same(hash()?),
-                    };
-                    // The receiver would give a file that is the same the size and time of the listing.
-                    let entry = &listing[file as usize];
-                    let is_as_listed =
-                        (new.file_size, new.mtime) == (entry.size(), entry.attrs.mtime);
-                    match stage {
-                        Stage::Ready(delta)
-                            if delta.is_identity() && is_as_listed && frozen.is_none() =>
-                        {
-                            hash().map(Stage::Same)
-                        }
-                        Stage::Same(_) if !is_as_listed => {
-                            Ok(Stage::Ready(Delta::identity(new.size())))
-                        }
-                        stage => io::Result::Ok(stage),
+                    (stage, Some(bytes)) => {
+                        let seed = sketch_seed(&seed, file, attempt);
+                        stage.absorb(&bytes, &new, sender.options.sketching, &seed, budget)?
                     }
+                    (_, None) => Stage::Same(hash()?),
                 };
-                (file, Work { stage: advanced().unwrap_or_else(Stage::after_error), size, frozen })
+                // A file reported as the same gets the size and time of the listing, so those
+                // must still be right.
+                let entry = &listing[file as usize];
+                let is_as_listed = (new.file_size, new.mtime) == (entry.size(), entry.attrs.mtime);
+                match stage {
+                    Stage::Ready(delta)
+                        if delta.is_identity() && is_as_listed && frozen.is_none() =>
+                    {
+                        hash().map(Stage::Same)
+                    }
+                    Stage::Same(_) if !is_as_listed => {
+                        Ok(Stage::Ready(Delta::identity(new.size())))
+                    }
+                    stage => io::Result::Ok(stage),
+                }
             };
+            (file, FileState { stage: advanced().unwrap_or_else(Stage::after_error), size, frozen })
+        };
         self.works.extend(batch.into_par_iter().map(advance).collect::<Vec<_>>());
     }
 
-    /// Asks for more of all files that need it. Returns whether any did.
+    /// Requests sketches or more buckets for all files that need them. Returns whether any did.
     fn ask(&mut self) -> Result<bool> {
         let requests = self.works.iter_mut().filter_map(|(&file, work)| match &work.stage {
             Stage::Unopened => {
@@ -210,12 +216,12 @@ impl<'a> FileSender<'a> {
         self.link.send_all(chunks(requests, Delivery::Requests).chain([Delivery::Over]))?;
         // The receiver works on its answer meanwhile.
         self.link.flush()?;
-        self.byte_cost = self.byte_cost.or_else(|| self.weigh_unmatched());
+        self.byte_cost = self.byte_cost.or_else(|| self.estimate_byte_cost());
         Ok(true)
     }
 
     /// Compresses the unmatched bytes of all files together, since they often repeat each other.
-    fn weigh_unmatched(&self) -> Option<f64> {
+    fn estimate_byte_cost(&self) -> Option<f64> {
         let unmatched = || {
             self.works.iter().filter_map(|(&file, work)| match &work.stage {
                 Stage::Asking(asked) => Some((file, asked.0.unmatched(work.size?))),
@@ -224,7 +230,7 @@ impl<'a> FileSender<'a> {
         };
         let len: u64 =
             unmatched().flat_map(|file| file.1).map(|range| range.end - range.start).sum();
-        WEIGHED.contains(&len).then_some(())?;
+        TRIAL_COMPRESSION_BYTES.contains(&len).then_some(())?;
         let mut bytes = Vec::with_capacity(len as usize);
         for (file, ranges) in unmatched() {
             let new = self.sender.open_file(&self.listing[file as usize]).ok()?;

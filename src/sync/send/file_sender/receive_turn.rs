@@ -1,6 +1,6 @@
-//! Taking in the receiver's turn: its needs and sketches, or how the pass went.
+//! Receives the receiver's turn: its needs and sketches, or the outcome of the pass.
 
-use super::{FileSender, Turn, Work};
+use super::{FileSender, FileState, Turn};
 use crate::delta::{Delta, Method};
 use crate::protocol::limits::SKETCH_BYTES;
 use crate::protocol::report::{Differences, How, Item, type_letter};
@@ -10,9 +10,19 @@ use crate::protocol::{Failure, Need, Result};
 use crate::sync::after_gap;
 use crate::sync::send::rounds::Stage;
 
-/// Sketches are gathered to be decoded on all cores, up to this many or for this much of files.
-const BATCH: (usize, u64) = (256, 8 << 20);
+/// The most sketches that are decoded in one parallel batch. This limit and the next are chosen:
+/// they trade keeping all cores busy against memory and starting early.
+const MAX_BATCH_SKETCHES: usize = 256;
+/// A batch also ends once its files and sketches add up to this many bytes.
+const MAX_BATCH_BYTES: u64 = 8 << 20;
+/// Private copies of changing files are made only while fewer files than this are in progress.
+/// Chosen to bound descriptors and scratch space.
 const MAX_FROZEN: usize = 32;
+/// What each message, and each changed file in it, is charged to the memory budget. A rough
+/// estimate in bytes, which keeps a peer from sending without end.
+const MESSAGE_COST: usize = 64;
+/// The same for each need.
+const NEED_COST: usize = 32;
 
 impl FileSender<'_> {
     pub(super) fn receive_turn(&mut self) -> Result<Turn> {
@@ -25,9 +35,13 @@ impl FileSender<'_> {
                 Demand::Deleted(items) => {
                     self.memory_budget.spend_on(items.iter().map(|item| &item.path))
                 }
-                Demand::Needs(needs, _) => self.memory_budget.spend(64 + 32 * needs.len()),
-                Demand::Changed(changed) => self.memory_budget.spend(64 * (1 + changed.len())),
-                _ => self.memory_budget.spend(64),
+                Demand::Needs(needs, _) => {
+                    self.memory_budget.spend(MESSAGE_COST + NEED_COST * needs.len())
+                }
+                Demand::Changed(changed) => {
+                    self.memory_budget.spend(MESSAGE_COST * (1 + changed.len()))
+                }
+                _ => self.memory_budget.spend(MESSAGE_COST),
             }?;
             match message {
                 Demand::Needs(needs, checks) => {
@@ -48,7 +62,7 @@ impl FileSender<'_> {
                         let (work, bytes) = self.receive_sketch(file, len)?;
                         batch_bytes += self.listing[file as usize].size() + u64::from(len);
                         batch.push((file, work, Some(bytes)));
-                        if batch.len() >= BATCH.0 || batch_bytes >= BATCH.1 {
+                        if batch.len() >= MAX_BATCH_SKETCHES || batch_bytes >= MAX_BATCH_BYTES {
                             self.advance(std::mem::take(&mut batch));
                             batch_bytes = 0;
                         }
@@ -83,19 +97,19 @@ impl FileSender<'_> {
                     self.sender.context.index.save_hashes();
                     return Ok(Turn::Done(outcome.ownership));
                 }
-                Demand::SendCompleteListing => return Ok(Turn::Unclear),
+                Demand::SendCompleteListing => return Ok(Turn::NeedsCompleteListing),
                 other => return Err(out_of_turn(other)),
             }
         }
     }
 
-    fn receive_sketch(&mut self, file: u32, len: u32) -> Result<(Work, Vec<u8>)> {
+    fn receive_sketch(&mut self, file: u32, len: u32) -> Result<(FileState, Vec<u8>)> {
         if u64::from(len) > SKETCH_BYTES {
             return Err(Failure::peer(format_args!(
                 "a sketch above the limit of {SKETCH_BYTES} bytes"
             )));
         }
-        let asked = |work: &Work| matches!(work.stage, Stage::Opening | Stage::Asking(_));
+        let asked = |work: &FileState| matches!(work.stage, Stage::Opening | Stage::Asking(_));
         let work = self.works.remove(&file).filter(asked);
         let work = work.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
         let mut bytes = vec![0; len as usize];
@@ -113,7 +127,8 @@ impl FileSender<'_> {
             ));
         }
         self.sender.context.progress.expect(entry.size());
-        // A file that changed under an earlier attempt is likely to do so again.
+        // A file that changed during an earlier attempt is likely to change again, so work from a
+        // private copy.
         let may_freeze =
             self.attempt > 1 && self.works.len() < MAX_FROZEN && !self.sender.options.sparse;
         let busy = may_freeze.then(|| self.sender.open_file(entry).ok()).flatten();
@@ -131,7 +146,7 @@ impl FileSender<'_> {
             Need::Check | Need::Confirm => Stage::Suspect { check, may_send: true },
             Need::CheckOnly => Stage::Suspect { check, may_send: false },
         };
-        self.works.insert(file, Work { stage, size: None, frozen });
+        self.works.insert(file, FileState { stage, size: None, frozen });
         Ok(())
     }
 
