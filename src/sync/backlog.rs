@@ -24,7 +24,8 @@ struct Failures {
     /// The entries that failed, as they were offered.
     failed: BTreeMap<RelPath, Entry>,
     problems: Vec<Failure>,
-    /// Some of the problems may be about other paths, which only a whole pass finds again.
+    /// Whether some problems may concern other paths than `failed`, which only a whole pass
+    /// retries.
     needs_whole_pass: bool,
     wait: Duration,
     /// `None` once the next pass is to try again.

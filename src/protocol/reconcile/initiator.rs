@@ -24,6 +24,12 @@ const MANY_DIFFERENCES: u64 = 24;
 /// After this many replies the complete listing is sent. A chosen limit, which leaves round trips
 /// for the files' contents.
 const MAX_ROUNDS: u32 = 5;
+/// The bytes that a probe about shapes must be able to save, to be worth its round trip. A tuned
+/// value.
+const SHAPES_MARGIN: u64 = 1000;
+/// Added to each request for symbols, since a small difference needs more symbols per item. A tuned
+/// value.
+const EXTRA_SYMBOLS: u64 = 12;
 
 /// What the initiator sends next.
 pub enum NextMessage {
@@ -109,9 +115,8 @@ impl<'a> Initiator<'a> {
         let entries = entries?;
         let by_entries = DIFFERENCE_COST * entries;
         // When many entries differ, perhaps only their times do. Ask about shapes if the entries
-        // would cost clearly more than sending all attributes. The factor and the 1000 bytes are
-        // tuned.
-        let ask_shapes = shapes.is_none() && by_entries > 2 * ATTRS_COST * count + 1000;
+        // would cost clearly more than sending all attributes. The factor is tuned.
+        let ask_shapes = shapes.is_none() && by_entries > 2 * ATTRS_COST * count + SHAPES_MARGIN;
         let estimates = Vec::from_iter(ask_shapes.then_some(ItemSet::Shapes));
         let probe = |set, symbols| Some(Probe { moves: Vec::new(), estimates, set, symbols });
         let held = |set| if set == self.asked.set { self.symbols.len() as u64 } else { 0 };
@@ -120,7 +125,8 @@ impl<'a> Initiator<'a> {
         {
             // A missed move costs a difference for every entry beneath the folder, so ask for about
             // twice the symbols that the estimate needs. The numbers are tuned.
-            let plenty = 3 * folders + 12 + (entries / 48).min(36) + 2 * held(ItemSet::Folders);
+            let plenty =
+                3 * folders + EXTRA_SYMBOLS + (entries / 48).min(36) + 2 * held(ItemSet::Folders);
             let wanted = plenty.min(entries).min(MAX_SYMBOLS.into());
             if wanted > held(ItemSet::Folders) {
                 return probe(ItemSet::Folders, held(ItemSet::Folders) as u32..wanted as u32);
@@ -141,7 +147,8 @@ impl<'a> Initiator<'a> {
         // ask for 2 symbols per difference, and at least 1.5 times those already held. The last
         // probe must succeed, so there the factors are 3 and 2.5.
         let halves = if self.rounds + 1 == MAX_ROUNDS { 5 } else { 3 };
-        let wanted = (differences * (halves + 1) / 2 + 12).max(held * halves / 2 + 12);
+        let wanted =
+            (differences * (halves + 1) / 2 + EXTRA_SYMBOLS).max(held * halves / 2 + EXTRA_SYMBOLS);
         (cost < ENTRY_COST * count && wanted <= MAX_SYMBOLS.into()).then_some(())?;
         probe(set, held as u32..wanted as u32)
     }

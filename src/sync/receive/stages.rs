@@ -106,8 +106,8 @@ impl Receiver<'_> {
         Ok(Received { failed, concerned, ..self.report(link, applied, in_step)? })
     }
 
-    /// Whether a two-way sender lacks a path that is here, and did not see it go. The next round
-    /// must then bring it back.
+    /// Whether a two-way sender lacks a path that is here, but did not see it deleted. The deletion
+    /// is then refused, and the next round must restore the path at the sender.
     fn withholds_deletion(&self, offer: &Offer, removed: &[RelPath], old: &[Entry]) -> bool {
         let is_withheld =
             |path: &RelPath| offer.unread.covers(path) && tree::find(old, path).is_some();

@@ -51,7 +51,7 @@ pub struct Sender<'a> {
     sender_state: &'a mut SenderState,
 }
 
-/// What a sender keeps from pass to pass. It holds no source open, so that it can be unmounted.
+/// What a sender keeps from pass to pass. It holds nothing open, so the source can be unmounted.
 pub struct SenderState {
     /// Which owner attributes the receiver keeps, as far as it has said.
     ownership: Ownership,

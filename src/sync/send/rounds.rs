@@ -15,9 +15,9 @@ pub enum Stage {
         check: Option<[u8; 3]>,
         may_send: bool,
     },
-    /// Its first sketch must be asked for.
+    /// The file's first sketch must be asked for.
     Unopened,
-    /// Its first sketch is on the way.
+    /// The file's first sketch is on the way.
     Opening,
     Asking(Box<(Decoder, BucketRequest)>),
     Ready(Delta),

@@ -20,7 +20,7 @@ impl SentFiles {
         self.0.push((file, sent));
     }
 
-    /// Must follow the pushes of each attempt.
+    /// Call this after the pushes of each attempt, and before `get`.
     pub fn sort(&mut self) {
         self.0.sort_by_key(|line| line.0);
     }

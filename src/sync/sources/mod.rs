@@ -44,7 +44,8 @@ fn split(source: &[u8], relative: bool) -> Result<(&[u8], RelPath)> {
 }
 
 impl Sources {
-    /// Where these sources arrive, which a pulling client knows before the server says it.
+    /// The paths that these sources get at the receiver. A pulling client knows them before the
+    /// server sends them.
     pub fn scope(sources: &[impl AsRef<[u8]>], options: &Options) -> Result<PathSet> {
         sources.iter().map(|source| Ok(split(source.as_ref(), options.relative)?.1)).collect()
     }
@@ -150,7 +151,8 @@ impl Sources {
         scan
     }
 
-    /// Only `paths` and the folders above them, and beneath them the folders that `enter` allows.
+    /// Scans only `paths`, the folders above them, and the folders beneath them that `enter`
+    /// allows.
     pub fn scan_within(&self, paths: &PathSet, enter: &(dyn Fn(&RelPath) -> bool + Sync)) -> Scan {
         let mut scan = Scan::default();
         for (root, tops) in &self.groups {
@@ -190,7 +192,7 @@ impl Sources {
         scan
     }
 
-    /// Adds what the options need beyond one look at each path.
+    /// Completes a scan with what the options need: missing disks, hard links and hashes.
     pub fn complete(&self, scan: &mut Scan, context: &Context) {
         self.guard_missing_disks(scan, context);
         if self.options.hard_links {

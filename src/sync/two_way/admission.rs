@@ -92,7 +92,8 @@ impl<'a> Admission<'a> {
         })
     }
 
-    /// The lineage that a path gets if the change is taken. `None` if it must not be.
+    /// Decides whether to take a change. Returns the lineage that the path then gets, or `None` to
+    /// refuse the change, which may be a deletion.
     fn judge(
         &self,
         own: &Claim,

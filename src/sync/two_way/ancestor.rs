@@ -56,7 +56,7 @@ impl Ancestors {
         Agreement { entries, marks: self.index.values_beneath(&self.marks, &RelPath::default()) }
     }
 
-    /// At these paths, above them and beneath them.
+    /// Loads the ancestors at these paths, above them and beneath them.
     pub fn load_around(&self, paths: &BTreeSet<RelPath>) -> Agreement {
         let tops = PathSet::from_iter(paths.iter().filter(|path| !path.is_root()).cloned());
         let above = BTreeSet::from_iter(tops.tops().flat_map(RelPath::ancestors));
@@ -87,7 +87,7 @@ impl Ancestors {
 /// a new file meanwhile, which would seem to have been deleted from the earlier view.
 #[derive(Default)]
 pub struct Agreement {
-    /// Sorted.
+    /// Sorted by path.
     pub entries: Vec<Entry>,
     pub marks: BTreeMap<RelPath, Mark>,
 }

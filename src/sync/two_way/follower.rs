@@ -21,7 +21,7 @@ use crate::tree::{self, Ownership, PathSet, RelPath};
 
 /// One round of a full pass, as the follower sees it.
 struct Round {
-    /// What the leader was told.
+    /// The listing that the leader was sent.
     listed: Listed,
     /// The paths whose claims the leader asked for.
     asked: BTreeSet<RelPath>,
@@ -40,14 +40,14 @@ pub struct Follower<'a> {
     round: Option<Round>,
     /// Paths that may have changed here.
     touched: BTreeSet<RelPath>,
-    /// What the leader could not take. It waits until the leader fetches it.
+    /// The changes that the leader could not take. They wait until the leader fetches them.
     backlog: Backlog,
-    /// Only a full pass can do what there is to do.
+    /// Something has happened that only a full pass can handle.
     wants_full_pass: bool,
     asked_for_turn: bool,
     /// The last listing had no errors, so deletions may be sent.
     scan_ok: bool,
-    /// What the leader was told could not be read.
+    /// The read errors that the leader was told about.
     problems: Vec<Failure>,
 }
 

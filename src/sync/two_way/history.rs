@@ -78,7 +78,7 @@ impl Baseline {
 
 pub struct History {
     index: Index,
-    /// Stands for the folder.
+    /// Identifies the folder in the index.
     pub id: MirrorId,
     rows: Table<DatedRecord>,
     intents: Table<Intent>,
@@ -141,8 +141,8 @@ impl History {
         Baseline { records, intents: intents.collect() }
     }
 
-    /// Takes in what was `found` at `paths`, which are sorted, and brings `baseline.records` up to
-    /// date. Returns the paths that another mirror changed meanwhile, which need another look.
+    /// Records what was `found` at `paths`, which are sorted, and brings `baseline.records` up to
+    /// date. Returns the paths that another mirror changed meanwhile, which must be examined again.
     pub fn observe(
         &self,
         root: &Root,

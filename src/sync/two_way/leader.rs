@@ -19,7 +19,7 @@ use crate::tree::{self, Entry, PathSet, RelPath};
 /// could need any number.
 const MAX_ROUNDS: usize = 6;
 
-/// What ends a wait, apart from the follower.
+/// The local events that end a wait.
 enum WakeReason {
     News,
     RetryDue,

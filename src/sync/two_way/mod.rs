@@ -1,8 +1,8 @@
-//! Two-way mirrors: the two ends take turns as sender and receiver on one link.
+//! Two-way mirrors: the two sides take turns as sender and receiver on one link.
 //!
 //! The [`Leader`] dials. In a *full pass* it learns the [`Follower`]'s listing, decides with
 //! [`crate::tree::two_way::decide`], and sends and fetches accordingly. Between full passes either
-//! end just sends its own changes, as a one-way mirror would. Each change comes with a claim about
+//! side just sends its own changes, as a one-way mirror would. Each change comes with a claim about
 //! its past. The receiver takes it only if that shows it to be newer than what stands there, and
 //! anything that it turns down brings on a full pass.
 //!

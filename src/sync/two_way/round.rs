@@ -25,7 +25,7 @@ const TRIES_AT_EMPTY_FOLDER: usize = 2;
 
 type Decisions = BTreeMap<RelPath, Decision>;
 
-/// What the rounds of one full pass have come to.
+/// The results so far of the rounds of one full pass.
 #[derive(Default)]
 pub struct Rounds {
     pub count: usize,
@@ -99,7 +99,8 @@ impl Leader<'_> {
         if known != Some(root_ids) {
             self.participant.pair_with(remote.root_id, false)?;
             if index.has_entries(self.participant.ancestors.memory.id) {
-                // The pair is known by another route, and its marks bear on the listing.
+                // The two folders have been synced by another route. Their marks affect the
+                // listing, so list again.
                 *local = self.participant.list()?;
             }
         }

@@ -1,6 +1,6 @@
-//! Carrying out a plan, in an order that is safe to stop at any point: folders, then contents,
-//! then hard links; deletions once all that is durable, unless their room is needed; folders'
-//! attributes last.
+//! Carries out a plan, in an order that is safe to stop at any point. Folders come first, then
+//! contents, then hard links. Deletions follow once all that is durable, or earlier if their room
+//! is needed. The attributes of folders come last.
 
 mod account;
 mod delete;
@@ -50,7 +50,7 @@ enum StepState {
     Failed,
 }
 
-/// Steps are named by their index in the plan.
+/// A plan that is being applied. Steps are identified by their index in the plan.
 pub struct Apply<'a> {
     receiver: &'a Receiver<'a>,
     pub target: TreeWriter<'a>,

@@ -43,7 +43,8 @@ impl DiskBudget {
 }
 
 impl FileReceiver<'_, '_> {
-    /// Leaves in `wanted` the files to ask for in this attempt. The others fail or are `waiting`.
+    /// Leaves in `wanted` only the files to ask for in this attempt. The others fail or move to
+    /// `waiting`.
     pub(super) fn admit(&mut self) -> Result<()> {
         self.check_only.clear();
         self.wanted.append(&mut self.waiting);

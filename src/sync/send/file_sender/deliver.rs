@@ -29,10 +29,10 @@ impl FileSender<'_> {
                 false => pending.push((file, Some(Box::new(PendingFile::Prepared(prepared))))),
             }
         }
-        for (file, work) in std::mem::take(&mut self.works) {
-            match work.stage {
+        for (file, state) in std::mem::take(&mut self.file_states) {
+            match state.stage {
                 Stage::Ready(delta) => {
-                    pending.push((file, Some(Box::new(PendingFile::Fresh(delta, work.frozen)))))
+                    pending.push((file, Some(Box::new(PendingFile::Fresh(delta, state.frozen)))))
                 }
                 Stage::Same(hash) => same.push((file, hash)),
                 Stage::Unreadable(error) => unreadable.push((file, error)),

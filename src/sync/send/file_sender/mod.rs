@@ -50,7 +50,7 @@ pub struct FileSender<'a> {
     /// The link's count of round trips when this attempt began.
     start: u32,
     whole: Vec<u32>,
-    works: BTreeMap<u32, FileState>,
+    file_states: BTreeMap<u32, FileState>,
     arrived: HashMap<u32, (u64, [u8; 8])>,
     /// Patches from memory that are too large to send before the receiver asks.
     reserved: HashMap<u32, Arc<Prepared>>,
@@ -74,7 +74,7 @@ impl<'a> FileSender<'a> {
         seed: Seed,
         start: u32,
     ) -> Self {
-        let (whole, works, arrived, reserved, passed) = Default::default();
+        let (whole, file_states, arrived, reserved, passed) = Default::default();
         let (attempt, memory_budget) = (0, MemoryBudget::new());
         Self {
             sender,
@@ -84,7 +84,7 @@ impl<'a> FileSender<'a> {
             attempt,
             start,
             whole,
-            works,
+            file_states,
             arrived,
             reserved,
             passed,
@@ -141,7 +141,7 @@ impl<'a> FileSender<'a> {
         let Self { sender, listing, seed, attempt, .. } = *self;
         // Each patch from memory is tried only once. If it fails, the memory is wrong.
         let reserved = HashMap::<_, _>::from_iter(
-            batch.iter().filter_map(|work| self.reserved.remove_entry(&work.0)),
+            batch.iter().filter_map(|state| self.reserved.remove_entry(&state.0)),
         );
         let advance = |(file, FileState { stage, mut size, frozen }, bytes): (
             u32,
@@ -194,19 +194,20 @@ impl<'a> FileSender<'a> {
             };
             (file, FileState { stage: advanced().unwrap_or_else(Stage::after_error), size, frozen })
         };
-        self.works.extend(batch.into_par_iter().map(advance).collect::<Vec<_>>());
+        self.file_states.extend(batch.into_par_iter().map(advance).collect::<Vec<_>>());
     }
 
     /// Requests sketches or more buckets for all files that need them. Returns whether any did.
     fn ask(&mut self) -> Result<bool> {
-        let requests = self.works.iter_mut().filter_map(|(&file, work)| match &work.stage {
-            Stage::Unopened => {
-                work.stage = Stage::Opening;
-                Some((file, None))
-            }
-            Stage::Asking(asked) => Some((file, Some(asked.1.clone()))),
-            _ => None,
-        });
+        let requests =
+            self.file_states.iter_mut().filter_map(|(&file, state)| match &state.stage {
+                Stage::Unopened => {
+                    state.stage = Stage::Opening;
+                    Some((file, None))
+                }
+                Stage::Asking(asked) => Some((file, Some(asked.1.clone()))),
+                _ => None,
+            });
         let requests = Vec::from_iter(requests);
         if requests.is_empty() {
             return Ok(false);
@@ -223,8 +224,8 @@ impl<'a> FileSender<'a> {
     /// Compresses the unmatched bytes of all files together, since they often repeat each other.
     fn estimate_byte_cost(&self) -> Option<f64> {
         let unmatched = || {
-            self.works.iter().filter_map(|(&file, work)| match &work.stage {
-                Stage::Asking(asked) => Some((file, asked.0.unmatched(work.size?))),
+            self.file_states.iter().filter_map(|(&file, state)| match &state.stage {
+                Stage::Asking(asked) => Some((file, asked.0.unmatched(state.size?))),
                 _ => None,
             })
         };

@@ -59,9 +59,9 @@ impl FileSender<'_> {
                 Demand::Sketches(lens) => {
                     for (gap, len) in lens {
                         let file = after_gap(&mut last_sketched, gap, count)?;
-                        let (work, bytes) = self.receive_sketch(file, len)?;
+                        let (state, bytes) = self.receive_sketch(file, len)?;
                         batch_bytes += self.listing[file as usize].size() + u64::from(len);
-                        batch.push((file, work, Some(bytes)));
+                        batch.push((file, state, Some(bytes)));
                         if batch.len() >= MAX_BATCH_SKETCHES || batch_bytes >= MAX_BATCH_BYTES {
                             self.advance(std::mem::take(&mut batch));
                             batch_bytes = 0;
@@ -70,9 +70,9 @@ impl FileSender<'_> {
                 }
                 Demand::Over => {
                     let suspects = self
-                        .works
-                        .extract_if(.., |_, work| matches!(work.stage, Stage::Suspect { .. }));
-                    batch.extend(suspects.map(|(file, work)| (file, work, None)));
+                        .file_states
+                        .extract_if(.., |_, state| matches!(state.stage, Stage::Suspect { .. }));
+                    batch.extend(suspects.map(|(file, state)| (file, state, None)));
                     self.advance(batch);
                     return Ok(Turn::Ours);
                 }
@@ -109,18 +109,21 @@ impl FileSender<'_> {
                 "a sketch above the limit of {SKETCH_BYTES} bytes"
             )));
         }
-        let asked = |work: &FileState| matches!(work.stage, Stage::Opening | Stage::Asking(_));
-        let work = self.works.remove(&file).filter(asked);
-        let work = work.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
+        let asked = |state: &FileState| matches!(state.stage, Stage::Opening | Stage::Asking(_));
+        let state = self.file_states.remove(&file).filter(asked);
+        let state = state.ok_or_else(|| Failure::peer("a sketch that was not asked for"))?;
         let mut bytes = vec![0; len as usize];
         self.link.receive_bytes(&mut bytes)?;
-        Ok((work, bytes))
+        Ok((state, bytes))
     }
 
     fn note_need(&mut self, file: u32, need: Need, check: Option<[u8; 3]>) -> Result<()> {
         let entry = &self.listing[file as usize];
-        let repeated =
-            self.whole.last().max(self.works.keys().next_back()).is_some_and(|&last| last >= file);
+        let repeated = self
+            .whole
+            .last()
+            .max(self.file_states.keys().next_back())
+            .is_some_and(|&last| last >= file);
         if !entry.is_file() || repeated {
             return Err(Failure::peer(
                 "a need for something that is no file, or the same need twice",
@@ -130,7 +133,7 @@ impl FileSender<'_> {
         // A file that changed during an earlier attempt is likely to change again, so work from a
         // private copy.
         let may_freeze =
-            self.attempt > 1 && self.works.len() < MAX_FROZEN && !self.sender.options.sparse;
+            self.attempt > 1 && self.file_states.len() < MAX_FROZEN && !self.sender.options.sparse;
         let busy = may_freeze.then(|| self.sender.open_file(entry).ok()).flatten();
         let busy = busy.filter(|file| !file.stamp.unchanged_since(&entry.stamp));
         let frozen = busy
@@ -146,7 +149,7 @@ impl FileSender<'_> {
             Need::Check | Need::Confirm => Stage::Suspect { check, may_send: true },
             Need::CheckOnly => Stage::Suspect { check, may_send: false },
         };
-        self.works.insert(file, FileState { stage, size: None, frozen });
+        self.file_states.insert(file, FileState { stage, size: None, frozen });
         Ok(())
     }
 
