@@ -79,18 +79,18 @@ Example:
         /// The folders or destinations of the mirrors, as `edsync status` shows them; needed if several are halted
         mirrors: Vec<String>,
     },
-    /// Write a sketch of a file
+    /// Write a sketch: a small summary of a file, from which edits to it can be recovered
     #[command(after_help = "\
 Example, with no network between the two machines:
   edsync sketch old.db -k 100 -o old.sk        where the old version is
   edsync delta old.sk new.db -o update.patch   where the new one is
   edsync patch old.db update.patch -o old.db   back at the first")]
     Sketch(Sketch),
-    /// Write a patch from a sketch of the old file and the new file
+    /// Write a patch from the new file and a sketch (`edsync sketch`) of the old one
     Delta(Delta),
     /// Apply a patch to the old file
     Patch(Patch),
-    /// Show the exact edits between two files, sketches or remote files
+    /// Show the exact edits between two files, remote files or sketches (`edsync sketch`)
     #[command(after_help = "\
 Exits with 0 for equal, 1 for different and 2 for trouble.
 
@@ -214,7 +214,7 @@ pub struct Sketch {
         required_unless_present = "like"
     )]
     pub k: Option<u32>,
-    /// Make the larger sketch that can be compared with another, with neither file at hand
+    /// Make a larger sketch that can be compared with another sketch, without either file
     #[arg(long)]
     pub two_sided: bool,
     /// 64 hex digits; without it a random seed is drawn
@@ -230,7 +230,7 @@ pub struct Sketch {
 
 #[derive(Args)]
 pub struct Delta {
-    /// A sketch of the old file
+    /// A sketch of the old file, as `edsync sketch` wrote it
     pub sketch: PathBuf,
     /// The new file
     pub new: PathBuf,
@@ -241,7 +241,7 @@ pub struct Delta {
 
 #[derive(Args)]
 pub struct Patch {
-    /// The file that was sketched
+    /// The old file, which `edsync sketch` was run on
     pub old: PathBuf,
     /// What `edsync delta` wrote
     pub patch: PathBuf,
@@ -252,13 +252,13 @@ pub struct Patch {
 
 #[derive(Args)]
 pub struct Diff {
-    /// A file, a sketch, HOST:PATH, or - for standard input
+    /// A file, a sketch written by `edsync sketch`, HOST:PATH, or - for standard input
     #[arg(value_hint = clap::ValueHint::FilePath)]
     pub a: OsString,
     /// The same for the other side
     #[arg(value_hint = clap::ValueHint::FilePath)]
     pub b: OsString,
-    /// Answer LARGE above N edits [default: a sketch's own k, 4096 for two files, 16 for remote ones]
+    /// Find up to N edits; if there are more, print only LARGE [default: a sketch's own k, 4096 for two files, 16 for remote ones]
     #[arg(
         short,
         value_name = "N",

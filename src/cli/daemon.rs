@@ -13,8 +13,11 @@ use crate::daemon::service;
 use crate::protocol::{Code, Result};
 use crate::store::resolved_argument;
 
+/// Chosen: these threads only drive connections, since each link and mirror has its own thread.
+const RUNTIME_THREADS: usize = 2;
+
 pub fn edsyncd() -> ExitCode {
-    // Before any thread starts, since it changes the environment.
+    // This changes the environment, so it must run before any thread starts.
     let inherited = listenfd::ListenFd::from_env().take_udp_socket(0);
     let args: Edsyncd = match parse(std::env::args_os().collect(), Code::Usage as u8) {
         Ok((args, _)) => args,
@@ -40,18 +43,18 @@ fn run(args: Edsyncd, inherited: io::Result<Option<UdpSocket>>) -> Result<()> {
     }
     let inherited = inherited
         .map_err(|error| Code::Network.of("the socket from systemd is not a UDP socket", &error))?;
-    let runtime = runtime(2)?;
+    let runtime = runtime(RUNTIME_THREADS)?;
     let result = runtime.block_on(service::run(dirs.or_temporary_sockets(), config, inherited));
     runtime.shutdown_background();
     result
 }
 
-/// A disk may be mounted later, so this is no error.
+/// A missing folder is only a warning, since its disk may be mounted later.
 fn warn_of_missing_folders(config: &Config) {
     let shares = config.shares.iter();
     let shares = shares.map(|(name, share)| (format!("the share {name}"), share.path.clone()));
-    let sources = config.mirrors.iter().filter(|plan| plan.mode != Mode::Receive);
-    let sources = sources.map(|plan| ("a mirror's source".into(), resolved_argument(&plan.local)));
+    let sources = config.mirrors.iter().filter(|spec| spec.mode != Mode::Receive);
+    let sources = sources.map(|spec| ("a mirror's source".into(), resolved_argument(&spec.local)));
     for (what, path) in shares.chain(sources).filter(|(_, path)| !path.is_dir()) {
         tracing::warn!("{what} is at {}, which is not a folder now", path.display());
     }

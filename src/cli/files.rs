@@ -40,8 +40,8 @@ pub fn one_stdin(a: &Path, b: &Path) -> Result<()> {
     }
 }
 
-/// Gives `path` what `fill` writes, or leaves it as it was. It takes the mode of what it replaces,
-/// and its owners as far as it may.
+/// Replaces `path` with what `fill` writes, or leaves it unchanged on failure. The new file keeps
+/// the mode of the old one, and its owner and group where that is permitted.
 pub fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
     let failed = |error| {
         Code::FileIo.of(
@@ -59,14 +59,15 @@ pub fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Re
         _ if is_stream => std::env::temp_dir(),
         folder => folder.unwrap_or(Path::new(".")).into(),
     };
-    // Named, so that the umask applies; private, if it is only passing through.
+    // A new file gets 0666 less the umask. In every other case the temporary file stays private
+    // while it is written.
     let mode =
         PermissionsExt::from_mode(if is_stream || earlier.is_some() { 0o600 } else { 0o666 });
     let mut temp_file = tempfile::Builder::new()
         .prefix(".edsync-")
         .permissions(mode)
         .tempfile_in(&folder)
-        // Its own errors name the temporary file, which would only puzzle.
+        // tempfile's errors name the temporary file, which would confuse the user.
         .map_err(|error| failed(File::open(&folder).err().unwrap_or(error.kind().into())))?;
     let mut buffered = BufWriter::new(temp_file.as_file_mut());
     fill(&mut buffered)?;
@@ -93,7 +94,8 @@ pub fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Re
     finish().map_err(failed)
 }
 
-/// A slip of the keyboard must not replace a file by its sketch or its patch.
+/// Refuses an output that is the input file, so that a typo cannot replace a file by its sketch or
+/// its patch.
 pub fn check_output(output: &Path, input: &Path) -> Result<()> {
     match output != "-"
         && output.canonicalize().is_ok_and(|output| {

@@ -17,13 +17,15 @@ use crate::protocol::{Code, Result};
 use crate::sketch::two_sided;
 use crate::tree::filter;
 
-/// The threshold of a two-sided sketch without `-k`.
+/// The most edits that a two-sided sketch can recover if `-k` is not given. Chosen: trades the size
+/// of the sketch against how often a file has more edits than that.
 pub const DEFAULT_TWO_SIDED_K: u32 = 16;
 
 #[derive(Args)]
 #[command(args_override_self = true, disable_help_flag = true)]
 pub struct Flags {
-    /// One sketch for each changed file: the edits if there are at most N, and else the whole file
+    /// Use one sketch (a small summary that reveals edits) for each changed file: send the edits if
+    /// there are at most N, or else report LARGE and send the whole file
     #[arg(
         short,
         value_name = "N",
@@ -32,13 +34,14 @@ pub struct Flags {
         help_heading = "Sketches"
     )]
     pub k: Option<u32>,
-    /// Use the paper's sketch, which recovers the edits from two sketches alone
+    /// Use two-sided sketches: larger file summaries, two of which reveal the edits without either
+    /// file
     #[arg(long, help_heading = "Sketches")]
     pub two_sided: bool,
-    /// Keep a sketch of each file, so that the next run needs none from the peer
+    /// Keep a sketch (a small summary) of each file, so that the next run needs none from the peer
     #[arg(long, help_heading = "Sketches")]
     pub remember: bool,
-    /// The most that may be kept [default: about 2% of the tree, and at least 4M]
+    /// The most disk space for kept sketches [default: about 2% of the tree, and at least 4M]
     #[arg(
         long,
         value_name = "SIZE",
@@ -291,7 +294,7 @@ impl Flags {
         })
     }
 
-    /// In the order in which they were given, whichever option gave them.
+    /// The filter rules in command-line order, whichever option gave them.
     fn rules(&self, matches: &ArgMatches, roots: &[PathBuf]) -> Result<Vec<Rule>> {
         let mut given: Vec<(usize, bool, Result<&OsString, &PathBuf>)> = Vec::new();
         let places = |option| matches.indices_of(option).into_iter().flatten();

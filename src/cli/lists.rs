@@ -32,7 +32,8 @@ pub fn read_rules(path: &Path, roots: &[PathBuf]) -> Result<Vec<u8>> {
     read_list(path, |line| lint::rule(line, roots))
 }
 
-/// The folders that the names of these sources start from, as far as this side can tell.
+/// The folders that the paths of these sources are relative to in a transfer, where this side can
+/// tell.
 pub fn roots(sources: &[OsString]) -> Vec<PathBuf> {
     let root = |source: &OsString| {
         let path = match split_host(source) {

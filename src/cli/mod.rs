@@ -35,16 +35,16 @@ use crate::client::{Client, Control};
 use crate::config::Dirs;
 use crate::protocol::{Code, Result};
 
-/// `edsync diff` exits as `diff` does.
+/// The exit code of `edsync diff` on any error, as in diff(1).
 const DIFF_TROUBLE: u8 = 2;
 
-/// What a command that may use the network runs in.
+/// The runtime, folders and cancellation for a command that may use the network.
 struct App {
-    /// It acts for the system service.
+    /// Whether `--system` was given.
     system: bool,
     dirs: Dirs,
     runtime: Runtime,
-    /// Cancelled by Ctrl-C and its like.
+    /// Cancelled by SIGINT (Ctrl-C) and SIGTERM.
     control: Control,
 }
 
@@ -56,7 +56,7 @@ impl App {
             runtime: runtime(1)?,
             control: Control::new(),
         };
-        let _within = app.runtime.enter();
+        let _runtime_guard = app.runtime.enter();
         // SIGHUP stays as it is, so that `nohup` works.
         for mut signals in
             [SignalKind::interrupt(), SignalKind::terminate()].into_iter().flat_map(signal)
@@ -66,7 +66,7 @@ impl App {
                 signals.recv().await;
                 crate::store::interrupt();
                 control.cancel();
-                // A second signal does not wait for the cleaning up. The next run does that.
+                // A second signal exits at once, and leaves the clean-up to the next run.
                 signals.recv().await;
                 std::process::exit(Code::Signal as i32);
             });
@@ -80,7 +80,7 @@ impl App {
 }
 
 fn runtime(threads: usize) -> Result<Runtime> {
-    // Many sources, many peers and many mirrors each take descriptors.
+    // Raise the limit on open files, since each source, peer and mirror takes descriptors.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     crate::net::runtime(threads)

@@ -15,6 +15,16 @@ use crate::protocol::{Code, Failure, Result};
 use crate::sketch::{Seed, one_sided, two_sided};
 use crate::store::LiveFile;
 
+/// Roughly how often making a one-sided sketch reads the file. Like the other estimates of
+/// passes, it only scales the progress bar.
+const SKETCH_PASSES: u64 = 2;
+/// Roughly how often recovering edits from a one-sided sketch reads the new file.
+pub const RECOVER_PASSES: u64 = 3;
+/// Roughly how often applying a patch reads the old file.
+const PATCH_PASSES: u64 = 2;
+/// Both kinds of sketch begin with a magic number of this length.
+const MAGIC_LEN: u64 = one_sided::Sketch::MAGIC.len() as u64;
+
 pub enum Sketch {
     OneSided(one_sided::Sketch),
     TwoSided(two_sided::Sketch),
@@ -26,7 +36,7 @@ impl Sketch {
         let damaged = |why: &dyn std::fmt::Display| {
             Code::Protocol.because(format_args!("{}: {why}", show(path)))
         };
-        let magic = edit::read_range(file, 0..8).unwrap_or_default();
+        let magic = edit::read_range(file, 0..MAGIC_LEN).unwrap_or_default();
         let bytes = || match file.size() {
             ..=SKETCH_BYTES => {
                 edit::read_range(file, 0..file.size()).map_err(|error| damaged(&error))
@@ -54,13 +64,15 @@ impl Sketch {
     pub fn new(file: &LiveFile, seed: &Seed, k: u32, two_sided: bool) -> Result<Self> {
         let sketch = match two_sided {
             true => Self::TwoSided(
-                two_sided::ed_sketch(&ProgressSource::new(file, 1), seed, k).map_err(unusable)?,
+                two_sided::ed_sketch(&ProgressSource::new(file, 1), seed, k)
+                    .map_err(file_failure)?,
             ),
             false => Self::OneSided(
-                one_sided::Sketch::new(&ProgressSource::new(file, 2), seed, k).map_err(unusable)?,
+                one_sided::Sketch::new(&ProgressSource::new(file, SKETCH_PASSES), seed, k)
+                    .map_err(file_failure)?,
             ),
         };
-        if file.held_still(sketch.file_hash()) { Ok(sketch) } else { Err(changed()) }
+        if file.held_still(sketch.file_hash()) { Ok(sketch) } else { Err(changed_while_read()) }
     }
 
     /// The seed, k, and whether it is two-sided.
@@ -79,11 +91,11 @@ impl Sketch {
     }
 }
 
-pub fn unusable(error: impl std::fmt::Display) -> Failure {
+pub fn file_failure(error: impl std::fmt::Display) -> Failure {
     Code::FileIo.because(error)
 }
 
-fn changed() -> Failure {
+fn changed_while_read() -> Failure {
     Code::FileIo.because("the file changed while it was read; try again")
 }
 
@@ -117,24 +129,26 @@ pub fn delta(args: &args::Delta) -> Result<()> {
     one_stdin(&args.sketch, &args.new)?;
     let (sketch, new) = (Sketch::read(&args.sketch)?, open(&args.new)?);
     check_output(&args.output, &args.new)?;
-    let hash = new.hash().map_err(unusable)?;
+    let hash = new.hash().map_err(file_failure)?;
     let (seed, k, _) = sketch.parameters();
     let recovery = match &sketch {
-        Sketch::OneSided(sketch) => match sketch.recover(&ProgressSource::new(&new, 3)) {
-            Err(one_sided::Error::Collision) => Recovery::Large,
-            recovered => recovered.map_err(unusable)?,
-        },
+        Sketch::OneSided(sketch) => {
+            match sketch.recover(&ProgressSource::new(&new, RECOVER_PASSES)) {
+                Err(one_sided::Error::Collision) => Recovery::Large,
+                recovered => recovered.map_err(file_failure)?,
+            }
+        }
         Sketch::TwoSided(old) => two_sided::ed_sketch(&ProgressSource::new(&new, 1), &seed, k)
             .and_then(|new| two_sided::ed_recover(old, &new))
-            .map_err(unusable)?,
+            .map_err(file_failure)?,
     };
     if recovery == Recovery::Large {
         tracing::warn!("LARGE: more than k = {k} edits, so the patch holds the whole file");
     }
     write(&args.output, |out| {
         delta::write_patch(sketch.file_hash(), &recovery, &ProgressSource::new(&new, 1), out)
-            .map_err(unusable)?;
-        if new.held_still(&hash) { Ok(()) } else { Err(changed()) }
+            .map_err(file_failure)?;
+        if new.held_still(&hash) { Ok(()) } else { Err(changed_while_read()) }
     })
 }
 
@@ -148,13 +162,13 @@ pub fn patch(args: &args::Patch) -> Result<()> {
         })?),
     };
     write(&args.output, |out| {
-        delta::apply_patch(&ProgressSource::new(&old, 2), &mut patch, out).map_err(|error| {
-            match error {
+        delta::apply_patch(&ProgressSource::new(&old, PATCH_PASSES), &mut patch, out).map_err(
+            |error| match error {
                 delta::Error::WrongOld => Code::Refused
                     .because(format_args!("{} is the wrong old file: {error}", show(&args.old))),
                 delta::Error::Io(error) => Code::FileIo.of("cannot apply the patch", &error),
                 error => Code::Protocol.because(format_args!("{}: {error}", show(&args.patch))),
-            }
-        })
+            },
+        )
     })
 }

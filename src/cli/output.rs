@@ -5,7 +5,7 @@ use std::io::Write;
 
 use bytesize::ByteSize;
 
-/// A line on standard output. A reader that has gone is no reason to stop a transfer halfway.
+/// Prints a line. Errors are ignored, so that a closed pipe does not stop a transfer halfway.
 pub fn say(line: impl Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }

@@ -11,6 +11,10 @@ use crate::net::ssh::Via;
 use crate::net::{PeerId, quic};
 use crate::protocol::{Code, Failure, Result};
 
+/// The exit codes with which the remote `accept-pair` fails to add a peer.
+const EXIT_USAGE: i32 = Code::Usage as i32;
+const EXIT_FILE_IO: i32 = Code::FileIo as i32;
+
 pub fn pair(app: &App, args: &Pair) -> Result<()> {
     let ssh = ssh_host(&args.host, &args.rsh, &args.remote_edsync, Via::Quic)?;
     let host_name =
@@ -38,7 +42,7 @@ pub fn pair(app: &App, args: &Pair) -> Result<()> {
     let answer = String::from_utf8_lossy(&output.stdout);
     let (id, port) =
         answer.lines().rev().find_map(parse_answer).ok_or_else(|| match output.status.code() {
-            Some(1 | 11) => {
+            Some(EXIT_USAGE | EXIT_FILE_IO) => {
                 usage(format_args!("{} did not take this machine as its peer {own_name}", ssh.host))
             }
             status => ssh.explain(status),

@@ -8,7 +8,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use crate::client::split_host;
 
 /// Flags of rsync that are refused, and what takes their place.
-const INSTEAD: &[(&str, &str)] = &[
+const RSYNC_ALTERNATIVES: &[(&str, &str)] = &[
     ("--rsync-path", "use --remote-edsync PATH"),
     ("--port", "for ssh, use -e 'ssh -p PORT'"),
     ("-b --backup --suffix", "use --backup-dir DIR alone"),
@@ -28,7 +28,8 @@ const INSTEAD: &[(&str, &str)] = &[
     ("--no-perms --no-times --no-links --chmod", "modes, times and symlinks are always kept"),
 ];
 
-/// The exit code, if the arguments do not lead to a command.
+/// Parses the arguments. If they give no command to run, prints the help or the error, and returns
+/// the exit code as `Err`.
 pub fn parse<T: CommandFactory + FromArgMatches>(
     mut arguments: Vec<OsString>,
     usage_code: u8,
@@ -44,7 +45,9 @@ pub fn parse<T: CommandFactory + FromArgMatches>(
         .and_then(|matches| Ok((T::from_arg_matches(&matches)?, matches)));
     parsed.map_err(|error| {
         let arguments = arguments.get(1..).unwrap_or_default();
-        match without_verb(&command, arguments, &error).or_else(|| refusal(&error)) {
+        match missing_subcommand_hint(&command, arguments, &error)
+            .or_else(|| unsupported_flag_hint(&error))
+        {
             Some(message) => eprintln!("{}: {message}", command.get_name()),
             None => drop(error.print()),
         }
@@ -52,8 +55,9 @@ pub fn parse<T: CommandFactory + FromArgMatches>(
     })
 }
 
-/// For a command line of rsync's in which only the program's name was changed.
-fn without_verb(
+/// Suggests `push` or `pull` for an rsync command line in which only the name of the program was
+/// changed.
+fn missing_subcommand_hint(
     command: &clap::Command,
     arguments: &[OsString],
     error: &clap::Error,
@@ -69,12 +73,15 @@ fn without_verb(
     is_meant.then(|| format!("a command comes first, as in: edsync {verb} {words}"))
 }
 
-fn refusal(error: &clap::Error) -> Option<String> {
+fn unsupported_flag_hint(error: &clap::Error) -> Option<String> {
     let flag = error.get(ContextKind::InvalidArg)?.to_string();
     match error.kind() {
         ErrorKind::UnknownArgument if flag.starts_with('-') => {
-            let known = INSTEAD.iter().find(|(flags, _)| flags.split(' ').any(|one| one == flag));
-            // Other flags of rsync resemble ours too, but only a slip is as close as this.
+            let known = RSYNC_ALTERNATIVES
+                .iter()
+                .find(|(flags, _)| flags.split(' ').any(|one| one == flag));
+            // clap also suggests our flags for unrelated ones of rsync. Keep only suggestions that
+            // are close enough for a typo.
             let similar =
                 (error.get(ContextKind::SuggestedArg).map(ToString::to_string)).filter(|similar| {
                     similar.len().abs_diff(flag.len()) <= 1 || similar.starts_with(&flag)

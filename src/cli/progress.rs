@@ -11,11 +11,13 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use crate::edit::ReadAt;
 use crate::sync::Progress;
 
-/// Shorter work shows no bar, unless it is asked for.
+/// Work shorter than this shows no bar, unless one is asked for. Chosen: trades early feedback
+/// against flicker.
 const DELAY: Duration = Duration::from_millis(500);
+/// Chosen: trades smooth movement against terminal output.
 const REDRAW: Duration = Duration::from_millis(100);
 
-/// Shows until it is dropped.
+/// A progress bar that is shown until it is dropped.
 pub struct Bar(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Bar {
@@ -23,7 +25,7 @@ impl Bar {
     pub fn show(progress: impl Fn() -> Option<(u64, u64)> + Send + 'static, at_once: bool) -> Self {
         let (sender, ended) = channel();
         let draw = move || {
-            // It measures the rate while it is still hidden.
+            // The bar starts hidden, but already measures the rate.
             let (mut bar, mut start) = (ProgressBar::hidden(), Instant::now());
             loop {
                 match progress() {

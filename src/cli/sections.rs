@@ -7,7 +7,8 @@ use toml_edit::{DocumentMut, InlineTable, Item, RawString, Table};
 
 use crate::protocol::{Code, Result};
 
-/// `[kind.name]`. A new one goes at the end of the file, so that no commented key ends up in it.
+/// Returns the table `[kind.name]`. A new one is added at the end of the file, so that no
+/// commented-out key ends up inside it.
 pub fn section<'a>(document: &'a mut DocumentMut, kind: &str, name: &str) -> &'a mut Item {
     let mut all = Table::new();
     all.set_implicit(true);
@@ -21,7 +22,7 @@ pub fn section<'a>(document: &'a mut DocumentMut, kind: &str, name: &str) -> &'a
     &mut document[kind][name]
 }
 
-/// A table that comes after everything in the document, and a blank line.
+/// A new table, placed after a blank line at the end of the document.
 fn last_table(document: &mut DocumentMut) -> Table {
     let mut before = text(Some(document.trailing())).to_owned();
     let whole = document.to_string();
@@ -35,7 +36,7 @@ fn last_table(document: &mut DocumentMut) -> Table {
     table
 }
 
-/// The comments right above the table go with it. Those that a blank line sets apart stay.
+/// Removes `[kind.name]` and the comments directly above it. Comments above a blank line are kept.
 pub fn remove(document: &mut DocumentMut, kind: &str, name: &str) -> Result<()> {
     let all = document.get_mut(kind).and_then(Item::as_table_like_mut);
     let removed = all

@@ -18,7 +18,7 @@ pub fn serve(app: &App) -> Result<u8> {
         crate::store::interrupt();
         ended.cancel();
     });
-    // Only the cap is needed of the configuration, and an ssh host need not have a good one.
+    // Only `state_cap` is needed, so an invalid configuration on an ssh host is not an error.
     let state_cap = Config::load(&app.dirs.config).ok().and_then(|config| config.state_cap);
     let client = std::env::var("SSH_CLIENT").unwrap_or_default();
     let peer = format!("ssh {}", client.split(' ').next().unwrap_or_default());

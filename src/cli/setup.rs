@@ -89,7 +89,7 @@ pub fn peer(dirs: &Dirs, command: PeerCommand) -> Result<()> {
             Ok(())
         }
         PeerCommand::Remove { name } => edit(dirs, |document, config| {
-            let mut remotes = config.mirrors.iter().flat_map(|plan| &plan.remotes);
+            let mut remotes = config.mirrors.iter().flat_map(|spec| &spec.remotes);
             let is_to = |host: &Host| matches!(host, Host::Peer { name: to, .. } if *to == name);
             if let Some(remote) = remotes.find(|remote| is_to(&remote.host)) {
                 let path = dirs.config.display();
@@ -112,7 +112,7 @@ pub fn peer(dirs: &Dirs, command: PeerCommand) -> Result<()> {
     }
 }
 
-/// `more` are the peers that get to read, and those that get to write.
+/// `more` holds the peers to add as readers, then those to add as writers.
 fn add_share(
     dirs: &Dirs,
     name: &str,

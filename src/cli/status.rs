@@ -11,8 +11,12 @@ use crate::daemon::status::{State, Status};
 use crate::protocol::{Code, Result};
 use crate::store::resolved_argument;
 
+/// How often `--wait` asks for the status. Chosen: trades a prompt exit against load on the daemon.
 const POLL: Duration = Duration::from_millis(50);
-/// With the lines around them, these fit on one screen.
+/// How long `--wait` tolerates getting no answer. Chosen: trades time for a daemon to start against
+/// a late error when none is running.
+const STARTUP_GRACE: Duration = Duration::from_secs(2);
+/// Chosen: with the lines around them, these fit a terminal's 24 lines.
 const MAX_PROBLEMS_SHOWN: usize = 20;
 
 fn request(dirs: &Dirs, request: &ControlRequest) -> Result<Vec<Status>> {
@@ -34,7 +38,7 @@ pub fn status(dirs: &Dirs, args: &args::Status) -> Result<u8> {
     let start = Instant::now();
     let (mirrors, code) = loop {
         let Some(limit) = args.wait else { break (request(dirs, &ControlRequest::Status)?, 0) };
-        // First a pause, in which a change that was just made is noticed.
+        // Sleep first, so that the daemon can notice a change that was just made.
         std::thread::sleep(POLL);
         let timed_out = !limit.is_zero() && start.elapsed() > limit;
         match request(dirs, &ControlRequest::Status) {
@@ -45,8 +49,8 @@ pub fn status(dirs: &Dirs, args: &args::Status) -> Result<u8> {
                 break (mirrors, Code::Guard as u8);
             }
             Ok(mirrors) if timed_out => break (mirrors, Code::Timeout as u8),
-            // It may be starting this very moment.
-            Err(failure) if start.elapsed() > Duration::from_secs(2) => return Err(failure),
+            // The daemon may still be starting, so early failures are retried.
+            Err(failure) if start.elapsed() > STARTUP_GRACE => return Err(failure),
             _ => {}
         }
     };

@@ -13,7 +13,8 @@ pub fn local_path() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().try_map(tilde::expand)
 }
 
-/// Warns of times and rates that can be read in two ways. They are parsed before there is a log.
+/// Warns of ambiguous times and rates. Their parsers cannot, since they run before logging is set
+/// up.
 pub fn warn_of_doubtful(matches: &ArgMatches) {
     for id in matches.ids().map(clap::Id::as_str) {
         let warning = match id {

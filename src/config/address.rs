@@ -6,10 +6,10 @@ use crate::net::quic::DEFAULT_PORT;
 
 /// The port that the example configuration has for metrics.
 const DEFAULT_METRICS_PORT: u16 = 9873;
-/// An address with one of these is that of another service.
+/// An address with one of these schemes belongs to another service, so the scheme is not stripped.
 const FOREIGN_SCHEMES: [&str; 3] = ["ssh", "sftp", "rsync"];
 
-/// Without surrounding space, a scheme and trailing slashes.
+/// Strips surrounding space, a scheme and trailing slashes.
 fn trimmed(text: &str) -> &str {
     let is_dropped = |scheme: &str| {
         scheme.chars().all(char::is_alphanumeric)
@@ -27,7 +27,7 @@ fn host_and_port(address: &str) -> Option<(&str, Option<u16>)> {
     }
 }
 
-/// Takes IPv4 too, and IPv4 alone on a system without IPv6.
+/// The wildcard address: `::`, which accepts IPv4 too, or `0.0.0.0` on a system without IPv6.
 fn every_interface() -> IpAddr {
     match socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::STREAM, None) {
         Ok(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -35,8 +35,8 @@ fn every_interface() -> IpAddr {
     }
 }
 
-/// No name is looked up, since every command reads the configuration.
-fn to_bind(address: &str, default_port: u16) -> Option<SocketAddr> {
+/// Parses an address to bind. It makes no DNS lookup, since every command reads the configuration.
+fn parse_bind_address(address: &str, default_port: u16) -> Option<SocketAddr> {
     // netstat and Docker print `[::]:7873` as `:::7873`.
     let address = if address.starts_with(":::") { &address[2..] } else { address };
     let by_parts = || {
@@ -55,7 +55,7 @@ fn to_bind(address: &str, default_port: u16) -> Option<SocketAddr> {
 pub fn listen(text: &str) -> Result<SocketAddr, String> {
     let address = trimmed(text);
     let bare_port = address.parse().ok().map(|port| SocketAddr::new(every_interface(), port));
-    bare_port.or_else(|| to_bind(address, DEFAULT_PORT)).ok_or_else(|| {
+    bare_port.or_else(|| parse_bind_address(address, DEFAULT_PORT)).ok_or_else(|| {
         format!("`{text}` is not a port or an IP address such as 7873, 0.0.0.0 or [::]:7873")
     })
 }
@@ -64,12 +64,12 @@ pub fn listen(text: &str) -> Result<SocketAddr, String> {
 pub fn metrics(text: &str) -> Result<SocketAddr, String> {
     let address = trimmed(text).trim_end_matches("/metrics");
     let bare_port = address.parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    bare_port.or_else(|| to_bind(address, DEFAULT_METRICS_PORT)).ok_or_else(|| {
+    bare_port.or_else(|| parse_bind_address(address, DEFAULT_METRICS_PORT)).ok_or_else(|| {
         format!("`{text}` is not a port or an IP address such as 9873 or 127.0.0.1:9873")
     })
 }
 
-fn not_a_peer(text: &str) -> String {
+fn bad_peer_address(text: &str) -> String {
     format!("`{text}` is not an address such as host, host:7873 or [::1]:7873")
 }
 
@@ -79,17 +79,17 @@ pub fn peer(text: &str) -> Result<String, String> {
     let is_one_word = !address.contains(|letter: char| letter.is_whitespace() || letter == '/');
     match !address.is_empty() && is_one_word && host_and_port(address).is_some() {
         true => Ok(address.into()),
-        false => Err(not_a_peer(text)),
+        false => Err(bad_peer_address(text)),
     }
 }
 
-/// As [`peer`], but also refuses what names no host. A configuration may hold such an address, so
-/// that one peer that cannot be reached does not stop the daemon.
+/// As [`peer`], but also refuses an address that names no host. The configuration only warns of
+/// those, so that one unreachable peer does not stop the daemon.
 pub fn reachable_peer(text: &str) -> Result<String, String> {
     let address = peer(text)?;
     let (host, _) = host_and_port(&address).unwrap_or_default();
     match host.contains(['@', '*']) || host.chars().all(|letter| letter.is_ascii_digit()) {
-        true => Err(not_a_peer(text)),
+        true => Err(bad_peer_address(text)),
         false => Ok(address),
     }
 }

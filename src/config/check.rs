@@ -1,4 +1,4 @@
-//! From the file as it is written to a [`Config`] that cannot be wrong.
+//! Validates the parsed file, and turns it into a [`Config`].
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -57,7 +57,7 @@ impl<'a> Checker<'a> {
         Ok(Config { warnings: self.warnings.take(), ..config })
     }
 
-    /// The cause, after the file, the line and the key.
+    /// Prefixes `cause` with the file, the line and the key.
     fn located(&self, span: Range<usize>, cause: impl Display) -> String {
         let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
         let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
@@ -103,7 +103,7 @@ impl<'a> Checker<'a> {
         self.quantity(value, units::rate)
     }
 
-    /// `~` is the home folder, and a relative path starts where the file is.
+    /// Expands `~`, and resolves a relative path from the configuration file's folder.
     pub(super) fn path(&self, path: &Spanned<String>) -> Result<PathBuf> {
         self.check(path, |path| {
             if path.is_empty() {

@@ -14,9 +14,10 @@ use crate::store::Index;
 use crate::sync::Context;
 
 pub const SYSTEM_SOCKETS: &str = "/run/edsync";
-/// Where the sockets are, within a temporary folder.
+/// The name of the socket folder inside the temporary fallback folder.
 const SPARE_SOCKETS: &str = "run";
-/// Stands for the home folder of an account without one. Nothing can be found or made in it.
+/// A placeholder for the home folder of an account without one. Nothing can be found or created
+/// beneath `/dev/null`.
 const NO_HOME: &str = "/dev/null/no-home-folder";
 
 #[derive(Clone, Debug)]
@@ -25,18 +26,20 @@ pub struct Dirs {
     pub key: PathBuf,
     pub state: PathBuf,
     pub sockets: PathBuf,
-    /// These are a user's usual folders, which nobody chose, so temporary ones may stand in.
+    /// These are the user's default folders, not ones set explicitly, so temporary folders may
+    /// replace them.
     is_default: bool,
 }
 
-fn variable(name: &str) -> Option<PathBuf> {
+fn env_path(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 impl Dirs {
-    /// `EDSYNC_HOME`, or else the system service's if `system`, or else the user's.
+    /// The system service's folders if `system`. Otherwise `EDSYNC_HOME` if it is set, or else the
+    /// user's XDG folders.
     pub fn find(system: bool) -> Result<Self> {
-        if let Some(home) = variable("EDSYNC_HOME").filter(|_| !system) {
+        if let Some(home) = env_path("EDSYNC_HOME").filter(|_| !system) {
             return Ok(Self::in_home(&home));
         }
         if system {
@@ -46,17 +49,17 @@ impl Dirs {
                 SYSTEM_SOCKETS.into(),
             ));
         }
-        // After `su` or `setpriv`, HOME may still name another account's closed folder.
-        let is_open = |home: &PathBuf| {
+        // After `su` or `setpriv`, HOME may still name another account's inaccessible folder.
+        let is_accessible = |home: &PathBuf| {
             matches!(access(home.join("."), Access::EXEC_OK), Ok(()) | Err(Errno::NOENT))
         };
-        let home = std::env::home_dir().filter(is_open).unwrap_or(NO_HOME.into());
+        let home = std::env::home_dir().filter(is_accessible).unwrap_or(NO_HOME.into());
         let xdg = |name, usual| {
-            variable(name).filter(|path| path.is_absolute()).unwrap_or_else(|| home.join(usual))
+            env_path(name).filter(|path| path.is_absolute()).unwrap_or_else(|| home.join(usual))
         };
         let config = xdg("XDG_CONFIG_HOME", ".config").join("edsync");
         let state = xdg("XDG_STATE_HOME", ".local/state").join("edsync");
-        let sockets = variable("XDG_RUNTIME_DIR")
+        let sockets = env_path("XDG_RUNTIME_DIR")
             .map_or_else(|| state.join("run"), |runtime| runtime.join("edsync"));
         let (config, key) = (config.join("config.toml"), config.join("key"));
         Ok(Self { config, key, state, sockets, is_default: true })
@@ -72,10 +75,10 @@ impl Dirs {
 
     /// As [`Self::find`], but under systemd the folders that the unit names.
     pub fn find_for_daemon() -> Result<Self> {
-        match variable("STATE_DIRECTORY").filter(|_| variable("EDSYNC_HOME").is_none()) {
+        match env_path("STATE_DIRECTORY").filter(|_| env_path("EDSYNC_HOME").is_none()) {
             Some(state) => {
-                let config = variable("CONFIGURATION_DIRECTORY").unwrap_or("/etc/edsync".into());
-                let sockets = variable("RUNTIME_DIRECTORY").unwrap_or_else(|| state.join("run"));
+                let config = env_path("CONFIGURATION_DIRECTORY").unwrap_or("/etc/edsync".into());
+                let sockets = env_path("RUNTIME_DIRECTORY").unwrap_or_else(|| state.join("run"));
                 Ok(Self::of_service(config, state, sockets))
             }
             None => Self::find(false),
@@ -88,19 +91,21 @@ impl Dirs {
         Self { config, key, state, sockets, is_default: false }
     }
 
-    /// With the sockets in a temporary folder, if their own cannot be written.
+    /// Moves the sockets to a temporary folder if their usual folder is not writable.
     pub fn or_temporary_sockets(mut self) -> Self {
-        self.sockets = self.stand_in(&self.sockets, SPARE_SOCKETS).unwrap_or(self.sockets);
+        self.sockets =
+            self.temporary_fallback(&self.sockets, SPARE_SOCKETS).unwrap_or(self.sockets);
         self
     }
 
-    /// The same for the index. Only for one-way transfers, to which its loss costs only bytes.
+    /// Moves the index to a temporary folder if its usual folder is not writable. Use this only for
+    /// one-way transfers, where losing the index costs nothing but bytes on the wire.
     pub fn or_temporary_state(mut self) -> Self {
-        self.state = self.stand_in(&self.state, "state").unwrap_or(self.state);
+        self.state = self.temporary_fallback(&self.state, "state").unwrap_or(self.state);
         self
     }
 
-    fn stand_in(&self, usual: &Path, name: &str) -> Option<PathBuf> {
+    fn temporary_fallback(&self, usual: &Path, name: &str) -> Option<PathBuf> {
         if !self.is_default || check_writable(usual).is_ok() {
             return None;
         }
@@ -109,7 +114,8 @@ impl Dirs {
         is_private(&folder).then(|| folder.join(name))
     }
 
-    /// Says why `what` cannot be kept in `folder`, where no temporary folder may stand in.
+    /// Fails with advice if `what`, which must not go to a temporary folder, cannot be kept in
+    /// `folder`.
     pub fn check_lasting(&self, folder: &Path, what: &str) -> Result<()> {
         const ADVICE: &str = "set EDSYNC_HOME to a folder that lasts";
         match check_writable(folder) {
@@ -138,7 +144,7 @@ impl Dirs {
     }
 }
 
-/// Whether files can be made in `folder`, once it is made itself.
+/// Checks that `folder`, or its nearest existing ancestor, is writable.
 fn check_writable(folder: &Path) -> io::Result<()> {
     let mut answers = folder.ancestors().map(|above| access(above.join("."), Access::WRITE_OK));
     Ok(answers.find(|answer| *answer != Err(Errno::NOENT)).unwrap_or(Ok(()))?)
@@ -148,7 +154,8 @@ fn temporary_folder(parent: &Path) -> PathBuf {
     parent.join(format!("edsync-{}", geteuid().as_raw()))
 }
 
-/// Anyone can make a name in `/tmp` first, as a symlink or as a folder of their own.
+/// Whether `folder` is a real folder that only this user can access. Another user could have
+/// created that name in `/tmp` first, as a symlink or as a folder of their own.
 fn is_private(folder: &Path) -> bool {
     folder.symlink_metadata().is_ok_and(|found| {
         found.is_dir() && found.uid() == geteuid().as_raw() && found.mode() & 0o077 == 0
@@ -158,7 +165,7 @@ fn is_private(folder: &Path) -> bool {
 /// Where this user's processes have their sockets if they could not write to `usual`. A supervisor
 /// may have started them without the HOME and TMPDIR of the shell that now asks.
 pub fn spare_socket_folders(usual: &Path) -> Vec<PathBuf> {
-    if usual == Path::new(SYSTEM_SOCKETS) || variable("EDSYNC_HOME").is_some() {
+    if usual == Path::new(SYSTEM_SOCKETS) || env_path("EDSYNC_HOME").is_some() {
         return Vec::new();
     }
     let mut folders = [&std::env::temp_dir(), Path::new("/tmp")].map(temporary_folder).to_vec();

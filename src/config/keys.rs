@@ -5,7 +5,7 @@ use std::ops::Range;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// It has a line `#key = value` for each key.
+/// The example configuration, which has a line `#key = value` for each key.
 const EXAMPLE_FILE: &str = include_str!("../../config/config.toml");
 
 fn example_in<'a>(text: &'a str, key: &str) -> Option<&'a str> {
@@ -15,7 +15,7 @@ fn example_in<'a>(text: &'a str, key: &str) -> Option<&'a str> {
 
 /// The key whose value holds this offset.
 pub fn key_at(text: &str, offset: usize) -> Option<String> {
-    // What cannot be parsed, such as `5m` without quotes, has only its line to go by.
+    // For a value that cannot be parsed, such as `5m` without quotes, take the key from its line.
     let by_line = || {
         let (key, _) = text.get(..offset)?.rsplit('\n').next()?.split_once('=')?;
         example_in(EXAMPLE_FILE, key.trim()).map(|_| key.trim().into())

@@ -1,6 +1,7 @@
-//! Warnings about rules and listed paths that plainly miss what was meant.
+//! Warnings about rules and listed paths that are almost certainly mistakes.
 //!
-//! Any byte can be part of a name, so each line keeps the meaning that it has in rsync.
+//! They are only warnings: any byte can be part of a name, so each line keeps the meaning that it
+//! has in rsync.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -21,22 +22,22 @@ pub fn capped(mut warnings: impl Iterator<Item = String>) -> Vec<String> {
 pub fn rule(rule: &[u8], roots: &[PathBuf]) -> Option<String> {
     let pattern = rule.strip_prefix(b"+ ").or(rule.strip_prefix(b"- ")).unwrap_or(rule);
     let text = String::from_utf8_lossy(pattern);
-    let slip = slip_in_name(pattern).or_else(|| slip_in_pattern(&text)).or_else(|| {
+    let mistake = mistake_in_name(pattern).or_else(|| mistake_in_pattern(&text)).or_else(|| {
         is_absolute(Path::new(OsStr::from_bytes(pattern)), roots)
             .then_some("is an absolute path, but a leading / is the top of the transfer")
     })?;
-    Some(format!("the rule \"{}\" {slip}", crate::tree::escape(rule)))
+    Some(format!("the rule \"{}\" {mistake}", crate::tree::escape(rule)))
 }
 
-/// For a line of `--files-from`.
+/// The warning for a line of `--files-from`, if any.
 pub fn listed_path(line: &[u8]) -> Option<String> {
-    let slip = slip_in_name(line).or(line.contains(&b'\\').then_some(BACKSLASH))?;
-    Some(format!("the line \"{}\" {slip}", crate::tree::escape(line)))
+    let mistake = mistake_in_name(line).or(line.contains(&b'\\').then_some(BACKSLASH))?;
+    Some(format!("the line \"{}\" {mistake}", crate::tree::escape(line)))
 }
 
 const BACKSLASH: &str = "has a backslash, which does not separate folders; write /";
 
-fn slip_in_name(name: &[u8]) -> Option<&'static str> {
+fn mistake_in_name(name: &[u8]) -> Option<&'static str> {
     let Ok(name) = str::from_utf8(name) else {
         return Some("is not UTF-8, so it fits no name that is");
     };
@@ -58,7 +59,7 @@ fn slip_in_name(name: &[u8]) -> Option<&'static str> {
     ])
 }
 
-fn slip_in_pattern(pattern: &str) -> Option<&'static str> {
+fn mistake_in_pattern(pattern: &str) -> Option<&'static str> {
     let begins = |starts: &[&str]| starts.iter().any(|start| pattern.starts_with(start));
     let holds = |parts: &[&str]| parts.iter().any(|part| pattern.contains(part));
     let has_dots = pattern.split('/').any(|name| matches!(name, "." | ".."));
@@ -103,8 +104,8 @@ fn slip_in_pattern(pattern: &str) -> Option<&'static str> {
     ])
 }
 
-fn first_found<const N: usize>(slips: [(bool, &'static str); N]) -> Option<&'static str> {
-    slips.into_iter().find_map(|(is_found, slip)| is_found.then_some(slip))
+fn first_found<const N: usize>(mistakes: [(bool, &'static str); N]) -> Option<&'static str> {
+    mistakes.into_iter().find_map(|(is_found, mistake)| is_found.then_some(mistake))
 }
 
 /// A backslash escapes only in a pattern with wildcards. Even there, one before a letter, or
@@ -120,7 +121,8 @@ fn has_stray_backslash(pattern: &str) -> bool {
     })
 }
 
-/// Whether the pattern spells out one of `roots`, and that root has no such folder of its own.
+/// Whether the pattern is meant as an absolute path: it begins with one of `roots`, and that root
+/// holds nothing named like the first component of the pattern.
 fn is_absolute(pattern: &Path, roots: &[PathBuf]) -> bool {
     let Some(Component::Normal(first)) = pattern.components().nth(1) else { return false };
     roots.iter().flat_map(|root| [root.clone(), crate::store::resolved(root)]).any(|root| {

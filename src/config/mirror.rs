@@ -1,4 +1,4 @@
-//! From a `[[mirror]]` entry to its plan.
+//! Validates a `[[mirror]]` entry, and turns it into a [`MirrorSpec`].
 
 use std::os::unix::ffi::OsStringExt;
 
@@ -24,7 +24,7 @@ impl Checker<'_> {
                 "in mode \"receive\" the peer watches, so `poll` has no effect; set `rescan`",
             ));
         }
-        let mut plan = MirrorSpec {
+        let mut spec = MirrorSpec {
             local: folder.join("").into_os_string().into_vec(),
             remotes: Vec::new(),
             mode,
@@ -53,7 +53,7 @@ impl Checker<'_> {
                         ));
                     }
                 };
-                remote.check_mirror(&plan.local, mode, &plan.options, "`delete`")?;
+                remote.check_mirror(&spec.local, mode, &spec.options, "`delete`")?;
                 let absolute = mirror
                     .backup_dir
                     .as_ref()
@@ -63,12 +63,12 @@ impl Checker<'_> {
                         "{to} takes only a relative `backup_dir` in its share, such as \".backup\""
                     ));
                 }
-                let all = || config.mirrors.iter().chain([&plan]);
-                if all().any(|other| other.local == plan.local && other.remotes.contains(&remote)) {
+                let all = || config.mirrors.iter().chain([&spec]);
+                if all().any(|other| other.local == spec.local && other.remotes.contains(&remote)) {
                     return Err(format!("this folder is mirrored with {to} already"));
                 }
                 match all()
-                    .flat_map(|plan| &plan.remotes)
+                    .flat_map(|spec| &spec.remotes)
                     .filter(|other| other.host == remote.host)
                     .count() as u32
                 {
@@ -78,9 +78,9 @@ impl Checker<'_> {
                     _ => Ok(remote),
                 }
             })?;
-            plan.remotes.push(remote);
+            spec.remotes.push(remote);
         }
-        Ok(plan)
+        Ok(spec)
     }
 
     fn options(&self, mirror: &file::Mirror) -> Result<Options> {

@@ -5,9 +5,10 @@ use std::time::Duration;
 use super::{Mode, Remote};
 use crate::protocol::Options;
 
-/// A check of equal trees costs about 300 bytes, so this comes to under 4 kB an hour.
+/// Chosen: trades the lag of a missed change against idle traffic. A check of equal trees costs
+/// about 300 bytes, so this comes to under 4 kB an hour.
 const DEFAULT_RESCAN: Duration = Duration::from_secs(300);
-/// A shorter interval would keep a core busy with scanning.
+/// The floor for `rescan` and `poll`. Chosen: a shorter interval would keep a core busy scanning.
 const MIN_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A `[[mirror]]` entry, or the arguments of `edsync watch`.
@@ -19,7 +20,7 @@ pub struct MirrorSpec {
     pub mode: Mode,
     pub options: Options,
     pub watching: Watching,
-    /// Nobody is watching the first pass, so it halts rather than delete much.
+    /// The first pass runs unattended, so it halts instead of deleting many files.
     pub cautious: bool,
 }
 

@@ -31,7 +31,8 @@ use crate::net::PeerId;
 use crate::net::quic::Timing;
 use crate::protocol::{Code, Result};
 
-/// The log target of warnings that something typed may not do what was meant. `-q` shows them.
+/// The log target for warnings that an input may not do what was meant. These are shown even with
+/// `-q`.
 pub const INPUT_WARNINGS: &str = "edsync::input";
 
 pub fn warn_of_input(warning: impl std::fmt::Display) {
@@ -46,7 +47,7 @@ pub struct Config {
     pub peers: BTreeMap<String, Peer>,
     pub shares: BTreeMap<String, Share>,
     pub mirrors: Vec<MirrorSpec>,
-    /// About values that are valid, but may not do what was meant.
+    /// Warnings about values that are valid, but may not do what was meant.
     pub warnings: Vec<String>,
 }
 
@@ -84,7 +85,7 @@ impl Mode {
     }
 }
 
-/// Names of peers and shares are typed before and after the colon of a destination.
+/// Checks the name of a peer or a share, which must be usable in `PEER:SHARE`.
 pub fn check_name(name: &str) -> Result<(), String> {
     let plain = |letter: char| letter.is_alphanumeric() || "-_.".contains(letter);
     match name.chars().all(plain) && !name.is_empty() && !name.starts_with(['-', '.']) {
@@ -128,7 +129,8 @@ impl Config {
         Self::load(path).inspect(|config| config.warnings.iter().for_each(warn_of_input))
     }
 
-    /// For the daemon, which has nothing to do without one.
+    /// As [`Self::load_and_warn`], but a missing file is an error: the daemon has nothing to do
+    /// without one.
     pub fn load_existing(path: &Path) -> Result<Self> {
         if !path.exists() {
             let hint = "`edsync peer add` and `edsync share add` create it";

@@ -44,8 +44,8 @@ impl std::fmt::Display for Remote {
 }
 
 impl Remote {
-    /// Refuses a lasting mirror that would feed on itself, or delete a folder that it sends.
-    /// `setting` is the flag or the key that asked for deleting.
+    /// Refuses a continuous mirror that would copy its own output, or delete a folder that it
+    /// sends. `setting` is the flag or the key that asked for deleting.
     pub fn check_mirror(
         &self,
         local: &[u8],
@@ -53,7 +53,7 @@ impl Remote {
         options: &Options,
         setting: &str,
     ) -> Result<(), String> {
-        self.check_apart(local)?;
+        self.check_not_nested(local)?;
         if self.host == Host::Local && mode != Mode::Receive {
             check_sources_survive(&[local], &self.path, options, setting)?;
         }
@@ -64,7 +64,7 @@ impl Remote {
     }
 
     /// A mirror within its own source would grow for ever.
-    fn check_apart(&self, local: &[u8]) -> Result<(), String> {
+    fn check_not_nested(&self, local: &[u8]) -> Result<(), String> {
         let (here, there) = (resolved_argument(local), resolved_argument(&self.path));
         let arrives_beside =
             !local.ends_with(b"/") && here.parent() != Some(&there) && here.starts_with(&there);

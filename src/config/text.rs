@@ -2,21 +2,23 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// As UTF-8 with plain newlines. Other bytes stay, since patterns and paths may hold any.
+/// Converts to UTF-8 with `\n` line ends. Bytes that are not valid UTF-8 are kept, since patterns
+/// and paths may hold any byte.
 pub fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     let zeros =
         |parity: usize| bytes.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
-    let (encoding, mark) = match Encoding::for_bom(bytes) {
+    // Without a byte-order mark, assume UTF-16 if over half of the odd or of the even bytes are zero.
+    let (encoding, bom_len) = match Encoding::for_bom(bytes) {
         Some(marked) => marked,
         None if zeros(1) > bytes.len() / 4 => (UTF_16LE, 0),
         None if zeros(0) > bytes.len() / 4 => (UTF_16BE, 0),
         None => (UTF_8, 0),
     };
     let text = match encoding == UTF_8 {
-        true => bytes[mark..].to_vec(),
+        true => bytes[bom_len..].to_vec(),
         false => {
             let decoded =
-                encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+                encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_len..]);
             decoded.ok_or("it is broken UTF-16; save it as UTF-8")?.into_owned().into_bytes()
         }
     };

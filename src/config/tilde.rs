@@ -1,4 +1,4 @@
-//! The `~` that no shell has expanded, in `--flag=~/path` and in the configuration.
+//! Expands `~` where no shell does: in `--flag=~/path` and in the configuration.
 
 use std::path::{Path, PathBuf};
 

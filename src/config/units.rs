@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 /// Bytes a second. rsync has the same floor for `--bwlimit`.
 const MIN_RATE: u64 = 512;
-/// What may follow the unit of a rate. The short ones come last, since they end the long ones.
+/// What may follow the unit of a rate. The first match wins, so the short endings come last.
 const PER_SECOND: [&str; 6] = ["/second", "/sec", "persecond", "persec", "/s", "ps"];
 
 /// Splits "1.5 KB / s" into 1.5 and "KB/s".
@@ -83,7 +83,7 @@ pub fn rate(text: &str) -> Result<u64, String> {
     }
 }
 
-/// People write "kb/s" and "KBPS" for bits and for bytes alike.
+/// Warns of a rate such as "kb/s" or "KBPS", which people write for both bits and bytes.
 pub fn rate_warning(text: &str) -> Option<String> {
     let (_, whole) = number_and_unit(text)?;
     let unit = strip_per_second(&whole)?;
@@ -110,7 +110,7 @@ pub fn time(text: &str) -> Result<Duration, String> {
     time.ok_or_else(|| format!("`{text}` is not a time such as 30, 90s, 5m or 1h30m"))
 }
 
-/// To systemd, and to release 0.1.0, "1M" is a month.
+/// Warns of a time such as "1M": a minute here, but a month to systemd and to edsync 0.1.0.
 pub fn time_warning(text: &str) -> Option<String> {
     let (taken, with_months) = (time(text).ok()?, humantime::parse_duration(text.trim()).ok()?);
     (taken != with_months).then(|| {
@@ -119,7 +119,7 @@ pub fn time_warning(text: &str) -> Option<String> {
     })
 }
 
-/// A number of things.
+/// Parses a whole number.
 pub fn count<T: std::str::FromStr>(text: &str) -> Result<T, String> {
     text.trim().parse().map_err(|_| format!("`{text}` is not a whole number such as 100"))
 }

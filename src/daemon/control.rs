@@ -20,7 +20,14 @@ use super::status::{Status, StatusHandle};
 use crate::config::spare_socket_folders;
 use crate::protocol::{Code, Result};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long either side waits for the other. Chosen: trades tolerance of a busy machine against
+/// hanging on a stuck process.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause after a failed `accept`. Chosen: trades lag against spinning while descriptors are
+/// short.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// Chosen: bounds memory, with room for a request that names thousands of mirrors.
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
 
 /// The mirrors of this process.
 pub type StatusHandles = Arc<Mutex<Vec<Arc<StatusHandle>>>>;
@@ -42,7 +49,8 @@ impl Drop for Socket {
     }
 }
 
-/// A socket's path has room for only 107 bytes, so it is reached through its open folder.
+/// A socket's path is limited to 107 bytes (`sun_path` in unix(7)), so this reaches it through the
+/// descriptor of its folder.
 fn short_path(folder: &File, name: &std::ffi::OsStr) -> PathBuf {
     Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name)
 }
@@ -69,10 +77,10 @@ pub fn listen(folder: &Path, name: &str, status_handles: StatusHandles) -> Resul
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
-                    PATIENCE,
+                    REQUEST_TIMEOUT,
                     answer(stream, status_handles.clone()),
                 ))),
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
             }
         }
     });
@@ -84,25 +92,22 @@ async fn answer(
     status_handles: StatusHandles,
 ) -> io::Result<()> {
     let mut request = Vec::new();
-    (&mut stream).take(1 << 20).read_to_end(&mut request).await?;
+    (&mut stream).take(MAX_REQUEST_BYTES).read_to_end(&mut request).await?;
     let status_handles = status_handles.lock().clone();
-    let statuses =
-        status_handles.iter().map(|status_handle| (status_handle, status_handle.status()));
+    let statuses = status_handles.iter().map(|handle| (handle, handle.status()));
     let chosen: Vec<Status> = match serde_json::from_slice(&request)? {
         ControlRequest::Status => statuses.map(|(_, status)| status).collect(),
         ControlRequest::Confirm(names) => {
             let named = statuses
                 .filter(|(_, status)| names.contains(&(status.path.clone(), status.to.clone())));
-            named
-                .filter_map(|(status_handle, status)| status_handle.confirm().then_some(status))
-                .collect()
+            named.filter_map(|(handle, status)| handle.confirm().then_some(status)).collect()
         }
     };
     stream.write_all(&serde_json::to_vec(&chosen)?).await
 }
 
-/// Asks every process with a socket in `folder`, or in a folder that stands in for it. `None` if
-/// none is running.
+/// Asks every process with a socket in `folder` or in its temporary fallbacks. `None` if no process
+/// is running.
 pub fn ask(folder: &Path, request: &ControlRequest) -> io::Result<Option<Vec<Status>>> {
     let mut all = ask_in(folder, request);
     for spare in spare_socket_folders(folder) {
@@ -128,7 +133,7 @@ fn ask_in(folder: &Path, request: &ControlRequest) -> io::Result<Option<Vec<Stat
         names.iter().filter_map(|name| UnixStream::connect(short_path(&opened, name)).ok())
     {
         let mut answer = Vec::new();
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
         stream.write_all(&serde_json::to_vec(request)?)?;
         stream.shutdown(std::net::Shutdown::Write)?;
         stream.read_to_end(&mut answer)?;

@@ -16,8 +16,16 @@ use super::control::StatusHandles;
 use super::listener::Listener;
 use super::status::{State, Status};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long one request may take. Chosen: trades tolerance of slow scrapers against the time that a
+/// silent client holds a slot.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// Chosen: room for several scrapers, while bounding the descriptors that unauthenticated clients
+/// can hold.
 const MAX_CLIENTS: usize = 32;
+/// The pause after a failed `accept` or a client too many. Chosen: trades lag against spinning.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// Chosen: bounds memory, with ample room for a scraper's headers.
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
 
 pub async fn serve(socket: TcpListener, status_handles: StatusHandles, listener: Listener) {
     let mut clients = JoinSet::new();
@@ -26,11 +34,11 @@ pub async fn serve(socket: TcpListener, status_handles: StatusHandles, listener:
         match socket.accept().await {
             Ok((stream, _)) if clients.len() < MAX_CLIENTS => {
                 clients.spawn(tokio::time::timeout(
-                    PATIENCE,
+                    REQUEST_TIMEOUT,
                     answer(stream, status_handles.clone(), listener.clone()),
                 ));
             }
-            _ => tokio::time::sleep(Duration::from_millis(100)).await,
+            _ => tokio::time::sleep(ACCEPT_RETRY).await,
         }
     }
 }
@@ -40,13 +48,13 @@ async fn answer(
     status_handles: StatusHandles,
     listener: Listener,
 ) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(16 << 10)).lines();
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let (code, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
         ["GET", "/metrics", ..] => {
             let statuses: Vec<Status> =
-                status_handles.lock().iter().map(|status_handle| status_handle.status()).collect();
+                status_handles.lock().iter().map(|handle| handle.status()).collect();
             ("200 OK", render(&statuses, listener.link_count()).map_err(io::Error::other)?)
         }
         _ => ("404 Not Found", "The metrics are at /metrics.\n".into()),

@@ -1,6 +1,6 @@
-//! What keeps running: mirrors, the listener, the control socket, metrics and systemd.
+//! The long-running parts: mirrors, the listener, the control socket, metrics and systemd support.
 //!
-//! `edsyncd` is all of it. `edsync watch` is one [`mirror::Mirrors`] with a control socket.
+//! `edsyncd` uses them all. `edsync watch` is one [`mirror::Mirrors`] with a control socket.
 
 pub mod control;
 mod listener;

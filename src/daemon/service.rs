@@ -20,8 +20,13 @@ use crate::config::{Config, Dirs};
 use crate::net::{Identity, quic};
 use crate::protocol::{Code, Result};
 
-/// How long transfers get to put their files in order when the daemon stops.
-const GRACE: Duration = Duration::from_secs(20);
+/// How long transfers get to clean up when the daemon stops. Chosen: well below the 90 s after
+/// which systemd kills a service by default.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
+/// How often to check whether they have finished. Chosen: too short for a user to notice.
+const SHUTDOWN_POLL: Duration = Duration::from_millis(20);
+/// sd_watchdog_enabled(3) recommends two pings per timeout. The third is margin.
+const PINGS_PER_WATCHDOG_TIMEOUT: u32 = 3;
 
 struct Service {
     identity: Identity,
@@ -36,10 +41,10 @@ struct Service {
 }
 
 struct Port {
-    /// The address that it was asked for, which is `None` for a socket from systemd.
-    asked: Option<SocketAddr>,
+    /// The address from the configuration, or its default. `None` for a socket from systemd.
+    configured: Option<SocketAddr>,
     endpoint: Endpoint,
-    /// It ends by itself only if the socket fails.
+    /// The accept loop, which ends by itself only if the socket fails.
     accepting: JoinHandle<()>,
 }
 
@@ -80,14 +85,15 @@ pub async fn run(dirs: Dirs, config: Config, inherited: Option<UdpSocket>) -> Re
     notify(&[NotifyState::Ready]);
 
     // The watchdog is fed by the same threads that drive every connection.
-    let mut watchdog = sd_notify::watchdog_enabled()
-        .map(|limit| tokio::time::interval((limit / 3).max(Duration::from_millis(1))));
+    let mut watchdog = sd_notify::watchdog_enabled().map(|limit| {
+        tokio::time::interval((limit / PINGS_PER_WATCHDOG_TIMEOUT).max(Duration::from_millis(1)))
+    });
     let ended = loop {
         let tick = async { Some(watchdog.as_mut()?.tick().await) };
-        let deaf = async { Some((&mut service.port.as_mut()?.accepting).await) };
+        let socket_failed = async { Some((&mut service.port.as_mut()?.accepting).await) };
         tokio::select! {
             Some(_) = tick => notify(&[NotifyState::Watchdog]),
-            Some(_) = deaf => break Err(Code::Network.because("the UDP socket has failed")),
+            Some(_) = socket_failed => break Err(Code::Network.because("the UDP socket has failed")),
             _ = hangup.recv() => service.reload().await,
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
@@ -106,7 +112,7 @@ impl Service {
         let path = self.dialler.dirs.config.clone();
         let reloaded = async {
             let config = Config::load_existing(&path)?;
-            // A port that is taken must not keep a revoked peer in.
+            // Apply the rest even if a port is taken, so that a revoked peer still loses access.
             if let Err(failure) = self.open_sockets(&config).await {
                 tracing::error!("{failure}; keeping the sockets as they were");
             }
@@ -119,7 +125,7 @@ impl Service {
         notify(&[NotifyState::Ready]);
     }
 
-    fn listen_on(&mut self, socket: UdpSocket, asked: Option<SocketAddr>) -> Result<()> {
+    fn listen_on(&mut self, socket: UdpSocket, configured: Option<SocketAddr>) -> Result<()> {
         let address = socket
             .local_addr()
             .map_err(|error| Code::Network.of("the socket is not usable", &error))?;
@@ -129,7 +135,7 @@ impl Service {
         tracing::info!("listening on {address}");
         self.stop_listening("the peer has moved to another address");
         let accepting = tokio::spawn(self.listener.clone().run(endpoint.clone()));
-        self.port = Some(Port { asked, endpoint, accepting });
+        self.port = Some(Port { configured, endpoint, accepting });
         Ok(())
     }
 
@@ -150,8 +156,8 @@ impl Service {
             .listen
             .or((!only_dials).then_some((Ipv6Addr::UNSPECIFIED, quic::DEFAULT_PORT).into()));
         let moved = |address: &SocketAddr| {
-            self.port.as_ref().is_none_or(|Port { asked, endpoint, .. }| {
-                asked.is_some_and(|asked| asked != *address)
+            self.port.as_ref().is_none_or(|Port { configured, endpoint, .. }| {
+                configured.is_some_and(|configured| configured != *address)
                     && endpoint.local_addr().ok() != Some(*address)
             })
         };
@@ -182,7 +188,7 @@ impl Service {
                 .into_iter()
                 .for_each(|(_, task)| task.abort());
         }
-        if listen.is_none() && self.port.as_ref().is_some_and(|port| port.asked.is_some()) {
+        if listen.is_none() && self.port.as_ref().is_some_and(|port| port.configured.is_some()) {
             self.stop_listening("the peer has stopped listening");
         }
         socket.map_or(Ok(()), |socket| self.listen_on(socket, listen))
@@ -193,14 +199,14 @@ impl Service {
         let same_cap = std::mem::replace(&mut self.dialler.context.state_cap, config.state_cap)
             == config.state_cap;
         self.mirrors
-            .extract_if(.., |running| !same_cap || !config.mirrors.contains(&running.plan))
+            .extract_if(.., |running| !same_cap || !config.mirrors.contains(&running.spec))
             .for_each(|gone| gone.stop());
-        let plans = config.mirrors.clone();
+        let specs = config.mirrors.clone();
         self.config.send_replace(Arc::new(config));
-        for plan in plans {
-            if !self.mirrors.iter().any(|running| running.plan == plan) {
+        for spec in specs {
+            if !self.mirrors.iter().any(|running| running.spec == spec) {
                 self.mirrors.push(Mirrors::start(
-                    plan,
+                    spec,
                     &self.dialler,
                     &self.stop,
                     Arc::new(|_| true),
@@ -218,9 +224,9 @@ impl Service {
         self.stop_listening("the other end is shutting down");
         let start = Instant::now();
         loop {
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(SHUTDOWN_POLL).await;
             if (self.listener.link_count() == 0 && self.mirrors.iter().all(Mirrors::have_ended))
-                || start.elapsed() > GRACE
+                || start.elapsed() > SHUTDOWN_GRACE
             {
                 break;
             }

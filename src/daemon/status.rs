@@ -40,7 +40,7 @@ pub struct Status {
     pub state: State,
     /// How long the oldest change that the mirror may lack has waited.
     pub lag_seconds: f64,
-    /// It stays after the mirror has recovered.
+    /// The most recent error, which is kept after the mirror has recovered.
     pub last_error: Option<String>,
     /// Seconds since 1970.
     pub last_error_time: Option<u64>,
@@ -53,19 +53,19 @@ pub struct Status {
     pub problems: Vec<String>,
 }
 
-struct Live {
+struct LiveStatus {
     status: Status,
     file_bytes: u64,
     wire_at_last_pass: WireBytes,
     carrier: Option<Carrier>,
-    /// When it ceased to be in sync.
+    /// When the mirror fell out of sync.
     behind_since: Option<Instant>,
     last_in_sync: Option<Instant>,
 }
 
-/// Where a mirror's thread posts its status, and hears from the user.
+/// Shared with a mirror's thread, which posts its status here and receives `edsync confirm`.
 pub struct StatusHandle {
-    live: Mutex<Live>,
+    live: Mutex<LiveStatus>,
     pub(super) subscription: Option<Subscription>,
     pub(super) confirmation: Notify,
     confirmed: Mutex<bool>,
@@ -92,7 +92,7 @@ impl StatusHandle {
             conflicts,
             problems,
         };
-        let live = Live {
+        let live = LiveStatus {
             status,
             file_bytes: 0,
             wire_at_last_pass: wire_bytes,
@@ -107,7 +107,7 @@ impl StatusHandle {
     pub fn status(&self) -> Status {
         let unsent = self.subscription.as_ref().and_then(Subscription::behind_since);
         let live = &mut *self.live.lock();
-        live.claim();
+        live.collect_wire_bytes();
         let state = match live.status.state {
             State::InSync if unsent.is_some() => State::Syncing,
             // A pass that began before the confirmation has halted once more.
@@ -160,7 +160,8 @@ impl StatusHandle {
             (state != State::InSync).then(|| live.behind_since.unwrap_or_else(Instant::now));
     }
 
-    /// Halted and offline stay until the attempt that has begun shows otherwise.
+    /// Sets the state at the start of an attempt. Halted is kept until the attempt has a result,
+    /// and Offline until it has connected.
     pub(super) fn begin(&self, state: State) {
         let now = self.live.lock().status.state;
         if now != State::Halted && (now, state) != (State::Offline, State::Connecting) {
@@ -177,19 +178,19 @@ impl StatusHandle {
         self.live.lock().status.conflicts = conflicts;
     }
 
-    /// Returns the bytes on the wire since the pass before.
+    /// Records a finished pass. Returns the bytes on the wire since the previous one.
     pub(super) fn passed(&self, stats: &Stats) -> WireBytes {
         let (name, cost) = {
             let live = &mut *self.live.lock();
             live.file_bytes = live.file_bytes.saturating_add(stats.file_bytes);
             let problems = stats.problems.iter().filter(|problem| problem.code != Code::Vanished);
             let problems = Vec::from_iter(problems.map(ToString::to_string));
-            // The first is logged as the mirror's last error.
+            // Skip the first problem, which is logged as the mirror's last error.
             for new in problems.iter().skip(1).filter(|new| !live.status.problems.contains(new)) {
                 tracing::warn!("{}: {new}", live.name());
             }
             live.status.problems = problems;
-            live.claim();
+            live.collect_wire_bytes();
             let wire = live.status.wire_bytes;
             (live.name(), wire - std::mem::replace(&mut live.wire_at_last_pass, wire))
         };
@@ -208,7 +209,8 @@ impl StatusHandle {
         cost
     }
 
-    /// Logs a failure, unless it only repeats the last. A guard's makes the state halted.
+    /// Records a failure, and logs it unless it repeats the last one. A failure from a guard halts
+    /// the mirror.
     pub(super) fn failed(&self, failure: &Failure, state: State) {
         let (state, message) = match failure.code {
             Code::Guard => (
@@ -235,8 +237,8 @@ impl StatusHandle {
     }
 }
 
-impl Live {
-    fn claim(&mut self) {
+impl LiveStatus {
+    fn collect_wire_bytes(&mut self) {
         self.status.wire_bytes =
             self.status.wire_bytes + self.carrier.as_ref().map(Carrier::claim).unwrap_or_default();
     }

@@ -1,4 +1,4 @@
-//! What a client has a right to.
+//! What a client is allowed to read and write.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -19,7 +19,8 @@ pub struct Grant {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Access {
-    /// All that this process may do, for a client that logged in by ssh or is the process itself.
+    /// Everything that this process may do. For a client that logged in by ssh, or that is this
+    /// process itself.
     Account,
     Shares(BTreeMap<String, Grant>),
 }
@@ -51,7 +52,8 @@ impl Access {
         })
     }
 
-    /// What `path` starts from, and the rest of it.
+    /// Splits `path` into its base and the path within that base. Fails if the peer lacks the
+    /// `read` or `write` right that is asked for.
     pub(super) fn resolve<'p>(
         &self,
         peer: &str,

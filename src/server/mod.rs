@@ -1,4 +1,4 @@
-//! Serving one link: what its client may do, and doing the job that it asks for.
+//! The server side of one link: checks the rights of the client, and runs its job.
 //!
 //! `edsyncd`, `edsync serve` behind ssh, and the far end of a local transfer all use this.
 

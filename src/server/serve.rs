@@ -1,4 +1,4 @@
-//! Doing the job that a client asks for, within what it has a right to.
+//! Runs the job that a client asks for, within its rights.
 
 use std::ffi::{OsStr, OsString};
 use std::future::pending;
@@ -21,11 +21,14 @@ use crate::sync::{
 };
 use crate::tree::escape;
 
-/// How long a client may pause before it has said what it wants.
+/// How long a client may pause before its `Hello` is complete. Chosen: trades tolerance of slow
+/// links against the time that a silent client holds a thread.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(20);
-/// How long a daemon's client may hold a folder without sending anything, besides the time that
-/// its files take to read.
+/// How long a daemon's client may hold a folder without sending anything, on top of the time that
+/// its files take to read. Chosen: trades tolerance of slow clients against blocking other writers.
 const STALL_LIMIT: Duration = Duration::from_secs(600);
+/// The lowest rate limit that a client can ask for, in bytes a second. rsync has the same floor.
+const MIN_BWLIMIT: u64 = 512;
 
 #[derive(Clone)]
 pub struct Server {
@@ -33,20 +36,20 @@ pub struct Server {
     pub context: Context,
     /// The client's name.
     pub peer: String,
-    /// The client's key, if it has a lasting one.
+    /// The client's key, if it has a permanent one.
     pub key: Option<PeerId>,
     /// `None` if only single passes are served.
     pub start_watching: Option<StartWatching>,
 }
 
 impl Server {
-    /// Serves one link to its end. The client is told of a failure too.
+    /// Serves one link until it ends. A failure is also sent to the client.
     pub fn serve(&self, mut link: Link) -> Result<()> {
         let served = self.greet(&mut link).and_then(|hello| {
             let context = self.context.for_run(hello.options.dry_run);
-            Self { context, ..self.clone() }.work(&mut link, hello)
+            Self { context, ..self.clone() }.run_job(&mut link, hello)
         });
-        // Ending a link waits only briefly, and a thin one may take long over the last report.
+        // Flush first: `end` waits only briefly, and the last report may take long on a slow link.
         let served = served.and_then(|()| link.flush());
         let shutdown = Code::Network.because("the other end is shutting down");
         link.end(
@@ -80,11 +83,11 @@ impl Server {
         hello.options.tagged = tagged;
         let writes = matches!(hello.job, Job::Push { .. } | Job::Sync { .. })
             && self.access != Access::Account;
-        // A client that waits out longer outages needs us to do so too.
+        // If the client tolerates longer outages than usual, the server must too.
         let wanted = Duration::from_secs(hello.options.timeout.unwrap_or(0).into());
         link.idle_timeout = link.idle_timeout.map(|usual| wanted.clamp(usual, quic::MAX_IDLE));
         link.stall_limit = writes.then_some(STALL_LIMIT);
-        link.limit_rate(hello.options.bwlimit.map(|rate| rate.max(512)));
+        link.limit_rate(hello.options.bwlimit.map(|rate| rate.max(MIN_BWLIMIT)));
         hello.options.two_way = matches!(hello.job, Job::Sync { .. });
         hello.options.sketching.check().map_err(|why| Code::Refused.because(why))?;
         Ok(*hello)
@@ -106,7 +109,8 @@ impl Server {
                 let plain = |path: PathBuf| PathBuf::from_iter(path.components()).into();
                 (Some(&self.peer), paths.iter().map(within).map(plain).collect())
             }
-            // An address changes with the network, and a counterpart does not.
+            // The client's address changes with its network, so `counterpart` identifies it where
+            // there is one.
             Base::Account => (
                 counterpart.is_none().then_some(&self.peer),
                 paths.iter().map(|path| resolved_argument(path).into()).collect(),
@@ -115,7 +119,7 @@ impl Server {
         MirrorId::of(&(peer, paths, as_contents, counterpart, options.listing_shape()))
     }
 
-    fn work(&self, link: &mut Link, Hello { job, options }: Hello) -> Result<()> {
+    fn run_job(&self, link: &mut Link, Hello { job, options }: Hello) -> Result<()> {
         let watching = |seconds: u32| Duration::from_secs(seconds.into());
         tracing::debug!("{} asks to {job}", self.peer);
         match &job {
@@ -129,7 +133,7 @@ impl Server {
                 match bases.first().filter(|first| bases.iter().all(|base| base == *first)) {
                     Some(base) => self
                         .send(link, base, &paths, &options, watch.map(watching))
-                        .map_err(|failure| blame_missing_share(base, failure)),
+                        .map_err(|failure| missing_share_as_no_source(base, failure)),
                     None => {
                         Err(Code::Usage.because("the sources of one pull must lie in one share"))
                     }
@@ -138,7 +142,7 @@ impl Server {
             Job::Sync { folder, watch } => {
                 let (base, path) = self.access.resolve(&self.peer, folder, true, true)?;
                 self.sync(link, &base, path, &options, watch.map(watching))
-                    .map_err(|failure| blame_missing_share(&base, failure))
+                    .map_err(|failure| missing_share_as_no_source(&base, failure))
             }
             Job::Sketch { path, seed, k } => self.sketch(link, path, seed, *k),
         }
@@ -189,7 +193,8 @@ impl Server {
             link,
             pending(),
             |link, pass| {
-                // The receiver sees how an ordinary pass went, so only the others are reported.
+                // The receiver already knows how an ordinary pass went. Report only passes over the
+                // whole tree, and those with problems.
                 let has_vanished =
                     pass.report.stats.problems.iter().any(|problem| problem.code == Code::Vanished);
                 match pass.coverage == Coverage::WholeTree
@@ -219,14 +224,16 @@ impl Server {
         let route = Route { id, peer: self.key.map(|key| key.to_string()).unwrap_or_default() };
         let mut follower =
             Follower::new(base.clone(), path, route, counterpart, options, &self.context)?;
-        // A running mirror's folder that has gone missing may come back, and needs its place.
+        // Do not recreate the missing folder of a running mirror: the real one may come back, and
+        // needs that path.
         if watching.is_none() || !follower.has_history() {
             follower.make_folder(link)?;
         }
         let contents = if path.is_empty() { b"./".into() } else { [path, b"/"].concat() };
         let Some(rescan) = watching else { return follower.run(link, &NoNews) };
         let watched = self.watch(base, &contents, options, rescan)?;
-        // The first full pass must come after the watches, or a change could slip between.
+        // Set up the watches before the first full pass, or a change between the two would be
+        // missed.
         watched.wait_for_first_scan(link)?;
         follower.run(link, &*watched)
     }
@@ -276,7 +283,7 @@ impl Server {
         link.send_bytes(&bytes)
     }
 
-    fn log(&self, did: &str, path: &str, stats: &Stats) {
+    fn log(&self, verb: &str, path: &str, stats: &Stats) {
         if self.access != Access::Account {
             let peer = &self.peer;
             stats.problems.iter().for_each(|problem| tracing::warn!("{peer}: {problem}"));
@@ -294,8 +301,9 @@ fn receive_counterpart(link: &mut Link) -> Result<[u8; 8]> {
     link.expect().map(|Start::Begin(begin)| begin.root_id.unwrap_or_default())
 }
 
-/// To a client that reads it, a share whose folder has gone is a missing source.
-fn blame_missing_share(base: &Base, failure: Failure) -> Failure {
+/// Reports a share whose folder is gone as a missing source, which is what it is to a client that
+/// reads it.
+fn missing_share_as_no_source(base: &Base, failure: Failure) -> Failure {
     match base {
         Base::Share { folder, .. } if failure.code == Code::FileIo && !folder.is_dir() => {
             Code::NoSource.because(failure.message)

@@ -23,8 +23,11 @@ use crate::store::Scan;
 use crate::sync::{Base, Context, News, NewsSource, Sources, WatchedSource};
 use crate::tree::RelPath;
 
-/// About 10 MB of paths. Past this, a mirror that is offline is checked in full instead.
+/// With more pending paths than this, an offline mirror gets a full check instead. Chosen: at 100
+/// bytes a path, this bounds the memory to about 10 MB.
 const MAX_PATHS: usize = 100_000;
+/// How often to check whether the first scan is done. Chosen: trades start-up lag against wake-ups.
+const FIRST_SCAN_POLL: Duration = Duration::from_millis(5);
 
 struct WatchState {
     base: Base,
@@ -33,10 +36,11 @@ struct WatchState {
     watching: Watching,
     events: Arc<Events>,
     seen: Mutex<Seen>,
-    mailboxes: Mutex<Vec<Weak<PendingNews>>>,
+    subscribers: Mutex<Vec<Weak<PendingNews>>>,
 }
 
-/// The thread stops when the feed and its inboxes are gone.
+/// A handle to the watching thread, which stops when the last `Watcher` and [`Subscription`] are
+/// dropped.
 #[derive(Clone)]
 pub struct Watcher(Arc<WatcherOwner>);
 
@@ -56,7 +60,7 @@ impl Watcher {
         watching: Watching,
         context: &Context,
     ) -> Result<Self> {
-        let (events, seen, mailboxes) = Default::default();
+        let (events, seen, subscribers) = Default::default();
         let shared = Arc::new(WatchState {
             base,
             path: path.into(),
@@ -64,7 +68,7 @@ impl Watcher {
             watching,
             events,
             seen,
-            mailboxes,
+            subscribers,
         });
         let watch_loop = watch_loop::WatchLoop::new(shared.clone(), context.clone());
         std::thread::Builder::new()
@@ -74,18 +78,18 @@ impl Watcher {
     }
 
     pub fn subscribe(&self) -> Subscription {
-        let mailbox = Arc::default();
-        self.0.0.mailboxes.lock().push(Arc::downgrade(&mailbox));
-        Subscription { watcher: self.clone(), mailbox }
+        let pending = Arc::default();
+        self.0.0.subscribers.lock().push(Arc::downgrade(&pending));
+        Subscription { watcher: self.clone(), pending }
     }
 }
 
 #[derive(Default)]
 struct PendingNews {
     news: Mutex<News>,
-    /// When the oldest change happened that is waiting, and the oldest that is being sent.
+    /// The times of the oldest change that is waiting, and of the oldest that is being sent.
     since: Mutex<[Option<Instant>; 2]>,
-    rung: Notify,
+    arrived: Notify,
 }
 
 impl WatchState {
@@ -95,9 +99,9 @@ impl WatchState {
 
     fn announce(&self, more: &News) {
         let since = self.events.pending_since().unwrap_or_else(Instant::now);
-        self.mailboxes.lock().retain(|mailbox| {
-            let Some(mailbox) = mailbox.upgrade() else { return false };
-            let mut news = mailbox.news.lock();
+        self.subscribers.lock().retain(|pending| {
+            let Some(pending) = pending.upgrade() else { return false };
+            let mut news = pending.news.lock();
             news.paths.extend(more.paths.iter().cloned());
             news.suspects.extend(more.suspects.iter().cloned());
             news.check |= more.check;
@@ -107,19 +111,19 @@ impl WatchState {
                 *news = News { check: true, overflowed: true, ..News::default() };
             }
             if !more.paths.is_empty() {
-                mailbox.since.lock()[0].get_or_insert(since);
+                pending.since.lock()[0].get_or_insert(since);
             }
-            mailbox.rung.notify_one();
+            pending.arrived.notify_one();
             true
         });
     }
 }
 
-/// One mirror's view of a feed.
+/// One mirror's view of a [`Watcher`].
 #[derive(Clone)]
 pub struct Subscription {
     watcher: Watcher,
-    mailbox: Arc<PendingNews>,
+    pending: Arc<PendingNews>,
 }
 
 impl Subscription {
@@ -127,23 +131,23 @@ impl Subscription {
         &self.watcher.0.0
     }
 
-    /// When the oldest change happened that the mirror may lack.
+    /// The time of the oldest change that the mirror may not have yet.
     pub fn behind_since(&self) -> Option<Instant> {
         let unseen = self.shared().events.pending_since();
-        self.mailbox.since.lock().iter().copied().chain([unseen]).flatten().min()
+        self.pending.since.lock().iter().copied().chain([unseen]).flatten().min()
     }
 }
 
 impl WatchedSource for Subscription {
     fn delivered(&self) {
-        self.mailbox.since.lock()[1] = None;
+        self.pending.since.lock()[1] = None;
     }
 
     fn wait_for_first_scan(&self, link: &mut Link) -> Result<()> {
         link.flush()?;
         while !self.shared().seen.lock().scanned {
             link.check_open()?;
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(FIRST_SCAN_POLL);
         }
         Ok(())
     }
@@ -172,12 +176,12 @@ impl WatchedSource for Subscription {
 
 impl NewsSource for Subscription {
     fn ready(&self) -> Pin<Box<dyn Future<Output = ()> + '_>> {
-        Box::pin(self.mailbox.rung.notified())
+        Box::pin(self.pending.arrived.notified())
     }
 
     fn take(&self) -> News {
-        let mut news = self.mailbox.news.lock();
-        let [waiting, sending] = &mut *self.mailbox.since.lock();
+        let mut news = self.pending.news.lock();
+        let [waiting, sending] = &mut *self.pending.since.lock();
         *sending = sending.or(waiting.take());
         *waiting = None;
         std::mem::take(&mut news)

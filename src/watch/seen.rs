@@ -11,14 +11,15 @@ pub struct Seen {
     pub listing: BTreeMap<RelPath, Entry>,
     pub problems: Vec<Failure>,
     pub unread: BTreeSet<RelPath>,
-    /// Of the folder that was listed. `None` until the first scan, and while it is missing.
+    /// Identifies the folder that was listed. `None` until the first scan, and while the folder is
+    /// missing.
     pub root_id: Option<[u8; 8]>,
     pub scanned: bool,
 }
 
 impl Seen {
-    /// Whether any of these files is listed under a name that is not among them. Most files with
-    /// several names have the others outside the tree, as in snapshots.
+    /// Whether the listing has a hard link to one of `entries` that is not itself in `entries`.
+    /// Most hard-linked files have their other names outside the tree, as in snapshots.
     pub fn has_other_names(&self, entries: &[Entry]) -> bool {
         let linked = entries.iter().filter(|entry| entry.stamp.linked);
         let linked: HashSet<_> = linked.map(|entry| entry.stamp.identity()).collect();
@@ -28,7 +29,7 @@ impl Seen {
         !linked.is_empty() && self.listing.values().any(is_other)
     }
 
-    /// Takes in a scan that has all there is beneath `covered`. Returns the paths that changed.
+    /// Merges a scan that is complete beneath `covered`. Returns the paths that changed.
     pub fn update(&mut self, scan: Scan, covered: &PathSet) -> Vec<RelPath> {
         let (mut changed, unread) = (Vec::new(), PathSet::from(scan.unread.clone()));
         for top in covered.tops() {

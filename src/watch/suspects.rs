@@ -1,4 +1,4 @@
-//! Files that a program may be writing to through a map.
+//! Files that a program may be writing to through `mmap`.
 //!
 //! Such a write gives no event. It changes the file's time only if the page was clean, so further
 //! writes leave no trace until the kernel has written the page back. These files are therefore
@@ -9,17 +9,19 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::tree::{Entry, RelPath};
 
-/// Linux writes a dirty page back within 35 s by default (`vm.dirty_expire_centisecs`).
+/// How long a page may stay dirty. By default Linux writes it back within 35 s
+/// (`vm.dirty_expire_centisecs` plus `vm.dirty_writeback_centisecs`); the rest is margin.
 const DIRTY_FOR: Duration = Duration::from_secs(60);
-/// A program maps few files for writing. Past this many, the oldest is dropped.
+/// Past this many suspects, the oldest is dropped. Chosen: a program maps few files for writing,
+/// and each suspect is read repeatedly.
 const MAX_SUSPECTS: usize = 64;
-/// Each file is read at no more than this many bytes a second on average: a few percent of what a
-/// small machine can hash.
+/// Each file is read at no more than this many bytes a second on average. Chosen: a few percent of
+/// what a small machine can hash.
 const READ_RATE: u64 = 2 << 20;
 
 struct Suspect {
     changed: Instant,
-    /// It has changed without an event, so it stays a suspect until it is closed.
+    /// The file has changed without an event, so it stays a suspect until it is closed.
     is_mapped: bool,
     next_check: Instant,
 }
@@ -40,7 +42,7 @@ impl Suspects {
         let is_mapped = !had_event || self.0.get(&entry.path).is_some_and(|known| known.is_mapped);
         self.0.insert(
             entry.path.clone(),
-            Suspect { changed: now, is_mapped, next_check: now + reading_time(entry) },
+            Suspect { changed: now, is_mapped, next_check: now + check_interval(entry) },
         );
         if self.0.len() > MAX_SUSPECTS {
             let oldest = self.0.iter().min_by_key(|(_, known)| (known.is_mapped, known.changed));
@@ -60,7 +62,7 @@ impl Suspects {
             if now < suspect.next_check {
                 return true;
             }
-            suspect.next_check = now + reading_time(entry);
+            suspect.next_check = now + check_interval(entry);
             due.push(path.clone());
             suspect.is_mapped || now < suspect.changed + DIRTY_FOR
         });
@@ -68,6 +70,6 @@ impl Suspects {
     }
 }
 
-fn reading_time(entry: &Entry) -> Duration {
+fn check_interval(entry: &Entry) -> Duration {
     Duration::from_secs(entry.size() / READ_RATE)
 }

@@ -1,4 +1,4 @@
-//! The thread that keeps a feed's listing current.
+//! The thread that keeps the listing of a watched source current.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,16 +13,32 @@ use crate::store::{Scan, resolved};
 use crate::sync::{Context, News, Sources};
 use crate::tree::{self, Entry, PathSet, RelPath};
 
-/// How often the source is checked for having been unmounted or replaced, which has no event.
+/// How often to check whether the source was unmounted or replaced, which gives no event. Chosen:
+/// trades lag against idle wake-ups.
 const TICK: Duration = Duration::from_secs(1);
-/// Where inotify falls short, scans are at least this far apart and take a tenth of the time.
+/// The shortest pause between scans where inotify misses ordinary changes. Chosen: trades lag
+/// against CPU time.
 const FALLBACK_POLL: Duration = Duration::from_secs(2);
-/// inotify also misses writes through a map, and through a hard link outside the source. So it is
-/// backed by scans that are at least this far apart and take a two-hundredth of the time.
+/// That pause also lasts at least this many times as long as the last scan. Chosen: scans then take
+/// about a tenth of the time.
+const FALLBACK_PAUSE_FACTOR: u32 = 10;
+/// The shortest pause between the scans that supplement a working inotify, which still misses
+/// writes through `mmap` or through a hard link outside the source. Chosen: trades lag for those
+/// writes against idle CPU time.
 const QUIET_POLL: Duration = Duration::from_secs(4);
-/// A large file that has just appeared or shrunk is likely half written, or about to be renamed
-/// over another. Its batch waits until it has been left alone for the first time, or for the second.
-const HOLD: (Duration, Duration) = (Duration::from_millis(1200), Duration::from_secs(5));
+/// That pause also lasts at least this many times as long as the last scan. Chosen: scans then take
+/// about 0.5% of the time.
+const QUIET_PAUSE_FACTOR: u32 = 200;
+/// A large file that has just appeared or shrunk is probably half written, or about to be renamed
+/// over another. Its batch is held until the file has been unmodified for this long. Chosen: trades
+/// lag against sending an unfinished file.
+const HOLD_QUIET: Duration = Duration::from_millis(1200);
+/// The longest that a batch is held. Chosen: bounds the lag of a file that keeps growing.
+const MAX_HOLD: Duration = Duration::from_secs(5);
+/// How often a held batch is examined again. Chosen: a small part of `HOLD_QUIET`.
+const HOLD_TICK: Duration = Duration::from_millis(200);
+/// A file is held if it appeared with more bytes than this, or shrank by more. Chosen: below it,
+/// sending too early wastes few bytes.
 const HELD_SIZE: u64 = 64 << 10;
 
 pub struct WatchLoop {
@@ -57,16 +73,16 @@ impl WatchLoop {
             } else {
                 self.next_check
             };
-            let tick = if self.held.is_some() { TICK / 5 } else { TICK };
+            let tick = if self.held.is_some() { HOLD_TICK } else { TICK };
             batch =
                 self.shared.events.next(tick.min(due.saturating_duration_since(Instant::now())));
         }
     }
 
     /// Whether ordinary changes may come without an event, as those behind a symlink do.
-    fn polls(&self) -> bool {
+    fn needs_polling(&self) -> bool {
         self.shared.options.copy_links
-            || self.watches.as_ref().is_none_or(|watches| !watches.see_everything())
+            || self.watches.as_ref().is_none_or(|watches| !watches.are_reliable())
     }
 
     fn handle(&mut self, mut batch: Batch) {
@@ -92,7 +108,7 @@ impl WatchLoop {
             return;
         };
         let replaced = known != Some(root_id);
-        // Watches are added by path, and a symlink may lead to the same folder by another now.
+        // Watches are added by path, and a symlink may now reach the same folder by another path.
         let moved = self.watches.as_ref().zip(sources.roots().next());
         let moved = moved.is_some_and(|(old, now)| old.root != now.path_of(&RelPath::default()));
         if replaced || moved {
@@ -109,14 +125,19 @@ impl WatchLoop {
             || moved
             || check
             || batch.everything
-            || (self.polls() && now >= self.next_poll)
+            || (self.needs_polling() && now >= self.next_poll)
             || (!batch.touched.is_empty()
-                && !self.look(&sources, batch.touched, held.map_or(now, |held| held.0), &mut news));
+                && !self.scan_touched(
+                    &sources,
+                    batch.touched,
+                    held.map_or(now, |held| held.0),
+                    &mut news,
+                ));
         if everything || (now >= self.next_poll && self.held.is_none()) {
             self.scan_all(&sources, root_id, !everything, &mut news);
         }
         if self.held.is_none() {
-            self.name_suspects(&mut news);
+            self.collect_suspects(&mut news);
         }
         if replaced {
             // Each mirror begins with a whole pass.
@@ -136,12 +157,18 @@ impl WatchLoop {
         }
     }
 
-    /// With `is_quiet`, every event so far has been looked into.
+    /// Scans the whole tree. `is_quiet` says that all events so far have been processed, so any
+    /// change found came without one.
     fn scan_all(&mut self, sources: &Sources, root_id: [u8; 8], is_quiet: bool, news: &mut News) {
         let start = Instant::now();
-        let mut scan = sources.scan_within(&sources.begin.scope, &|folder| self.enter(folder));
+        let mut scan =
+            sources.scan_within(&sources.begin.scope, &|folder| self.watch_folder(folder));
         self.complete(sources, &mut scan);
-        let (least, share) = if self.polls() { (FALLBACK_POLL, 10) } else { (QUIET_POLL, 200) };
+        let (min_pause, pause_factor) = if self.needs_polling() {
+            (FALLBACK_POLL, FALLBACK_PAUSE_FACTOR)
+        } else {
+            (QUIET_POLL, QUIET_PAUSE_FACTOR)
+        };
         let seen = &mut *self.shared.seen.lock();
         (seen.root_id, seen.scanned) = (Some(root_id), true);
         (seen.problems, seen.unread) = Default::default();
@@ -151,12 +178,12 @@ impl WatchLoop {
         news.paths.extend(changed);
         news.suspects.extend(self.suspects.due(&seen.listing));
         self.next_poll = Instant::now()
-            + self.shared.watching.poll.unwrap_or(least.max(share * start.elapsed()));
+            + self.shared.watching.poll.unwrap_or(min_pause.max(pause_factor * start.elapsed()));
     }
 
-    /// Adds the files that were closed without a change to their times, and drops all suspects'
-    /// cached hashes.
-    fn name_suspects(&mut self, news: &mut News) {
+    /// Adds to `news.suspects` the files that were closed without a change to their times, and
+    /// drops the cached hash of every suspect.
+    fn collect_suspects(&mut self, news: &mut News) {
         self.closed.iter().for_each(|path| self.suspects.close(path));
         news.suspects.append(&mut self.closed);
         let seen = self.shared.seen.lock();
@@ -183,12 +210,13 @@ impl WatchLoop {
         Some(watches)
     }
 
-    fn enter(&self, folder: &RelPath) -> bool {
+    fn watch_folder(&self, folder: &RelPath) -> bool {
         self.watches.iter().for_each(|watches| watches.add(folder));
         true
     }
 
-    /// A two-way end takes only the paths from a feed, and hashes what it needs itself.
+    /// Finishes a scan. A two-way mirror takes only paths from the watcher, and hashes what it
+    /// needs itself.
     fn complete(&self, sources: &Sources, scan: &mut Scan) {
         if !self.shared.options.two_way {
             sources.complete(scan, &self.context);
@@ -197,8 +225,8 @@ impl WatchLoop {
         }
     }
 
-    /// Looks at the touched paths alone. Returns whether that was enough.
-    fn look(
+    /// Scans only the touched paths. Returns false if a full scan is needed instead.
+    fn scan_touched(
         &mut self,
         sources: &Sources,
         touched: BTreeMap<RelPath, bool>,
@@ -207,7 +235,7 @@ impl WatchLoop {
     ) -> bool {
         let deep: PathSet =
             touched.iter().filter(|touched| *touched.1).map(|touched| touched.0.clone()).collect();
-        let mut scan = sources.scan_within(&deep, &|folder| self.enter(folder));
+        let mut scan = sources.scan_within(&deep, &|folder| self.watch_folder(folder));
         let mut covered = Vec::from(deep.clone());
         for path in touched.keys().filter(|path| !deep.covers(path)) {
             let alone = sources.scan_within(&PathSet::from_iter([path.clone()]), &|_| false);
@@ -218,7 +246,8 @@ impl WatchLoop {
 
         let seen = self.shared.seen.lock();
         let before = |entry: &Entry| seen.listing.get(&entry.path);
-        // An event names only one name of a file. Whether trouble is over takes a whole scan too.
+        // An event names only one of the hard links to a file, so those need a full scan. So does
+        // finding out whether an earlier problem is over.
         let linked = || {
             scan.entries
                 .iter()
@@ -243,9 +272,9 @@ impl WatchLoop {
             let shrunk =
                 before(entry).is_some_and(|before| before.size() > entry.size() + HELD_SIZE);
             let appeared = before(entry).is_none() && entry.size() > HELD_SIZE;
-            (shrunk || appeared) && age(entry) < HOLD.0
+            (shrunk || appeared) && age(entry) < HOLD_QUIET
         };
-        if since.elapsed() < HOLD.1 && scan.entries.iter().any(unfinished) {
+        if since.elapsed() < MAX_HOLD && scan.entries.iter().any(unfinished) {
             self.held = Some((since, touched));
             return true;
         }
@@ -259,7 +288,8 @@ impl WatchLoop {
             .for_each(|entry| self.suspects.note(entry, true));
         news.paths.extend(changed);
         if self.shared.options.two_way {
-            // What the peer created and a user removed at once leaves no trace in the listing.
+            // A path that the peer created and a user removed at once leaves no trace in the
+            // listing, so it is reported from its event.
             news.paths.extend(touched.into_iter().filter_map(|(path, deep)| deep.then_some(path)));
         }
         true

@@ -22,7 +22,7 @@ pub struct Watches {
 }
 
 impl Watches {
-    /// Nothing beneath `ignored` counts: our own state changes with every pass.
+    /// Events beneath `ignored` are dropped, because edsync's own state changes with every pass.
     pub fn new(root: PathBuf, filter: Filter, ignored: PathBuf, events: Arc<Events>) -> Self {
         let prefix = root.clone();
         let handler = move |event: notify::Result<Event>| {
@@ -37,7 +37,7 @@ impl Watches {
                 .paths
                 .iter()
                 .filter(|path| !path.starts_with(&ignored) || prefix.starts_with(&ignored));
-            // A database changes when its log does, also if a rule hides the log.
+            // A SQLite database changes when its log does, even if a rule excludes the log.
             let with_database = |path: RelPath| {
                 let named = Companion::named(&path).filter(|named| named.0 == Companion::Log);
                 named.map(|(_, database)| database).into_iter().chain([path])
@@ -48,12 +48,12 @@ impl Watches {
                 events.note(paths, event.kind, event.need_rescan());
             }
         };
-        // The close is the only event that a writer through a map gives.
+        // A program that writes through `mmap` causes no event until it closes the file.
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
         let watcher = INotifyWatcher::new(handler, Config::default().with_event_kinds(kinds)).ok();
         let watches = Self { watcher: watcher.into(), gaps: Mutex::default(), root };
         if watches.watcher.lock().is_none() {
-            watches.fall_short(
+            watches.fall_back_to_polling(
                 "there are no inotify instances left (raise fs.inotify.max_user_instances)",
             );
         }
@@ -65,7 +65,9 @@ impl Watches {
         let path = self.root.join(Path::new(std::ffi::OsStr::from_bytes(folder.bytes())));
         let path: PathBuf = path.components().collect();
         if FileSystem::at(&path).is_ok_and(FileSystem::is_remote) {
-            self.fall_short("inotify does not see what others write to a network or FUSE mount");
+            self.fall_back_to_polling(
+                "inotify does not see what others write to a network or FUSE mount",
+            );
         }
         let added = self
             .watcher
@@ -74,27 +76,27 @@ impl Watches {
             .map(|watcher| watcher.watch(&path, RecursiveMode::NonRecursive));
         match added.and_then(Result::err).map(|error| error.kind) {
             Some(notify::ErrorKind::MaxFilesWatch) => {
-                self.fall_short(
+                self.fall_back_to_polling(
                     "there are no inotify watches left (raise fs.inotify.max_user_watches)",
                 );
             }
             Some(notify::ErrorKind::Io(error))
                 if error.kind() == std::io::ErrorKind::InvalidFilename =>
             {
-                self.fall_short("a folder lies too deep for inotify");
+                self.fall_back_to_polling("a folder lies too deep for inotify");
             }
-            // It is gone or unreadable, which the scan reports.
+            // Any other error means that the folder is gone or unreadable, which the scan reports.
             _ => {}
         }
     }
 
-    fn fall_short(&self, why: &'static str) {
+    fn fall_back_to_polling(&self, why: &'static str) {
         if self.gaps.lock().insert(why) {
             tracing::warn!("{}: {why}; polling for changes instead", self.root.display());
         }
     }
 
-    pub fn see_everything(&self) -> bool {
+    pub fn are_reliable(&self) -> bool {
         self.gaps.lock().is_empty()
     }
 }

@@ -8,7 +8,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::flags::{DEFAULT_TWO_SIDED_K, check_k};
-use super::offline::{Sketch, unusable};
+use super::offline::{RECOVER_PASSES, Sketch, file_failure};
 use super::output::say;
 use super::progress::{Bar, ProgressSource};
 use super::{App, args, files};
@@ -21,8 +21,11 @@ use crate::protocol::{Code, Failure, Job, Result};
 use crate::sketch::{Seed, two_sided};
 use crate::store::LiveFile;
 
-/// Between two files, where k costs time but no bytes.
+/// The most edits to look for between two local files. Chosen: generous, since there k costs time
+/// but no bytes on the wire.
 const DEFAULT_K: u32 = 4096;
+/// Roughly how often `recover_from` reads the file. It only scales the progress bar.
+const RECOVER_FROM_PASSES: u64 = 5;
 
 enum DiffInput {
     File(LiveFile),
@@ -53,24 +56,24 @@ impl DiffInput {
 
     fn two_sided(&self, app: &App, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
         let sketch = match self {
-            Self::Remote(client, remote) => return fetch(app, client, remote, seed, k),
+            Self::Remote(client, remote) => return fetch_sketch(app, client, remote, seed, k),
             Self::File(file) => &Sketch::new(file, seed, k, true)?,
             Self::Sketch(sketch) => sketch,
         };
         match sketch {
             Sketch::TwoSided(sketch) => Ok(sketch.clone()),
-            Sketch::OneSided(_) => Err(one_sided()),
+            Sketch::OneSided(_) => Err(needs_local_file()),
         }
     }
 }
 
-fn one_sided() -> Failure {
+fn needs_local_file() -> Failure {
     Code::Usage.because(
         "a one-sided sketch can only be compared with a local file; make both with --two-sided",
     )
 }
 
-fn fetch(
+fn fetch_sketch(
     app: &App,
     client: &Client,
     remote: &Remote,
@@ -114,21 +117,21 @@ pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
     };
     let recovery = match (a.file(), a.sketch(), b.file(), b.sketch()) {
         (Some(a), _, Some(b), _) => {
-            edit::align(&ProgressSource::new(a, 1), b, k).map_err(unusable)?
+            edit::align(&ProgressSource::new(a, 1), b, k).map_err(file_failure)?
         }
         (_, Some(Sketch::OneSided(a)), Some(b), _) => {
-            a.recover(&ProgressSource::new(b, 3)).map_err(unusable)?
+            a.recover(&ProgressSource::new(b, RECOVER_PASSES)).map_err(file_failure)?
         }
         (Some(a), _, _, Some(Sketch::OneSided(b))) => {
-            b.recover_from(&ProgressSource::new(a, 5)).map_err(unusable)?
+            b.recover_from(&ProgressSource::new(a, RECOVER_FROM_PASSES)).map_err(file_failure)?
         }
         (_, Some(Sketch::OneSided(_)), ..) | (.., Some(Sketch::OneSided(_))) => {
-            return Err(one_sided());
+            return Err(needs_local_file());
         }
         _ => {
             let (seed, k, _) = given.unwrap_or_else(|| (crate::net::random().into(), k, true));
             two_sided::ed_recover(&a.two_sided(app, &seed, k)?, &b.two_sided(app, &seed, k)?)
-                .map_err(unusable)?
+                .map_err(file_failure)?
         }
     };
     let edits = match recovery {
@@ -140,7 +143,7 @@ pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
             say(json!({"result": "edits", "distance": edits.len(), "edits": edits}))
         }
         (None, true) => say(json!({"result": "large"})),
-        (Some(edits), false) => show::edits(edits, a.file(), b.file()).map_err(unusable)?,
+        (Some(edits), false) => show::edits(edits, a.file(), b.file()).map_err(file_failure)?,
         (None, false) => say(format_args!("LARGE: more than {k} edits apart")),
     }
     Ok(edits.is_none_or(|edits| !edits.is_empty()).into())

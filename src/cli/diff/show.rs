@@ -1,4 +1,5 @@
-//! Edits for people: runs of them together, with the line and its text where a file is at hand.
+//! Prints edits for people. Adjacent edits are grouped, and shown with their line if a text file is
+//! available.
 
 use std::io;
 
@@ -6,14 +7,17 @@ use crate::cli::output::say;
 use crate::edit::{self, Edit, ReadAt};
 use crate::tree::escape;
 
-/// Bytes of the line that are shown on each side of an edit.
+/// Bytes of the line that are shown on each side of an edit. Chosen: both sides and a short edit
+/// fit in 80 columns.
 const CONTEXT: u64 = 32;
-/// A file with a zero among this many first bytes is not text.
-const SNIFF: u64 = 8192;
+/// A file with a zero byte among this many first bytes is not text. Chosen: close to the 8000 bytes
+/// that git checks.
+const TEXT_CHECK_BYTES: u64 = 8192;
 
 pub fn edits(edits: &[Edit], a: Option<&dyn ReadAt>, b: Option<&dyn ReadAt>) -> io::Result<()> {
     let is_text = |file: &&dyn ReadAt| {
-        edit::read_range(*file, 0..file.size().min(SNIFF)).is_ok_and(|head| !head.contains(&0))
+        edit::read_range(*file, 0..file.size().min(TEXT_CHECK_BYTES))
+            .is_ok_and(|head| !head.contains(&0))
     };
     let (text, of_a) = (a.or(b).filter(is_text), a.is_some());
     let (mut line, mut counted) = (1, 0);

@@ -1,4 +1,5 @@
-//! The question before a `push` whose one local path may have been meant as the source.
+//! Asks for confirmation before a `push` with one local path, which is taken as the destination but
+//! may have been meant as the source.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,10 +10,11 @@ use crate::cli::{App, files};
 use crate::client::{Method, Report};
 use crate::protocol::{Code, Result};
 
-/// Enough paths to recognise a folder by, and few enough to read before answering.
+/// Chosen: enough paths to recognise a folder by, and few enough to read before answering.
 const MAX_SHOWN: usize = 5;
 
-/// Asks if `preview`, the report of a dry run, replaces or deletes anything in `dest`.
+/// Asks the user to confirm if `preview`, the report of a dry run, replaces or deletes anything in
+/// `dest`.
 pub fn implied_source(app: &App, dest: &Path, preview: &Report) -> Result<()> {
     let lost = Vec::from_iter(preview.changes().filter_map(|change| {
         let exists = || dest.join(change.path()).symlink_metadata().is_ok();
@@ -41,7 +43,7 @@ pub fn implied_source(app: &App, dest: &Path, preview: &Report) -> Result<()> {
 }
 
 fn ask(app: &App, question: &str) -> Result<bool> {
-    // Standard error may go to a file.
+    // Prefer the terminal, since standard error may be redirected to a file.
     let terminal = File::options().write(true).open("/dev/tty");
     if terminal.and_then(|mut terminal| terminal.write_all(question.as_bytes())).is_err() {
         let _ = io::stderr().write_all(question.as_bytes());

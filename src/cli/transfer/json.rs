@@ -67,7 +67,7 @@ pub fn print(report: &Report, dry_run: bool, two_way: bool) {
         dry_run,
     };
     let mut out = BufWriter::new(std::io::stdout().lock());
-    // As in `say`, a reader that has gone is no failure.
+    // As in `say`, a closed pipe is not an error.
     let _ = serde_json::to_writer(&mut out, &summary);
     let _ = writeln!(out);
 }

@@ -100,7 +100,7 @@ fn with_bar<T>(app: &App, printer: &Printer, transfer: impl FnOnce() -> T) -> T 
     let control = app.control.clone();
     let progress = move || {
         let now = control.progress();
-        // While it connects, ssh may be asking for a password.
+        // Draw no bar while connecting, since ssh may be asking for a password.
         matches!(now.phase, Phase::Scanning | Phase::Transferring).then_some((now.done, now.total))
     };
     let _bar = (!printer.flags.quiet).then(|| Bar::show(progress, printer.flags.progress));

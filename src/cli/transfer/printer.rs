@@ -18,7 +18,7 @@ pub struct Printer {
     pub direction: char,
     /// Each change is marked with the side that it was made on.
     pub two_way: bool,
-    /// ssh does not tell what it spent itself, so the bytes on the wire leave that out.
+    /// ssh does not report its own overhead, so the count of bytes on the wire omits it.
     pub over_ssh: bool,
 }
 

@@ -36,7 +36,7 @@ pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> 
         timing.keep_alive = Some(every).filter(|every| !every.is_zero());
     }
     let watching = Watching::new(args.rescan, args.poll);
-    let plan = MirrorSpec {
+    let spec = MirrorSpec {
         local,
         remotes: vec![remote],
         mode: Mode::Send,
@@ -45,7 +45,8 @@ pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> 
         cautious: false,
     };
 
-    // Until the first pass, a refusal is the user's to mend. After it, anything may blow over.
+    // Before the first pass, a failure such as a refusal is fatal, since the user must fix it.
+    // Afterwards every failure may be temporary, so the mirror retries.
     let (fatal, has_passed) = (Arc::new(Mutex::new(None)), Mutex::new(false));
     let failed = fatal.clone();
     let observer = Arc::new(move |event: Result<(&Report, Cost), &Failure>| match event {
@@ -69,10 +70,10 @@ pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> 
             false
         }
     });
-    let _within = app.runtime.enter();
+    let _runtime_guard = app.runtime.enter();
     let status_handles = control::StatusHandles::default();
     let dialler = client.dialler(client.dirs.clone().or_temporary_state(), &given);
-    let mirrors = Mirrors::start(plan, &dialler, &app.control.stop, observer)?;
+    let mirrors = Mirrors::start(spec, &dialler, &app.control.stop, observer)?;
     status_handles.lock().clone_from(&mirrors.status_handles);
     let folder = app.dirs.clone().or_temporary_sockets().sockets;
     let _socket =

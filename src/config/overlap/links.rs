@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use crate::tree::RelPath;
 use crate::tree::filter::Filter;
 
-/// Each symlink beneath `source`, with its name in the transfer. `name` is that of the source.
-/// What cannot be read is left for the scan to report.
+/// Returns each symlink beneath `source`, with its path in the transfer. `name` is the path of
+/// `source` in the transfer. Unreadable entries are skipped, since the scan reports them.
 pub fn within(
     source: &[u8],
     name: RelPath,

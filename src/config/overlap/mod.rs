@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use way::Way;
+use way::ResolvedPath;
 
 use crate::protocol::Options;
 use crate::store::resolved_argument;
@@ -32,24 +32,25 @@ pub fn check_sources_survive(
     let at_dest = |top: &RelPath| dest.join(OsStr::from_bytes(top.bytes()));
     // A source that has no place at the destination is refused when it is opened.
     let Ok(scope) = Sources::scope(sources, options) else { return Ok(()) };
-    let mut mirrored = Mirrored {
-        tops: scope.tops().filter_map(|top| EndLocation::of(&at_dest(top))).collect(),
+    let mut deletion_scope = DeletionScope {
+        tops: scope.tops().filter_map(|top| PathIdentity::of(&at_dest(top))).collect(),
         folders: HashMap::new(),
     };
     let mut check = |source: &[u8], name: &RelPath| {
-        let way = Way::to(source);
-        let sent = if options.copy_links { &way.end } else { &way.sent };
-        // What is mirrored onto itself loses nothing, unless excluded paths are deleted too.
+        let resolved = ResolvedPath::of(source);
+        let sent = if options.copy_links { &resolved.end } else { &resolved.sent };
+        // A source that is mirrored onto itself loses nothing, unless excluded paths are deleted
+        // too.
         let is_own_copy = |path: &PathBuf| {
             !options.delete_excluded
                 && path == sent
-                && EndLocation::of(path) == EndLocation::of(&at_dest(name))
+                && PathIdentity::of(path) == PathIdentity::of(&at_dest(name))
         };
         let is_deleted = |path: &PathBuf| {
-            let is_within = path.parent().is_some_and(|folder| mirrored.covers(folder));
-            (is_within || mirrored.is_top(path)) && !is_own_copy(path)
+            let is_within = path.parent().is_some_and(|folder| deletion_scope.covers(folder));
+            (is_within || deletion_scope.is_top(path)) && !is_own_copy(path)
         };
-        match way.symlinks.iter().chain([&way.end]).any(is_deleted) {
+        match resolved.symlinks.iter().chain([&resolved.end]).any(is_deleted) {
             true => Err(format!(
                 "{} lies within the destination, so {setting} would remove it",
                 escape(source)
@@ -70,15 +71,16 @@ pub fn check_sources_survive(
     Ok(())
 }
 
-/// A folder may have several paths, through bind mounts or folded case. A file's other paths are
-/// hard links, which outlive it.
+/// What makes two paths the same for deleting. A folder is identified by its inode, since bind
+/// mounts or case folding may give it several paths. Anything else is identified by its path, since
+/// its other hard links survive its deletion.
 #[derive(PartialEq, Eq, Hash)]
-enum EndLocation {
+enum PathIdentity {
     Folder { device: u64, inode: u64 },
     Other(PathBuf),
 }
 
-impl EndLocation {
+impl PathIdentity {
     fn of(path: &Path) -> Option<Self> {
         let found = path.symlink_metadata().ok()?;
         Some(match found.is_dir() {
@@ -89,15 +91,15 @@ impl EndLocation {
 }
 
 /// The parts of the destination in which the transfer deletes.
-struct Mirrored {
-    tops: HashSet<EndLocation>,
-    /// Answers of `covers`, since a list may name a million files in a few folders.
+struct DeletionScope {
+    tops: HashSet<PathIdentity>,
+    /// Caches `covers`, since a list may name a million files in a few folders.
     folders: HashMap<PathBuf, bool>,
 }
 
-impl Mirrored {
+impl DeletionScope {
     fn is_top(&self, path: &Path) -> bool {
-        EndLocation::of(path).is_some_and(|place| self.tops.contains(&place))
+        PathIdentity::of(path).is_some_and(|identity| self.tops.contains(&identity))
     }
 
     fn covers(&mut self, folder: &Path) -> bool {

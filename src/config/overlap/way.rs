@@ -7,32 +7,35 @@ use std::path::{Component, Path, PathBuf};
 /// Linux follows this many symlinks in one path (`MAXSYMLINKS`).
 const MAX_SYMLINKS: usize = 40;
 
-/// How the kernel gets to a source. No folder above any of these paths is a symlink.
+/// A source path as the kernel resolves it: the symlinks that it follows, and where it ends. No
+/// folder above any of these paths is a symlink.
 #[derive(Default)]
-pub struct Way {
+pub struct ResolvedPath {
     pub symlinks: Vec<PathBuf>,
     pub end: PathBuf,
-    /// `end`, or the last symlink of the source if no slash follows it.
+    /// What is sent without `-L`: `end`, or the symlink itself if the source names one with no
+    /// trailing slash.
     pub sent: PathBuf,
 }
 
-impl Way {
-    pub fn to(source: &[u8]) -> Self {
+impl ResolvedPath {
+    pub fn of(source: &[u8]) -> Self {
         let path = Path::new(OsStr::from_bytes(source));
-        let mut way = Self { end: std::env::current_dir().unwrap_or_default(), ..Self::default() };
+        let mut resolved =
+            Self { end: std::env::current_dir().unwrap_or_default(), ..Self::default() };
         let is_followed = source.ends_with(b"/") || source.ends_with(b"/.");
         match path.parent().zip(path.file_name()).filter(|_| !is_followed) {
             Some((folder, name)) => {
-                way.walk(folder);
-                way.sent = way.end.join(name);
-                way.walk(name.as_ref());
+                resolved.walk(folder);
+                resolved.sent = resolved.end.join(name);
+                resolved.walk(name.as_ref());
             }
             None => {
-                way.walk(path);
-                way.sent = way.end.clone();
+                resolved.walk(path);
+                resolved.sent = resolved.end.clone();
             }
         }
-        way
+        resolved
     }
 
     fn walk(&mut self, path: &Path) {

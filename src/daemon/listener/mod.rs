@@ -21,23 +21,38 @@ use crate::protocol::{Code, Failure};
 use crate::server::{Access, Server};
 use crate::sync::{Context, LOCK_POLL};
 
-/// Beyond the first number of connections without a known key, a client must prove its address,
-/// and gets only its share. Beyond the second it is turned away.
-const STRANGERS: (usize, usize) = (256, 2048);
-const HANDSHAKES_OF_AN_ADDRESS: usize = 128;
-/// Each link is a thread.
+/// From this many connections without a known key, a new client must validate its address with a
+/// QUIC Retry (RFC 9000, section 8.1.2), and `MAX_HANDSHAKES_PER_ADDRESS` applies. Chosen: trades
+/// an extra round trip against the state that spoofed addresses can take.
+const UNAUTHENTICATED_RETRY_THRESHOLD: usize = 256;
+/// From this many connections without a known key, new clients are refused. Chosen: trades room for
+/// a burst of real peers against memory.
+const MAX_UNAUTHENTICATED: usize = 2048;
+/// Chosen: room for many peers behind one NAT, while one address gets only a sixteenth of
+/// `MAX_UNAUTHENTICATED`.
+const MAX_HANDSHAKES_PER_ADDRESS: usize = 128;
+/// Each link is a thread. Chosen: trades concurrent transfers against memory.
 const MAX_LINKS: usize = 1024;
-/// Of links, and of connections.
-const MAX_OF_A_PEER: usize = 256;
-/// How long a connection may stay without ever opening a link.
+/// The limit on one peer's links, and separately on its connections. Chosen: a quarter of
+/// `MAX_LINKS`, so that one peer cannot take them all.
+const MAX_PER_PEER: usize = 256;
+/// How long a connection may stay open before its first link. Chosen: trades tolerance of slow
+/// links against keeping unused connections.
 const FIRST_LINK_TIMEOUT: Duration = Duration::from_secs(20);
-/// In tries of the lock: how often the writers that are in the way are pinged.
+/// While a writer waits for a lock, the holders are pinged once in this many tries. Chosen: at one
+/// try per `LOCK_POLL`, that is every 5 s.
 const PING_EVERY: u32 = 250;
-/// How long a connection has to answer when a writer waits for it, and when its key is near a limit.
+/// The try at which the first ping is sent. Chosen: a lock that is released at once causes no ping.
+const FIRST_PING_TRY: u32 = 2;
+/// How long a connection has to answer a ping when a writer waits for its lock. Chosen: trades the
+/// wait of that writer against dropping a slow but live connection.
 const WRITER_GRACE: Duration = Duration::from_millis(600);
-const CROWD_GRACE: Duration = Duration::from_secs(10);
-/// Anybody can cause a refusal, so no more are logged than one in this time.
-const REFUSALS_APART: Duration = Duration::from_secs(1);
+/// How long a connection has to answer a ping when its peer nears `MAX_PER_PEER`. Chosen: longer
+/// than `WRITER_GRACE`, since nothing waits for the answer.
+const NEAR_LIMIT_GRACE: Duration = Duration::from_secs(10);
+/// Anybody can cause a refusal, so at most one is logged in this time. Chosen: trades a complete
+/// log against a flooded one.
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Listener {
@@ -74,17 +89,19 @@ impl Listener {
     pub async fn run(self, endpoint: Endpoint) {
         while let Some(incoming) = endpoint.accept().await {
             // quinn keeps a connection for up to a minute after it was closed, so those count too.
-            let strangers = endpoint.open_connections().saturating_sub(self.connections.len());
+            let unauthenticated =
+                endpoint.open_connections().saturating_sub(self.connections.len());
             let address = incoming.remote_address().ip();
             let own =
                 || self.handshakes.filter_map(|&other| (other == address).then_some(())).len();
-            if strangers >= STRANGERS.0
+            if unauthenticated >= UNAUTHENTICATED_RETRY_THRESHOLD
                 && incoming.may_retry()
                 && !incoming.remote_address_validated()
             {
                 drop(incoming.retry());
-            } else if strangers >= STRANGERS.1
-                || (strangers >= STRANGERS.0 && own() >= HANDSHAKES_OF_AN_ADDRESS)
+            } else if unauthenticated >= MAX_UNAUTHENTICATED
+                || (unauthenticated >= UNAUTHENTICATED_RETRY_THRESHOLD
+                    && own() >= MAX_HANDSHAKES_PER_ADDRESS)
             {
                 incoming.refuse();
             } else if let Ok(connecting) = incoming.accept() {
@@ -104,19 +121,19 @@ impl Listener {
             config.name_of(id).map(|name| (name.to_owned(), Access::of_peer(config, name)))
         };
         let Some((mut peer, mut access)) = rights(&self.config.borrow_and_update()) else {
-            self.log_stranger(id, address);
+            self.log_unknown_key(id, address);
             return carrier.hang_up(&unknown_key(id));
         };
         tracing::debug!("{peer} connected from {address}");
-        let _listed = self.connections.enter((id, carrier.clone()));
-        if self.thin_out(id) > MAX_OF_A_PEER {
-            return carrier.hang_up(&crowded(&peer));
+        let _ticket = self.connections.enter((id, carrier.clone()));
+        if self.prune_connections(id) > MAX_PER_PEER {
+            return carrier.hang_up(&too_many_transfers(&peer));
         }
         let (stop, mut idle_timeout) = (self.stop.child_token(), FIRST_LINK_TIMEOUT);
         let unused = Code::Timeout.because("the connection was never used");
         loop {
             tokio::select! {
-                // First, so that no link is served under rights that are gone.
+                // Check the configuration first, so that no link is served under revoked rights.
                 biased;
                 Ok(()) = self.config.changed() => match rights(&self.config.borrow_and_update()) {
                     Some(now) if now.1.includes(&access) => (peer, access) = now,
@@ -139,21 +156,26 @@ impl Listener {
         }
     }
 
-    fn log_stranger(&self, id: PeerId, address: SocketAddr) {
+    fn log_unknown_key(&self, id: PeerId, address: SocketAddr) {
         let mut last = self.last_refusal.lock();
-        if last.is_none_or(|last| last.elapsed() >= REFUSALS_APART) {
+        if last.is_none_or(|last| last.elapsed() >= REFUSAL_LOG_INTERVAL) {
             *last = Some(Instant::now());
             tracing::warn!("refused the unknown key {id} from {address}");
         }
     }
 
-    /// Without keep-alives, the connections of a peer that restarted stay for a day. So they are
-    /// pinged when the key nears a limit. Returns how many it has.
-    fn thin_out(&self, id: PeerId) -> usize {
+    /// Pings a peer's connections when it nears its limit, and drops the dead ones. Without
+    /// keep-alives, the connections of a peer that restarted would stay for a day. Returns how many
+    /// connections the peer had before.
+    fn prune_connections(&self, id: PeerId) -> usize {
         let own = self.connections.filter_map(|open| (open.0 == id).then(|| open.1.clone()));
         let count = own.len();
-        if count.max(self.links_of(id)) >= MAX_OF_A_PEER / 2 {
-            probe(own, CROWD_GRACE, "the connection was silent while its key was near a limit");
+        if count.max(self.links_of(id)) >= MAX_PER_PEER / 2 {
+            drop_dead_connections(
+                own,
+                NEAR_LIMIT_GRACE,
+                "the connection was silent while its key was near a limit",
+            );
         }
         count
     }
@@ -163,21 +185,21 @@ impl Listener {
     }
 
     fn serve(&self, link: Link, id: PeerId, peer: String, access: Access) {
-        let listed = self.links.enter(id);
-        if self.links.len() > MAX_LINKS || self.links_of(id) > MAX_OF_A_PEER {
-            // The other links of its connection go on.
-            let failure = crowded(&peer);
+        let ticket = self.links.enter(id);
+        if self.links.len() > MAX_LINKS || self.links_of(id) > MAX_PER_PEER {
+            // Refuse only this link. The others on its connection continue.
+            let failure = too_many_transfers(&peer);
             return drop(tokio::task::spawn_blocking(move || link.end(Some(&failure))));
         }
         // A writer that was killed holds its folder until its connection is known to be dead.
         let (connections, runtime) = (self.connections.clone(), Handle::current());
         let on_contention = Arc::new(move |folder: &Path, tries: u32| {
-            if tries % PING_EVERY == 2 {
-                let _within = runtime.enter();
+            if tries % PING_EVERY == FIRST_PING_TRY {
+                let _runtime_guard = runtime.enter();
                 let holders = connections.filter_map(|(_, carrier)| {
                     carrier.writers.are_in_the_way_of(folder).then(|| carrier.clone())
                 });
-                probe(
+                drop_dead_connections(
                     holders,
                     WRITER_GRACE,
                     "the connection was silent while another writer waited",
@@ -197,7 +219,7 @@ impl Listener {
             start_watching: Some(crate::watch::for_server),
         };
         let _ = std::thread::Builder::new().spawn(move || {
-            let _listed = listed;
+            let _ticket = ticket;
             match server.serve(link) {
                 Err(failure) if failure.code != Code::Signal => {
                     tracing::warn!("{}: {failure}", server.peer)
@@ -208,17 +230,18 @@ impl Listener {
     }
 }
 
-fn probe(carriers: Vec<Carrier>, grace: Duration, why: &'static str) {
+fn drop_dead_connections(carriers: Vec<Carrier>, grace: Duration, why: &'static str) {
     for carrier in carriers {
         tokio::spawn(async move { carrier.drop_if_dead(grace, &Code::Network.because(why)).await });
     }
 }
 
-/// It passes, so a mirror tries again as after a lost link.
-fn crowded(peer: &str) -> Failure {
+/// The condition is temporary, so it is a network failure, which a mirror retries as it does a lost
+/// link.
+fn too_many_transfers(peer: &str) -> Failure {
     tracing::warn!("refused {peer}: too many transfers at once");
     Code::Network.because(format_args!(
-        "the peer is at its limit of {MAX_OF_A_PEER} transfers for one key, or {MAX_LINKS} in all"
+        "the peer is at its limit of {MAX_PER_PEER} transfers for one key, or {MAX_LINKS} in all"
     ))
 }
 

@@ -19,19 +19,30 @@ use crate::sync::{Base, Context, WatchedSource, guards};
 use crate::tree::escape;
 use crate::watch::Watcher;
 
-/// The wait before dialling again doubles from the first to the second.
-const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
-/// Each handshake costs 3 kB, so a peer that answers only to refuse is asked ever more rarely.
+/// The first wait before dialling again, which doubles after each failure. Chosen: trades quick
+/// recovery from a brief outage against wasted handshakes.
+const MIN_BACK_OFF: Duration = Duration::from_millis(250);
+/// The longest wait after a lost link. Chosen: trades lag after a long outage against traffic
+/// during it.
+const MAX_BACK_OFF: Duration = Duration::from_secs(60);
+/// The longest wait after any other failure, such as a refusal. Chosen: each handshake costs 3 kB,
+/// so a peer that keeps refusing costs 12 kB an hour.
 const MAX_WAIT_AFTER_REFUSAL: Duration = Duration::from_secs(900);
-/// A connection that lasted this long starts the back-off afresh.
-const STEADY: Duration = Duration::from_secs(20);
+/// A connection that lasted this long resets the back-off. Chosen: trades quick redialling against
+/// retrying a link that keeps failing.
+const STABLE_CONNECTION: Duration = Duration::from_secs(20);
+/// The wait after a failure on this machine. Chosen: short, since trying again costs no bytes.
+const LOCAL_RETRY: Duration = Duration::from_secs(1);
+/// A random byte divided by this is a fraction below a quarter.
+const JITTER_DIVISOR: u32 = 4 * 256;
 
-/// Hears of each pass with its cost, and of each failure. The mirror ends if it returns false.
+/// Called with each pass and its cost, and with each failure. Returning false for a failure ends
+/// the mirror.
 pub type Observer = Arc<dyn Fn(Result<(&Report, Cost), &Failure>) -> bool + Send + Sync>;
 
-/// The running mirrors of one plan, which share its feed and its patches.
+/// The running mirrors of one [`MirrorSpec`], which share a [`Watcher`] and a patch cache.
 pub struct Mirrors {
-    pub plan: MirrorSpec,
+    pub spec: MirrorSpec,
     pub status_handles: Vec<Arc<StatusHandle>>,
     stop: CancellationToken,
     threads: Vec<JoinHandle<()>>,
@@ -39,7 +50,7 @@ pub struct Mirrors {
 
 impl Mirrors {
     pub fn start(
-        plan: MirrorSpec,
+        spec: MirrorSpec,
         dialler: &Dialler,
         stop: &CancellationToken,
         observer: Observer,
@@ -50,31 +61,31 @@ impl Mirrors {
         );
         let mut dialler = dialler.clone();
         dialler.start_watching = Some(crate::watch::for_server);
-        let watches = plan.mode != Mode::Receive;
+        let watches = spec.mode != Mode::Receive;
         let watcher = watches
             .then(|| {
-                Watcher::start(Base::Account, &plan.local, &plan.options, plan.watching, &context)
+                Watcher::start(Base::Account, &spec.local, &spec.options, spec.watching, &context)
             })
             .transpose()?;
         let mut mirrors = Self {
-            plan: plan.clone(),
+            spec: spec.clone(),
             status_handles: Vec::new(),
             stop: stop.clone(),
             threads: Vec::new(),
         };
-        for remote in &plan.remotes {
-            let path = escape(resolved_argument(&plan.local).as_os_str().as_encoded_bytes());
+        for remote in &spec.remotes {
+            let path = escape(resolved_argument(&spec.local).as_os_str().as_encoded_bytes());
             let status_handle = Arc::new(StatusHandle::new(
                 path,
                 remote.to_string(),
-                plan.mode,
+                spec.mode,
                 watcher.as_ref().map(Watcher::subscribe),
             ));
-            let id = mirror_id(&[&plan.local], remote, &plan.options);
-            let (plan, remote, dialler, context) =
-                (plan.clone(), remote.clone(), dialler.clone(), context.clone());
+            let id = mirror_id(&[&spec.local], remote, &spec.options);
+            let (spec, remote, dialler, context) =
+                (spec.clone(), remote.clone(), dialler.clone(), context.clone());
             let mirror = Mirror {
-                plan,
+                spec,
                 remote,
                 id,
                 dialler,
@@ -106,7 +117,7 @@ impl Mirrors {
 }
 
 struct Mirror {
-    plan: MirrorSpec,
+    spec: MirrorSpec,
     remote: Remote,
     id: MirrorId,
     dialler: Dialler,
@@ -118,7 +129,7 @@ struct Mirror {
 
 impl Mirror {
     fn run(&self) {
-        let mut back_off = BACK_OFF.0;
+        let mut back_off = MIN_BACK_OFF;
         while !self.stop.is_cancelled() {
             let (start, mut dialled) = (Instant::now(), false);
             let confirmed = self.status_handle.is_confirmed();
@@ -129,24 +140,26 @@ impl Mirror {
             let missing =
                 failure.code == Code::NoSource && self.context.index.root_id(self.id).is_some();
             if confirmed && matches!(failure.code, Code::NoSource | Code::Guard) {
-                // It must not lie in wait for whatever turns up in the source's place.
+                // Use up the confirmation, or it would apply to whatever appears at the source's
+                // path later.
                 self.status_handle.spend_confirmation();
             }
             self.status_handle
                 .failed(&failure, if missing { State::Halted } else { State::Offline });
             let lost_link = matches!(failure.code, Code::Network | Code::Timeout);
-            if start.elapsed() > STEADY
+            if start.elapsed() > STABLE_CONNECTION
                 || (dialled && lost_link && self.status_handle.has_been_in_sync_since(start))
             {
-                back_off = BACK_OFF.0;
+                back_off = MIN_BACK_OFF;
             }
-            // Up to a quarter more, so that mirrors do not all come back at once.
-            let mut wait = back_off + back_off * u32::from(crate::net::random::<1>()[0]) / 1024;
+            // Add up to 25% of jitter, so that mirrors do not all reconnect at once.
+            let mut wait =
+                back_off + back_off * u32::from(crate::net::random::<1>()[0]) / JITTER_DIVISOR;
             back_off =
-                (2 * back_off).min(if lost_link { BACK_OFF.1 } else { MAX_WAIT_AFTER_REFUSAL });
+                (2 * back_off).min(if lost_link { MAX_BACK_OFF } else { MAX_WAIT_AFTER_REFUSAL });
             if !dialled && !lost_link && failure.code != Code::Refused {
-                // The trouble is here, and looking again costs no bytes.
-                (wait, back_off) = (Duration::from_secs(1), BACK_OFF.0);
+                // The failure is local, so there is no need to back off.
+                (wait, back_off) = (LOCAL_RETRY, MIN_BACK_OFF);
             }
             let waiting = async {
                 tokio::time::timeout(wait, self.status_handle.confirmation.notified()).await
@@ -155,21 +168,21 @@ impl Mirror {
         }
     }
 
-    /// One connection. It ends without a failure only to begin anew with a confirmation.
+    /// Runs one connection. Returns `Ok` only when it must be restarted with a confirmation.
     fn connect(&self, confirmed: bool, dialled: &mut bool) -> Result<()> {
         self.status_handle.begin(State::Connecting);
         let known = self.context.index.root_id(self.id);
         let guard = match &known {
             _ if confirmed => Guard::Confirmed,
-            None if self.plan.cautious && self.plan.mode != Mode::TwoWay => Guard::FirstContact,
+            None if self.spec.cautious && self.spec.mode != Mode::TwoWay => Guard::FirstContact,
             _ => Guard::Normal,
         };
         let known = known.filter(|_| guard != Guard::Confirmed);
-        let options = Options { guard, ..self.plan.options.clone() };
+        let options = Options { guard, ..self.spec.options.clone() };
         let (path, watch) =
-            (self.remote.path.clone(), Some(self.plan.watching.rescan.as_secs().max(1) as u32));
+            (self.remote.path.clone(), Some(self.spec.watching.rescan.as_secs().max(1) as u32));
         let (host, stop) = (&self.remote.host, &self.stop);
-        let (mut session, root_id) = match (self.plan.mode, &self.status_handle.subscription) {
+        let (mut session, root_id) = match (self.spec.mode, &self.status_handle.subscription) {
             (Mode::Send, Some(subscription)) => {
                 let sources = subscription.sources()?;
                 let root_id = sources.root_id(&self.context)?;

@@ -15,7 +15,7 @@ use crate::tree::PathSet;
 use crate::watch::Subscription;
 
 impl Mirror {
-    fn passed(&self, link: &mut Link, report: &Report) {
+    fn record_pass(&self, link: &mut Link, report: &Report) {
         let wire = self.status_handle.passed(&report.stats);
         (self.observer)(Ok((
             report,
@@ -24,7 +24,7 @@ impl Mirror {
     }
 
     /// Notes which source the mirror now holds, once a pass has got past the guards.
-    fn adopt(&self, root_id: [u8; 8], report: &Report) {
+    fn remember_root_id(&self, root_id: [u8; 8], report: &Report) {
         let index = &self.context.index;
         if report.stats.halt().is_none()
             && index.root_id(self.id).is_none_or(|known| known != root_id)
@@ -46,9 +46,9 @@ impl Mirror {
             Follow { subscription, root_id, options, context: &self.context, memory: &memory };
         follow.run(link, confirmed, |link, pass| {
             if pass.coverage == Coverage::WholeTree {
-                self.adopt(root_id, &pass.report);
+                self.remember_root_id(root_id, &pass.report);
             }
-            self.passed(link, &pass.report);
+            self.record_pass(link, &pass.report);
             Ok(())
         })
     }
@@ -59,18 +59,19 @@ impl Mirror {
         known: Option<Vec<u8>>,
         options: &Options,
     ) -> Result<()> {
-        // The folder need not exist yet, so its path stands for it.
-        let own = blake3::hash(resolved_argument(&self.plan.local).as_os_str().as_encoded_bytes());
+        // The folder may not exist yet, so a hash of its path serves as its root id.
+        let own = blake3::hash(resolved_argument(&self.spec.local).as_os_str().as_encoded_bytes());
         let root_id = Some(truncate_hash(own.as_bytes()));
         let scope = PathSet::everything();
         link.send(Start::Begin(Begin { scope: scope.clone(), lone: false, root_id }))?;
-        let mut pull = Pull::begin(link, &self.plan.local, &scope, options, &self.context)?;
+        let mut pull = Pull::begin(link, &self.spec.local, &scope, options, &self.context)?;
         let root_id = pull.root_id.unwrap_or_default();
         if known.is_some_and(|known| known != root_id) {
             return Err(guards::source_replaced());
         }
-        // The sender reports on passes over the whole tree, and when its problems change. While its
-        // last report had none, each pass is posted as it arrives, and must not be counted again.
+        // The sender sends a report after a pass over the whole tree, and when its problems change.
+        // While its last report had no problems, each pass is recorded as it arrives, so the counts
+        // in the next report are cleared to avoid counting them twice.
         let mut is_healthy = false;
         while pull.receiver.wait_for_pass(link, self.status_handle.confirmation.notified())?
             == Woken::Peer
@@ -85,11 +86,11 @@ impl Mirror {
                         (stats.created, stats.updated, stats.deleted, stats.file_bytes) =
                             Default::default();
                     }
-                    self.adopt(root_id, &report);
-                    self.passed(link, &report);
+                    self.remember_root_id(root_id, &report);
+                    self.record_pass(link, &report);
                 }
                 Pulled::Pass(stats) if is_healthy => {
-                    self.passed(link, &Report { stats, items: Vec::new() })
+                    self.record_pass(link, &Report { stats, items: Vec::new() })
                 }
                 Pulled::Pass(_) => {}
             }
@@ -105,8 +106,8 @@ impl Mirror {
     ) -> Result<()> {
         subscription.wait_for_first_scan(link)?;
         let mut leader = Leader::new(
-            &self.plan.local,
-            route(&self.plan.local, &self.remote, options),
+            &self.spec.local,
+            route(&self.spec.local, &self.remote, options),
             options,
             &self.context,
             true,
@@ -116,7 +117,7 @@ impl Mirror {
         while let Some(report) = passed {
             self.status_handle
                 .set_conflicts(leader.conflicts.iter().map(ToString::to_string).collect());
-            self.passed(link, &report);
+            self.record_pass(link, &report);
             if leader.is_in_step() {
                 subscription.delivered();
             }
