@@ -75,9 +75,9 @@ pub fn run(mut input: &[u8]) -> bool {
         assert_eq!(take_message(&mut &again[..]).as_ref(), Ok(&message));
         match message {
             part if ListPart::accepts(&part) => {
-                if ListPart::from_message(part).and_then(|part| lists.take(part)).is_err() {
+                let Ok(()) = ListPart::from_message(part).and_then(|part| lists.take(part)) else {
                     return false;
-                }
+                };
             }
             Message::Probe(probe) => drop(responder.answer(&probe)),
             Message::Reply(reply) => drop(initiator.next(reply)),

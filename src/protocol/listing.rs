@@ -1,46 +1,17 @@
-//! Entries and paths on the wire, each encoded as its difference from the previous one.
+//! Encoding and decoding lists of entries and paths.
 
-use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
+use serde::Serialize;
 
 use super::Message;
 use super::limits::{CHUNK_BYTES, ENTRIES, XATTR_BYTES};
 use super::states::{ListPart, out_of_turn};
+pub use super::wire_entry::{WireAttrs, WireEntry, WireName, WirePath};
 use super::{Failure, Result};
 use crate::tree::{Attrs, Entry, Extra, Key, Kind, Ownership, RelPath, Stamp, Time};
 
 /// Estimates of the memory that a path and an extended attribute use beyond their own bytes.
 const PATH_OVERHEAD: usize = 32;
 const XATTR_OVERHEAD: usize = 48;
-
-/// A path as the number of leading bytes that it shares with the previous path, and the rest.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WirePath(pub u32, pub ByteBuf);
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum WireName {
-    Path(WirePath),
-    /// The path of the receiver's entry with this key, which this one replaces.
-    Known(Key),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WireAttrs {
-    mode: u16,
-    seconds_later: i64,
-    nanos: u32,
-    /// `None` if it is the same as in the previous entry.
-    extra: Option<Option<Arc<Extra>>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WireEntry {
-    pub name: WireName,
-    pub kind: Kind,
-    pub attrs: WireAttrs,
-}
 
 /// Cuts a list into messages of a modest size.
 pub fn chunks<T: Serialize, M>(

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::listing::{WireAttrs, WireEntry, WirePath};
 use super::reconcile::{Probe, Reply};
 use super::report::{Differences, Item, Stats};
+use super::wire_entry::{WireAttrs, WireEntry, WirePath};
 use super::{Failure, OptionTag, Options};
 use crate::delta::bundle::{BundleHeader, VerifyTag};
 use crate::sketch::Seed;

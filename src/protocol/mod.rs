@@ -14,6 +14,7 @@ pub mod reconcile;
 pub mod report;
 pub mod states;
 mod tagged;
+mod wire_entry;
 
 pub use failure::{Code, Failure, Result};
 pub use features::{Feature, Revision};

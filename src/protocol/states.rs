@@ -6,9 +6,9 @@
 //!
 //! Files "as gaps" are indexes into the listing, each sent relative to the previous one.
 
-use super::listing::{WireAttrs, WireEntry, WirePath};
 use super::reconcile::{Probe, Reply};
 use super::report::{Differences, Item, Stats};
+use super::wire_entry::{WireAttrs, WireEntry, WirePath};
 use super::{Begin, Failure, Hello, Message, Need, Offer, OptionTag, Outcome, Restate};
 use crate::delta::bundle::{BundleHeader, VerifyTag};
 use crate::sketch::one_sided::BucketRequest;

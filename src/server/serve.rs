@@ -288,9 +288,9 @@ impl Server {
             let peer = &self.peer;
             stats.problems.iter().for_each(|problem| tracing::warn!("{peer}: {problem}"));
             if stats.created + stats.updated + stats.deleted > 0 {
-                tracing::info!("{peer} {did} {path}: {stats}");
+                tracing::info!("{peer} {verb} {path}: {stats}");
             } else {
-                tracing::debug!("{peer} {did} {path}: {stats}");
+                tracing::debug!("{peer} {verb} {path}: {stats}");
             }
         }
     }

@@ -74,7 +74,7 @@ impl<'a> Initiator<'a> {
     pub fn next(&mut self, reply: Reply) -> Result<NextMessage> {
         let Probe { set, symbols: range, estimates, .. } = self.asked.clone();
         if (reply.symbols.len(), reply.estimators.len()) != (range.len(), estimates.len()) {
-            return Err(Failure::peer("findings that do not answer the probe"));
+            return Err(Failure::peer("a reply that does not answer the probe"));
         }
         self.rounds += 1;
         self.symbols.truncate(range.start as usize);

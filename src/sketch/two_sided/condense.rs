@@ -54,8 +54,8 @@ impl<'a> Sketcher<'a> {
         }
     }
 
-    pub fn watcher(&mut self, bytes: &[u8]) {
-        self.decomp.watcher(bytes, &mut |node| self.condenser.visit(node));
+    pub fn feed(&mut self, bytes: &[u8]) {
+        self.decomp.feed(bytes, &mut |node| self.condenser.visit(node));
     }
 
     pub fn finish(mut self) -> MainSketch {

@@ -75,7 +75,7 @@ pub fn watermarks(
     };
     let randomness = Randomness::new(seed, 0);
     let mut decomp = MainDecomp::new(parameters, &randomness);
-    decomp.watcher(bytes, &mut visit);
+    decomp.feed(bytes, &mut visit);
     decomp.finish(&mut visit);
     (fragments, children)
 }

@@ -48,7 +48,7 @@ impl<'a> MainDecomp<'a> {
     /// Consumes the next bytes, and calls `visit` with each node that they complete.
     ///
     /// Nodes up to the top level's height come with all the nodes below them.
-    pub fn watcher(&mut self, bytes: &[u8], visit: &mut impl FnMut(&Node)) {
+    pub fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(&Node)) {
         self.buffer.extend_from_slice(bytes);
         let end = self.buffer.len();
         let done = self.literals(end.saturating_sub(MAX_LITERAL_LEN + CONTEXT), end, visit);

@@ -56,7 +56,7 @@ pub(super) fn main_sketches(
     let mut hasher = blake3::Hasher::new();
     for_each_chunk(file, 0..size, |chunk| {
         hasher.update(chunk);
-        sketchers.par_iter_mut().for_each(|sketcher| sketcher.watcher(chunk));
+        sketchers.par_iter_mut().for_each(|sketcher| sketcher.feed(chunk));
         Ok(())
     })?;
     Ok((sketchers.into_iter().map(Sketcher::finish).collect(), hasher.finalize()))

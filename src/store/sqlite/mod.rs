@@ -130,7 +130,7 @@ fn has_magic(file: &File) -> bool {
 }
 
 fn open_companion(root: &Root, database: &RelPath, companion: Companion) -> Option<File> {
-    open_file(root, &companion.of(&root.on_disk(database))?)
+    open_file(root, &companion.of(root.on_disk(database))?)
 }
 
 /// Only a regular file is opened, since opening a device or a FIFO has effects of its own.

@@ -106,7 +106,7 @@ fn rules_and_problems_without_end_are_cut_short() {
     let stats = Stats { troubled: 400_000, problems, ..Stats::default() };
     let outcome = Outcome { ownership: Ownership::Both, stats, in_step: false };
     let mut link = scene.ask(pull(), Options::default());
-    link.send(&Message::Outcome(outcome)).unwrap();
+    link.send(Message::Outcome(outcome)).unwrap();
     let done =
         std::iter::repeat_with(|| link.receive().unwrap()).find_map(|message| match message {
             Message::Done(stats) => Some((stats.troubled, stats.problems.len())),

@@ -85,7 +85,7 @@ impl Peer {
 
 pub fn greet(link: &mut Link, job: Job, options: Options) {
     link.send_bytes(&[VERSION]).unwrap();
-    link.send(&Message::Hello(Box::new(Hello { job, options }))).unwrap();
+    link.send(Message::Hello(Box::new(Hello { job, options }))).unwrap();
 }
 
 /// Reads until the link fails.

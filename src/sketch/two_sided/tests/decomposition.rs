@@ -15,7 +15,7 @@ fn parse(bytes: &[u8], piece: usize, randomness: &Randomness) -> (ParseRoot, Vec
     let mut rules = Vec::new();
     let mut visit = |node: &Node| rules.push(node.rule);
     let mut decomp = MainDecomp::new(&Parameters::new(16, 0), randomness);
-    bytes.chunks(piece).for_each(|piece| decomp.watcher(piece, &mut visit));
+    bytes.chunks(piece).for_each(|piece| decomp.feed(piece, &mut visit));
     let root = decomp.finish(&mut visit);
     rules.sort_unstable();
     rules.dedup();

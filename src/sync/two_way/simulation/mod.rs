@@ -196,7 +196,8 @@ impl World {
                 return Ok(());
             }
         }
-        Err("the mirrors never settle".into())
+        let phases = Vec::from_iter(self.ends().map(|end| end.actor.state().phase));
+        Err(format!("the mirrors never settle, and their ends are {phases:?}"))
     }
 
     fn run(&mut self) -> Result<(), String> {
