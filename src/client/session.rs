@@ -76,6 +76,9 @@ fn greet(link: &mut Link, job: Job, options: Options) -> Result<()> {
         link.revision.require(Feature::HomeInBackupFolder, "`~` in --backup-dir")?;
     }
     let tags = options.tagged.to_tags();
+    if let Some(tag) = tags.iter().find(|tag| tag.is_required) {
+        link.revision.require(Feature::TaggedOptions, &format!("the option `{}`", tag.name))?;
+    }
     if !tags.is_empty() && link.revision.has(Feature::TaggedOptions) {
         link.send(Greeting::Tags(tags))?;
     }

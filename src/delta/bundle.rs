@@ -57,8 +57,8 @@ pub enum PartEnd {
     More,
     /// The file is complete, and must match this tag.
     Done(VerifyTag),
-    /// The sender could not read the file, or it changed meanwhile. The receiver discards its
-    /// parts.
+    /// The sender could not read the file, or it changed meanwhile. The receiver does not
+    /// install its parts, but may use them as the basis of the next attempt.
     Withdrawn,
 }
 

@@ -120,7 +120,8 @@ impl Stats {
         }
     }
 
-    /// The delete guard that stopped the run, if one did.
+    /// The failure of a guard against deletions, if any. It halts a mirror, even if the pass made
+    /// its other changes.
     pub fn halt(&self) -> Option<&Failure> {
         self.problems.iter().find(|problem| problem.code == Code::Guard)
     }

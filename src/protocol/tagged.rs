@@ -1,7 +1,9 @@
-//! Options that came after 0.1.0. Each travels under its name, so an older peer can skip it.
+//! Options that came after 0.1.0. Each travels under its name, so a peer from 0.2.0 on can skip one
+//! that it does not know. A 0.1.0 server is sent none of them.
 //!
 //! To add one, give [`TaggedOptions`] a field and both methods a line. If a transfer would be wrong
-//! without it, mark it as required and give it a [`super::Feature`] for the client to insist on.
+//! without it, mark it as required. The job is then refused by name, by the server if that does not
+//! know the option, and by the client if the server is 0.1.0.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;

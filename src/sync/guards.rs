@@ -1,10 +1,13 @@
 //! The guards that refuse deletions which look like an accident. Every command and mirror uses
-//! these. One-way passes call them in `receive::deletions`, and two-way passes in `two_way::round`.
+//! these: one-way passes in `receive::deletions`, two-way passes in `two_way::round`, and whatever
+//! opens a mirror's folder when it finds another folder there.
 //!
-//! A guard's failure has [`Code::Guard`]. It ends a command with exit code 25, and halts a mirror
-//! until the cause has gone or a user confirms. Two more checks are elsewhere: `config::overlap`
-//! refuses a source that lies where the transfer deletes, and `sources::disks` keeps the copy of a
-//! disk that is missing from the source.
+//! All but [`scan_failed`] give [`Code::Guard`]. That ends a command with exit code 25, and halts a
+//! mirror until the cause has gone or a user confirms.
+//!
+//! Other code protects single paths. `config::overlap` refuses a source that lies where the
+//! transfer deletes, and `sources::disks` keeps the copy of a missing disk. `two_way::admission`
+//! keeps a path that was edited here, and `receive::apply::delete` one that changed during the pass.
 
 use crate::protocol::{Code, Failure, Guard, Options};
 

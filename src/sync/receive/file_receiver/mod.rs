@@ -230,7 +230,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             self.apply.settle(
                 step as usize,
                 false,
-                Err(io::Error::other("its source keeps changing")),
+                Err(io::Error::other("its source keeps changing, or it fails its hash check")),
             );
         }
         for step in std::mem::take(&mut self.waiting).into_values() {
