@@ -1,8 +1,7 @@
 //! The transport beneath a link: how many bytes it has carried, and whether it is alive.
 
-use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -65,29 +64,8 @@ pub struct Carrier {
     /// Bytes sent and received through a pipe.
     piped: Arc<[AtomicU64; 2]>,
     claimed: Arc<Mutex<WireBytes>>,
-    /// The passes on this connection that hold a folder's lock.
-    pub writers: Arc<Writers>,
     /// Why this end hung up.
     reason: Arc<OnceLock<Failure>>,
-}
-
-#[derive(Default)]
-pub struct Writers(Mutex<Vec<Weak<Path>>>);
-
-impl Writers {
-    /// Registers a writer to `folder` until the result is dropped.
-    pub fn enlist(&self, folder: &Path) -> Arc<Path> {
-        let (mut writers, folder) = (self.0.lock(), Arc::from(folder));
-        writers.retain(|writer| writer.strong_count() > 0);
-        writers.push(Arc::downgrade(&folder));
-        folder
-    }
-
-    /// Whether any writer holds `folder`, a folder within it, or one above it.
-    pub fn are_in_the_way_of(&self, folder: &Path) -> bool {
-        let overlaps = |held: Arc<Path>| held.starts_with(folder) || folder.starts_with(&held);
-        self.0.lock().iter().filter_map(Weak::upgrade).any(overlaps)
-    }
 }
 
 impl From<Connection> for Carrier {

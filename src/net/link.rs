@@ -57,8 +57,8 @@ pub struct Link {
     awaits_answer: bool,
     /// The stream may have stopped partway through a message or the raw bytes that follow one.
     mid_message: bool,
-    /// A two-way server asked for a turn while we were busy with ours.
-    owes_turn: bool,
+    /// The peer sent `Wake` during an exchange. It is delivered once the link is idle.
+    has_pending_wake: bool,
     /// How long the peer may be silent while we wait for it.
     pub idle_timeout: Option<Duration>,
     /// The longest that one wait may last, even if the peer answers pings.
@@ -85,7 +85,7 @@ impl Link {
             round_trips: 0,
             awaits_answer: false,
             mid_message: false,
-            owes_turn: false,
+            has_pending_wake: false,
             idle_timeout: None,
             stall_limit: None,
             round_trip_guess: Duration::ZERO,
@@ -240,7 +240,7 @@ impl Link {
             return Ok(message);
         }
         match self.receive_any()? {
-            Message::Wake if !std::mem::replace(&mut self.owes_turn, true) => self.receive(),
+            Message::Wake if !std::mem::replace(&mut self.has_pending_wake, true) => self.receive(),
             message => Ok(message),
         }
     }
@@ -279,7 +279,7 @@ impl Link {
     pub fn wait<T>(&mut self, local: impl Future<Output = T>) -> Result<Woken<T>> {
         self.flush()?;
         self.awaits_answer = false;
-        if self.owes_turn || self.peeked.is_some() {
+        if self.has_pending_wake || self.peeked.is_some() {
             return Ok(Woken::Peer);
         }
         self.runtime.block_on(async {
@@ -296,7 +296,7 @@ impl Link {
     pub fn wait_for_message(&mut self) -> Result<bool> {
         self.wait(pending::<()>())?;
         if self.peeked.is_none() {
-            self.peeked = match std::mem::take(&mut self.owes_turn) {
+            self.peeked = match std::mem::take(&mut self.has_pending_wake) {
                 true => Some(Message::Wake),
                 false if self.reader.buffer().is_empty() => None,
                 false => Some(self.receive_any()?),

@@ -7,6 +7,7 @@
 mod backlog;
 mod follow;
 pub mod guards;
+mod held_folders;
 mod lists;
 mod news;
 mod receive;
@@ -24,6 +25,7 @@ use std::time::Duration;
 
 pub use backlog::{Backlog, Coverage};
 pub use follow::Follow;
+pub use held_folders::HeldFolders;
 pub use lists::{receive_report, send_report};
 pub use news::{News, NewsSource, NoNews, StartWatching, WatchedSource};
 pub use receive::Receiver;
@@ -93,6 +95,7 @@ pub struct Context {
     pub private: Vec<PathBuf>,
     pub progress: Arc<Progress>,
     pub patch_cache: Arc<PatchCache>,
+    pub held_folders: Arc<HeldFolders>,
     pub on_contention: OnContention,
 }
 
@@ -113,8 +116,8 @@ impl Context {
             }
             std::thread::sleep(LOCK_POLL);
         });
-        let (private, progress, patch_cache) = Default::default();
-        Self { index, state_cap, private, progress, patch_cache, on_contention }
+        let (private, progress, patch_cache, held_folders) = Default::default();
+        Self { index, state_cap, private, progress, patch_cache, held_folders, on_contention }
     }
 
     /// The context for one run. A dry run reads the index, and all that it writes is discarded.

@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::net::{Carrier, Link, PeerId, quic};
 use crate::protocol::{Code, Failure};
 use crate::server::{Access, Server};
-use crate::sync::{Context, LOCK_POLL};
+use crate::sync::{Context, HeldFolders, LOCK_POLL};
 
 /// From this many connections without a known key, a new client must validate its address with a
 /// QUIC Retry (RFC 9000, section 8.1.2), and `MAX_HANDSHAKES_PER_ADDRESS` applies. Chosen: trades
@@ -60,7 +60,7 @@ pub struct Listener {
     context: Context,
     stop: CancellationToken,
     handshakes: Registry<IpAddr>,
-    connections: Registry<(PeerId, Carrier)>,
+    connections: Registry<(PeerId, Carrier, Arc<HeldFolders>)>,
     links: Registry<PeerId>,
     last_refusal: Arc<Mutex<Option<Instant>>>,
 }
@@ -81,7 +81,7 @@ impl Listener {
 
     /// Tells every peer why its connection ends.
     pub fn hang_up(&self, why: &str) {
-        let carriers = self.connections.filter_map(|(_, carrier)| Some(carrier.clone()));
+        let carriers = self.connections.filter_map(|(_, carrier, _)| Some(carrier.clone()));
         carriers.iter().for_each(|carrier| carrier.hang_up(&Code::Network.because(why)));
     }
 
@@ -125,7 +125,9 @@ impl Listener {
             return carrier.hang_up(&unknown_key(id));
         };
         tracing::debug!("{peer} connected from {address}");
-        let _ticket = self.connections.enter((id, carrier.clone()));
+        self.context.held_folders = Arc::default();
+        let _ticket =
+            self.connections.enter((id, carrier.clone(), self.context.held_folders.clone()));
         if self.prune_connections(id) > MAX_PER_PEER {
             return carrier.hang_up(&too_many_transfers(&peer));
         }
@@ -196,9 +198,8 @@ impl Listener {
         let on_contention = Arc::new(move |folder: &Path, tries: u32| {
             if tries % PING_EVERY == FIRST_PING_TRY {
                 let _runtime_guard = runtime.enter();
-                let holders = connections.filter_map(|(_, carrier)| {
-                    carrier.writers.are_in_the_way_of(folder).then(|| carrier.clone())
-                });
+                let holders = connections
+                    .filter_map(|(_, carrier, held)| held.overlap(folder).then(|| carrier.clone()));
                 drop_dead_connections(
                     holders,
                     WRITER_GRACE,

@@ -129,7 +129,7 @@ fn lock(receiver: &Receiver, link: &Link, root: &Root, folder: &[u8]) -> Result<
         |seconds: u32| Duration::from_secs(seconds.into()).div_duration_f64(LOCK_POLL) as u32;
     for tries in 0..receiver.options.timeout.map_or(u32::MAX, waits).max(1) {
         if let Some(lock) = Lock::try_take(&top, &path) {
-            return Ok((lock, link.carrier.writers.enlist(&locked)));
+            return Ok((lock, receiver.context.held_folders.hold(&locked)));
         }
         link.check_open()?;
         (receiver.context.on_contention)(&locked, tries);
