@@ -63,6 +63,11 @@ impl Claim {
         if covers != other.lineage.covers(&self.lineage) {
             return covers;
         }
+        // Two mirrors of a ring have decided in opposite ways. Each pair has its own ancestor, so
+        // going by those would pass the two states round for ever.
+        if covers && !self.is_same_version(other) {
+            return exists && entry.is_none();
+        }
         // Folders that started as equal copies share no version, so the ancestor decides.
         let builds_on_other =
             self.change != Change::None && self.ancestor == entry.map(fingerprint);

@@ -70,11 +70,10 @@ impl Lineage {
             return own.is_inexact();
         }
         // An inexact copy holds an edit that only its folder has seen. A lineage that stops at the
-        // named version knows nothing of that edit.
-        let latest_of_folder = self.made_in(theirs.author.folder).current();
-        let stops_short = theirs.is_inexact()
-            && latest_of_folder
-                .is_some_and(|latest| latest != theirs && latest.inexact() == theirs);
+        // named version knows nothing of that edit, unless a later run of that folder made it.
+        let is_original = |version: &Version| *version != theirs && version.inexact() == theirs;
+        let stops_short =
+            own.author.folder != theirs.author.folder && self.0.iter().any(is_original);
         self.includes(theirs) && !stops_short
     }
 

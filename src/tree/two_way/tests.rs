@@ -65,3 +65,13 @@ fn conflict_names_keep_the_extension_and_fit() {
     let first = name("a");
     assert_ne!(conflict_name(&Entry::example("a", 1), |path| *path == first), first);
 }
+
+#[test]
+fn an_entry_beats_a_deletion_when_each_has_replaced_the_other() {
+    let version = |run| Version { author: Author { folder: [run; 3], run: [run; 4] }, number: 2 };
+    let (entry, [edit, deletion]) = (Entry::example("log", 1), [1, 2].map(version));
+    let edited = Claim { lineage: vec![edit, deletion].into(), ..Claim::default() };
+    let lineage = vec![deletion, edit].into();
+    let deleted = Claim { lineage, change: Change::Contents, ancestor: Some(fingerprint(&entry)) };
+    assert_eq!(newer(&[edited, deleted], [Some(&entry), None]), Some(Side::Local));
+}

@@ -238,9 +238,11 @@ fn histories_converge_and_lose_and_undo_nothing() {
     assert_eq!(faults.len(), 0);
 }
 
-/// Each of these has shown a fault that the first thousand histories do not.
+/// Each of these has shown a fault that hardly any other history does.
 #[test]
 fn rare_histories_converge_and_lose_and_undo_nothing() {
-    let faults = Vec::from_iter([1672, 7125, 7385, 11268, 11735].into_iter().filter_map(fault_in));
+    let faults = Vec::from_iter(
+        [152, 1672, 1961, 7125, 7385, 11268, 11735].into_iter().filter_map(fault_in),
+    );
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
