@@ -29,6 +29,10 @@ impl Mark {
         Self { lineage, contents_version, unseen: false }
     }
 
+    pub fn version(&self) -> Option<Version> {
+        self.lineage.current()
+    }
+
     pub fn unseen(self) -> Self {
         Self { unseen: true, ..self }
     }

@@ -107,6 +107,10 @@ impl History {
         Version { author: self.author, number: LAST.fetch_add(2, Ordering::Relaxed) + 2 }
     }
 
+    pub fn is_of_this_run(&self, version: Version) -> bool {
+        version.author == self.author
+    }
+
     pub fn summary(&self, entry: Option<&Entry>) -> Option<Summary> {
         entry.map(|entry| Summary::of(entry, self.sparse))
     }

@@ -288,7 +288,15 @@ impl<'a> Participant<'a> {
         // What the rules hide now stays agreed, for a pass with other rules.
         let (hidden, mut removed): (Vec<_>, Vec<_>) = (removed.into_iter())
             .partition(|path| tree::find(ancestors, path).is_some_and(|was| self.hides(was)));
-        removed.retain(|path| !pending(path));
+        // A second link of this pair may have sent a path just after the other end was listed. Its
+        // ancestor must stay until the deletion has been sent too.
+        let was_just_sent = |path: &RelPath| {
+            marks
+                .get(path)
+                .and_then(Mark::version)
+                .is_some_and(|sent| folder.history.is_of_this_run(sent))
+        };
+        removed.retain(|path| !pending(path) && !was_just_sent(path));
         self.ancestors.memory.agree(&folder.sources()?, self.context, &entries, &removed)?;
 
         let agreed = listing.iter().filter(|entry| !pending(&entry.path)).filter_map(|entry| {

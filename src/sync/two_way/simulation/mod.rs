@@ -242,7 +242,7 @@ fn histories_converge_and_lose_and_undo_nothing() {
 #[test]
 fn rare_histories_converge_and_lose_and_undo_nothing() {
     let faults = Vec::from_iter(
-        [152, 1672, 1961, 7125, 7385, 11268, 11735].into_iter().filter_map(fault_in),
+        [152, 1672, 1961, 7125, 7385, 11268, 11735, 51581].into_iter().filter_map(fault_in),
     );
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
