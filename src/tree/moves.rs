@@ -32,7 +32,7 @@ pub struct Move {
     to: RelPath,
 }
 
-/// The paths of a listing's folders that have at least [`MIN_ENTRIES`] entries, by item.
+/// The paths of a listing's folders that have at least `MIN_ENTRIES` entries, by item.
 pub struct FolderItems(HashMap<u64, RelPath>);
 
 impl FolderItems {
