@@ -157,6 +157,15 @@ impl Backlog {
         // A guard refuses every path, and none of them is to blame.
         let failed = failed.into_iter().filter(|_| stats.halt().is_none());
         let failed = BTreeMap::from_iter(failed.map(|entry| (entry.path.clone(), entry)));
+        // A whole pass offers a folder even while it waits. Failing again then is no news, and must
+        // not start a second series of retries.
+        let is_known = |problem| self.problems().any(|known| known == problem);
+        if !failed.is_empty()
+            && failed.keys().all(|path| self.holds(path))
+            && stats.problems.iter().all(is_known)
+        {
+            return;
+        }
         let has_recurred = |earlier: &&Failures| {
             earlier.failed.keys().any(|path| failed.contains_key(path))
                 || earlier.problems.iter().any(|problem| stats.problems.contains(problem))
@@ -198,6 +207,14 @@ mod tests {
         }
         fail(&mut backlog, "new");
         assert_eq!(backlog.0[1].wait, FIRST_WAIT);
+    }
+
+    #[test]
+    fn a_path_that_fails_while_it_waits_keeps_its_one_retry() {
+        let mut backlog = Backlog::default();
+        fail(&mut backlog, "folder");
+        fail(&mut backlog, "folder");
+        assert_eq!(backlog.0.len(), 1);
     }
 
     #[test]

@@ -32,6 +32,9 @@ pub trait Preconditions {
         present: &[Entry],
     ) -> Result<BTreeSet<RelPath>>;
 
+    /// The hash of the file at `path`, if [`Self::refused`] found it to be the offered version.
+    fn already_here(&self, path: &RelPath) -> Option<[u8; 32]>;
+
     /// Called just before these changes are made.
     fn intend(&self, changes: &[PendingChange]) -> Result<()>;
 

@@ -27,6 +27,8 @@ struct Admitted {
     lineage: Lineage,
     /// The file's size and time in the offer.
     offered: Option<(u64, tree::Time)>,
+    /// The file's hash, if the offered version has come by another way already.
+    already_here: Option<[u8; 32]>,
 }
 
 pub struct Admission<'a> {
@@ -57,7 +59,7 @@ impl<'a> Admission<'a> {
     /// The record of `path` once `entry` has arrived there.
     fn record_of(&self, path: &RelPath, entry: Option<&Entry>) -> Option<Record> {
         let admitted = self.admitted.borrow();
-        let Admitted { lineage, offered } = admitted.get(path)?;
+        let Admitted { lineage, offered, .. } = admitted.get(path)?;
         let arrived = entry.map(|entry| (entry.size(), entry.attrs.mtime));
         let lineage = match lineage.current().filter(|_| arrived != *offered) {
             Some(version) => lineage.then(version.inexact()),
@@ -107,8 +109,7 @@ impl<'a> Admission<'a> {
         if theirs.supersedes(offered.is_some(), own, now) {
             return Some(if theirs.lineage.current().is_some() { adopted } else { renewed() });
         }
-        let outline = |entry: &Entry| (entry.is_folder(), entry.size(), entry.attrs.clone());
-        if own.is_same_version(theirs) && now.map(outline) == offered.map(outline) {
+        if is_same_state(own, now, theirs, offered) {
             // This version has already arrived by another route.
             return Some(adopted);
         }
@@ -124,6 +125,17 @@ impl<'a> Admission<'a> {
             Some(_) => renewed(),
         })
     }
+}
+
+/// Whether both ends have the same version, with the same type, size and attributes.
+fn is_same_state(
+    own: &Claim,
+    now: Option<&Entry>,
+    theirs: &Claim,
+    offered: Option<&Entry>,
+) -> bool {
+    let outline = |entry: &Entry| (entry.is_folder(), entry.size(), entry.attrs.clone());
+    own.is_same_version(theirs) && now.map(outline) == offered.map(outline)
 }
 
 impl Preconditions for Admission<'_> {
@@ -176,14 +188,23 @@ impl Preconditions for Admission<'_> {
             tracing::debug!("{path}: {theirs:?} meets {:?}, and gives {lineage:?}", own.claim);
             match lineage.flatten() {
                 Some(lineage) => {
+                    let is_exact =
+                        theirs.lineage.current().is_some_and(|version| !version.is_inexact());
+                    let same = now
+                        .filter(|_| is_exact && is_same_state(&own.claim, now, &theirs, offered));
+                    let already_here = same.and_then(|file| file.kind.hash().copied());
                     let offered = offered.map(|entry| (entry.size(), entry.attrs.mtime));
-                    admitted.insert(path.clone(), Admitted { lineage, offered });
+                    admitted.insert(path.clone(), Admitted { lineage, offered, already_here });
                 }
                 None => _ = refused.insert(path.clone()),
             }
         }
         self.before.replace(state.view.records);
         Ok(refused)
+    }
+
+    fn already_here(&self, path: &RelPath) -> Option<[u8; 32]> {
+        self.admitted.borrow().get(path)?.already_here
     }
 
     fn intend(&self, changes: &[PendingChange]) -> Result<()> {

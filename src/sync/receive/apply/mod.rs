@@ -253,6 +253,15 @@ impl<'a> Apply<'a> {
                 {
                     Err(error)
                 }
+                // In a ring a version comes back to where it was made. Replacing that file by its
+                // copy would cut off a program that has it open.
+                (Action::Fetch(_), _)
+                    if let Some(hash) =
+                        self.preconditions.and_then(|checks| checks.already_here(&new.path)) =>
+                {
+                    self.note_built(step, new, hash);
+                    Ok(())
+                }
                 (Action::Fetch(_), _) | (_, Kind::HardLink { .. }) => continue,
                 // In a one-way pass, a folder's attributes are set after all its contents are
                 // written.
