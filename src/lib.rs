@@ -1,8 +1,9 @@
 //! Mirror slowly changing files over thin links, paying only for the edits.
 //!
-//! [`client`] pushes, pulls and syncs as the `edsync` command does.
+//! [`client`] pushes, pulls and syncs as the `edsync` command does. [`update`] brings copies up to
+//! date over a link that has no return channel.
 //!
-//! The other three modules are the mathematics beneath it. Every transfer is
+//! The other three modules are the mathematics beneath them. Every transfer is
 //! `sketch(old) → edits → apply → verify`:
 //!
 //! - [`sketch`] summarises a file in a few bytes, from which the edits to another version can be
@@ -18,6 +19,7 @@ pub mod client;
 pub mod delta;
 pub mod edit;
 pub mod sketch;
+pub mod update;
 
 mod config;
 mod daemon;

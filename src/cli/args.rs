@@ -79,16 +79,30 @@ Example:
         /// The folders or destinations of the mirrors, as `edsync status` shows them; needed if several are halted
         mirrors: Vec<String>,
     },
-    /// Write a sketch: a small summary of a file, from which edits to it can be recovered
+    /// Write a sketch: a small summary of a file or a folder, from which edits can be recovered
     #[command(after_help = "\
 Example, with no network between the two machines:
   edsync sketch old.db -k 100 -o old.sk        where the old version is
   edsync delta old.sk new.db -o update.patch   where the new one is
-  edsync patch old.db update.patch -o old.db   back at the first")]
+  edsync patch old.db update.patch -o old.db   back at the first
+
+With no return channel, one sketch of the new version updates every copy that is near it:
+  edsync sketch site -k 32 -o site.sk          for any copy within 32 edits
+  edsync sketch site --for v1 v2 -o site.sk    or for these, however far they are
+  edsync patch mirror site.sk                  wherever a copy is")]
     Sketch(Sketch),
     /// Write a patch from the new file and a sketch (`edsync sketch`) of the old one
     Delta(Delta),
-    /// Apply a patch to the old file
+    /// Bring an old file or folder up to date, with a patch or a sketch of the new version
+    #[command(after_help = "\
+A folder is changed in place, and what the sketched one lacks is deleted. If OLD is further away
+than the sketch covers, the answer is LARGE: nothing is changed, and the exit code is 5.
+
+Examples:
+  edsync patch old.db update.patch -o old.db
+  edsync patch old.db new.sk -o new.db
+  edsync patch -n mirror site.sk               show what would change
+  edsync patch mirror site.sk")]
     Patch(Patch),
     /// Show the exact edits between two files, remote files or sketches (`edsync sketch`)
     #[command(after_help = "\
@@ -203,17 +217,27 @@ pub struct Status {
 
 #[derive(Args)]
 pub struct Sketch {
-    /// The file, or - for standard input
+    /// The file or folder, or - for standard input
+    #[arg(value_name = "PATH")]
     pub file: PathBuf,
-    /// The most edits that the sketch can recover; needed unless --like gives it
+    /// The most edits that the sketch can recover; needed unless --for or --like gives it
     #[arg(
         short,
         value_name = "N",
         allow_negative_numbers = true,
         value_parser = units::count::<u32>,
-        required_unless_present = "like"
+        required_unless_present_any = ["like", "copies"]
     )]
     pub k: Option<u32>,
+    /// Make a sketch for `edsync patch` with the least k that covers each of these old versions
+    #[arg(
+        long = "for",
+        value_name = "OLD",
+        num_args = 1..,
+        value_parser = local_path(),
+        conflicts_with_all = ["k", "two_sided", "like"]
+    )]
+    pub copies: Vec<PathBuf>,
     /// Make a larger sketch that can be compared with another sketch, without either file
     #[arg(long)]
     pub two_sided: bool,
@@ -241,13 +265,19 @@ pub struct Delta {
 
 #[derive(Args)]
 pub struct Patch {
-    /// The old file, which `edsync sketch` was run on
+    /// The old file or folder, or - for standard input
     pub old: PathBuf,
-    /// What `edsync delta` wrote
+    /// What `edsync delta` wrote, or a sketch of the new version, or - for standard input
     pub patch: PathBuf,
-    /// Where to write the new file, which may be OLD, or - for standard output
+    /// Where to write the new file, which may be OLD, or - for standard output; not for a folder
     #[arg(short, long, value_name = "OUT", value_parser = local_path())]
-    pub output: PathBuf,
+    pub output: Option<PathBuf>,
+    /// Check that it applies, show what would change, and change nothing
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// List each changed path of a folder, and not only the deleted ones
+    #[arg(short, long)]
+    pub verbose: bool,
 }
 
 #[derive(Args)]

@@ -12,12 +12,14 @@ mod offline;
 mod output;
 mod pair;
 mod parse;
+mod patch;
 mod progress;
 mod sections;
 mod serve;
 mod setup;
 mod status;
 mod transfer;
+mod update;
 mod values;
 
 use std::ffi::OsString;
@@ -128,9 +130,12 @@ fn run(Edsync { system, command }: Edsync, matches: &ArgMatches) -> Result<u8> {
         Command::Sync(args) => with_app(&|app| transfer::sync(app, &args, matches)),
         Command::Status(args) => status::status(&Dirs::find(system)?, &args),
         Command::Confirm { mirrors } => done(status::confirm(&Dirs::find(system)?, &mirrors)),
+        Command::Sketch(args) if update::is_wanted(&args) => {
+            with_app(&|_| done(update::sketch(&args)))
+        }
         Command::Sketch(args) => with_app(&|_| done(offline::sketch(&args))),
         Command::Delta(args) => with_app(&|_| done(offline::delta(&args))),
-        Command::Patch(args) => with_app(&|_| done(offline::patch(&args))),
+        Command::Patch(args) => with_app(&|_| done(patch::patch(&args))),
         Command::Diff(args) => with_app(&|app| diff::diff(app, &args)),
         Command::Id => {
             done(Dirs::find(system)?.identity().map(|identity| output::say(identity.id())))

@@ -1,7 +1,5 @@
-//! `sketch`, `delta` and `patch`.
+//! `sketch` of one file, and `delta`.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::Path;
 
 use super::args;
@@ -20,8 +18,6 @@ use crate::store::LiveFile;
 const SKETCH_PASSES: u64 = 2;
 /// Roughly how often recovering edits from a one-sided sketch reads the new file.
 pub const RECOVER_PASSES: u64 = 3;
-/// Roughly how often applying a patch reads the old file.
-const PATCH_PASSES: u64 = 2;
 /// Both kinds of sketch begin with a magic number of this length.
 const MAGIC_LEN: u64 = one_sided::Sketch::MAGIC.len() as u64;
 
@@ -55,7 +51,9 @@ impl Sketch {
     }
 
     fn read(path: &Path) -> Result<Self> {
-        Self::in_file(&open(path)?, path)?.ok_or_else(|| {
+        let file = open(path)?;
+        super::update::refuse_update_sketch(&file, path)?;
+        Self::in_file(&file, path)?.ok_or_else(|| {
             Code::Protocol
                 .because(format_args!("{} is not an edsync sketch, or is damaged", show(path)))
         })
@@ -149,26 +147,5 @@ pub fn delta(args: &args::Delta) -> Result<()> {
         delta::write_patch(sketch.file_hash(), &recovery, &ProgressSource::new(&new, 1), out)
             .map_err(file_failure)?;
         if new.held_still(&hash) { Ok(()) } else { Err(changed_while_read()) }
-    })
-}
-
-pub fn patch(args: &args::Patch) -> Result<()> {
-    one_stdin(&args.old, &args.patch)?;
-    let old = open(&args.old)?;
-    let mut patch: Box<dyn Read> = match args.patch == Path::new("-") {
-        true => Box::new(io::stdin()),
-        false => Box::new(File::open(&args.patch).map_err(|error| {
-            Code::NoSource.of(format_args!("cannot read {}", show(&args.patch)), &error)
-        })?),
-    };
-    write(&args.output, |out| {
-        delta::apply_patch(&ProgressSource::new(&old, PATCH_PASSES), &mut patch, out).map_err(
-            |error| match error {
-                delta::Error::WrongOld => Code::Refused
-                    .because(format_args!("{} is the wrong old file: {error}", show(&args.old))),
-                delta::Error::Io(error) => Code::FileIo.of("cannot apply the patch", &error),
-                error => Code::Protocol.because(format_args!("{}: {error}", show(&args.patch))),
-            },
-        )
     })
 }

@@ -2,11 +2,13 @@
 //! to copy.
 
 use std::io;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::reuse;
 use crate::edit::{self, Edit, Match, ReadAt, Recovery};
+use crate::sketch::Seed;
 use crate::sketch::one_sided::{Decoder, Sketch, rounds};
 
 /// A shorter copy costs more to encode than its bytes cost to send, so edits that are closer than
@@ -136,6 +138,18 @@ impl Delta {
     pub fn is_identity(&self) -> bool {
         self.method == Method::Edits { distance: 0 }
     }
+}
+
+/// The ranges of `new` that a search does not find in `old`, in order.
+pub(crate) fn new_ranges(
+    old: &dyn ReadAt,
+    new: &dyn ReadAt,
+    seed: &Seed,
+) -> io::Result<Vec<Range<u64>>> {
+    let decoder = rounds::run_locally(old, new, seed, LOCAL_ROUNDS)?;
+    let mut copies = normalise_copies(decoder.matches().to_vec());
+    reuse::extend(&mut copies, old, new)?;
+    Ok(edit::uncovered(copies.into_iter(), new.size()))
 }
 
 fn literal_len(copies: &[Match], new_size: u64) -> u64 {

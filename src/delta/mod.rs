@@ -29,5 +29,5 @@ pub(crate) mod pack;
 pub(crate) mod patch;
 mod reuse;
 
-pub(crate) use choose::{Delta, Method};
+pub(crate) use choose::{Delta, Method, new_ranges};
 pub use patch::{Error, apply_patch, write_patch};

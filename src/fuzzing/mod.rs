@@ -8,6 +8,7 @@ mod messages;
 mod patches;
 mod server;
 mod sketches;
+mod updates;
 
 use std::path::Path;
 
@@ -37,6 +38,12 @@ pub const TWO_SIDED: Target =
 /// Patches, and applying them.
 pub const PATCHES: Target =
     Target { name: "patches", examples: patches::examples, run: patches::run };
+/// Update sketches, applied to a real file or folder.
+pub const UPDATES: Target =
+    Target { name: "updates", examples: updates::examples, run: updates::run };
+/// A folder's manifest, modes and times, which an update sketch guards with a hash.
+pub const MANIFESTS: Target =
+    Target { name: "manifests", examples: updates::manifest_examples, run: updates::manifests };
 
 impl Target {
     /// Writes the examples into this target's folder beneath `corpus`.
@@ -112,6 +119,16 @@ mod tests {
     #[test]
     fn patches() {
         run_mutated(&PATCHES, 5000);
+    }
+
+    #[test]
+    fn updates() {
+        run_mutated(&UPDATES, 1500);
+    }
+
+    #[test]
+    fn manifests() {
+        run_mutated(&MANIFESTS, 5000);
     }
 
     #[test]

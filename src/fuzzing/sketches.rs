@@ -23,8 +23,8 @@ fn seed() -> Seed {
     [1; 32].into()
 }
 
-/// Repairs the checksum. Both formats end in a prefix of the hash of all earlier bytes.
-fn with_checksum<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
+/// Repairs the checksum. Every format ends in a prefix of the hash of all earlier bytes.
+pub fn with_checksum<const CHECKSUM: usize>(sketch: &[u8]) -> Vec<u8> {
     let checked = &sketch[..sketch.len().saturating_sub(CHECKSUM)];
     [checked, &blake3::hash(checked).as_bytes()[..CHECKSUM]].concat()
 }

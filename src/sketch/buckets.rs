@@ -29,6 +29,13 @@ pub fn sure_count(unknowns: u32) -> u32 {
     }
 }
 
+/// Like [`sure_count`], for a table of so many `items`. It is lower if that table can be dense.
+pub fn sure_count_among(items: u64, unknowns: u32) -> u32 {
+    let dense = (unknowns + 1).min(MAX_DENSE_BUCKETS as u32);
+    let is_enough = unknowns <= dense && items <= MAX_DENSE_WORK / u64::from(dense);
+    if is_enough { dense } else { sure_count(unknowns) }
+}
+
 /// The number of buckets that usually solves for `unknowns`. It is for a decoder that can ask for
 /// more, so its tuned margin is close to the limit of 0.977.
 pub fn likely_count(unknowns: u32) -> u32 {

@@ -104,18 +104,21 @@ pub const LOCK_POLL: Duration = Duration::from_millis(20);
 /// One second of tries at `LOCK_POLL`. Chosen so that short waits are silent.
 const TRIES_BEFORE_WARNING: u32 = 50;
 
+/// Waits before the next try at a folder's lock, after so many `tries`.
+pub fn wait_for_lock(tries: u32) {
+    if tries == TRIES_BEFORE_WARNING {
+        tracing::warn!("waiting for another edsync that writes to the same folder");
+    }
+    std::thread::sleep(LOCK_POLL);
+}
+
 /// A callback that waits briefly while another writer holds a folder. Its arguments are the folder
 /// and the number of tries so far.
 type OnContention = Arc<dyn Fn(&Path, u32) + Send + Sync>;
 
 impl Context {
     pub fn new(index: Index, state_cap: Option<u64>) -> Self {
-        let on_contention = Arc::new(|_: &Path, tries| {
-            if tries == TRIES_BEFORE_WARNING {
-                tracing::warn!("waiting for another edsync that writes to the same folder");
-            }
-            std::thread::sleep(LOCK_POLL);
-        });
+        let on_contention = Arc::new(|_: &Path, tries| wait_for_lock(tries));
         let (private, progress, patch_cache, held_folders) = Default::default();
         Self { index, state_cap, private, progress, patch_cache, held_folders, on_contention }
     }

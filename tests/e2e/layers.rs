@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. `fuzzing` drives the real code, so it comes last.
-const LAYERS: [&str; 15] = [
-    "edit", "sketch", "delta", "tree", "protocol", "store", "net", "sync", "config", "server",
-    "client", "watch", "daemon", "cli", "fuzzing",
+const LAYERS: [&str; 16] = [
+    "edit", "sketch", "delta", "tree", "protocol", "store", "net", "sync", "update", "config",
+    "server", "client", "watch", "daemon", "cli", "fuzzing",
 ];
 
 fn rust_files(folder: &Path) -> Vec<PathBuf> {

@@ -9,3 +9,4 @@ mod service;
 mod support;
 mod transfer;
 mod typed;
+mod update;

@@ -19,6 +19,7 @@
 //! # Ok::<(), edsync::sketch::one_sided::Error>(())
 //! ```
 
+mod corrections;
 mod decoder;
 mod fingerprinter;
 mod forecast;
@@ -36,6 +37,7 @@ mod tables;
 mod tests;
 mod tree;
 
+pub(crate) use corrections::{Corrections, Needs};
 pub(crate) use decoder::Decoder;
 pub(crate) use policy::RoundBudget;
 pub(crate) use request::BucketRequest;

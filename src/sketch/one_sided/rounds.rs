@@ -16,7 +16,7 @@ use crate::sketch::Seed;
 use crate::sketch::fingerprint::Width;
 
 /// Leaves have 2⁴ = 16 bytes, as in a sketch for a fixed k.
-const LEAF_LEVEL: u8 = 4;
+pub(super) const LEAF_LEVEL: u8 = 4;
 
 /// The first sketch of old, made without knowing anything of new.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

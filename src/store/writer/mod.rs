@@ -149,7 +149,8 @@ impl<'a> TreeWriter<'a> {
         self.folders.sync()
     }
 
-    /// Puts `staged` in the place of `old`. A folder that is replaced must be empty.
+    /// Puts `staged` in the place of `old`. A folder that is replaced must be empty. `staged` may
+    /// lie in another folder of the same file system.
     pub fn install(
         &mut self,
         staged: &mut Staged,
@@ -158,9 +159,9 @@ impl<'a> TreeWriter<'a> {
     ) -> io::Result<()> {
         let place = self.folders.place(&new.path)?;
         let temporary = staged.temporary.clone().unwrap_or_default();
-        let rename = |flags| {
-            fs::renameat_with(&place.folder, temporary.name(), &place.folder, &place.name, flags)
-        };
+        let from = self.folders.place(&temporary)?;
+        let rename =
+            |flags| fs::renameat_with(&from.folder, &from.name, &place.folder, &place.name, flags);
         let Some(old) = old else {
             match rename(RenameFlags::NOREPLACE) {
                 Err(Errno::INVAL) if place.handle().is_err() => rename(RenameFlags::empty())?,

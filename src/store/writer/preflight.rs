@@ -99,6 +99,15 @@ impl TreeWriter<'_> {
         Ok(())
     }
 
+    /// Fails if the mode of `path` may not be changed, because it is another user's.
+    pub fn check_ownership(&self, path: &RelPath) -> io::Result<()> {
+        let handle = self.root.place(path)?.handle()?;
+        let (owner, user) = (fs::fstat(&handle)?.st_uid, rustix::process::geteuid());
+        let may_change =
+            user.is_root() || user.as_raw() == owner || !FileSystem::of(&handle)?.is_native();
+        if may_change { Ok(()) } else { Err(Errno::PERM.into()) }
+    }
+
     /// Fails if a quota or a limit on the size of files rules out `size` bytes at `path`.
     pub fn check_quota(&mut self, path: &RelPath, size: u64) -> io::Result<()> {
         if size < MIN_TRIED_SIZE {

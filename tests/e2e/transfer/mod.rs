@@ -2,7 +2,7 @@
 
 mod bytes;
 mod durability;
-mod golden;
+pub mod golden;
 mod golden_wire;
 mod hostile_receiver;
 mod hostile_sender;
@@ -19,7 +19,7 @@ use serde_json::Value;
 use crate::support::{Lab, Process, Ran, noise};
 
 /// `old` with `count` single bytes inserted, deleted or replaced, evenly spread.
-fn scattered(old: &[u8], count: usize) -> Vec<u8> {
+pub fn scattered(old: &[u8], count: usize) -> Vec<u8> {
     let mut new = old.to_vec();
     for edit in (0..count).rev() {
         let at = (2 * edit + 1) * old.len() / (2 * count);
