@@ -32,7 +32,7 @@ pub fn examples() -> Vec<Vec<u8>> {
         sketcher.covering(&new.join("log"), &[old.join("log")]),
         sketcher.covering(&new.join("notes"), &[old.join("log")]),
         sketcher.covering(&new, &[&old]),
-        sketcher.within(&new, 100),
+        sketcher.within(&new, 120),
     ];
     let stored = |sketch: &Sketch| {
         let mut bytes = Vec::new();

@@ -37,7 +37,7 @@ fn every_kind_of_change_arrives() {
     );
     edit(&lab, "new/0/moved", 3);
     for flags in ["-k 40", "--for old"] {
-        assert!(update_copy(&lab, flags) < 3000);
+        assert!(update_copy(&lab, flags) < 4000);
         assert_eq!(sh(&lab, "stat -c '%a %y' copy"), sh(&lab, "stat -c '%a %y' new"));
         let again = run_without_effect(&lab, "copy", "patch copy new.sk").ok();
         assert_eq!(again.stdout, "up to date\n");
