@@ -2,12 +2,24 @@
 
 use anyhow::ensure;
 use edsync::edit::{Recovery, align, apply};
-use edsync::sketch::two_sided::internals::{Parameters, size};
-use edsync::sketch::two_sided::{Error, ed_recover, ed_sketch};
+use edsync::sketch::two_sided::internals::load;
+use edsync::sketch::two_sided::{Version, ed_recover, ed_sketch_as};
 use rayon::prelude::*;
 
+use crate::families::{Family, Recipe};
 use crate::heading;
-use crate::inputs::{Dice, Input, Pattern};
+use crate::inputs::Dice;
+
+/// One trial in this many also takes its pair to the distance k + 1.
+const BEYOND_EVERY: usize = 5;
+
+pub struct Plan<'a> {
+    pub version: Version,
+    pub text: &'a [u8],
+    pub trials: usize,
+    /// The files' length, if it is not to follow k.
+    pub len: Option<usize>,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Verdict {
@@ -18,125 +30,103 @@ enum Verdict {
     Invalid,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Case {
-    AtK(Pattern),
-    OneMore,
-    Twice,
-    Unrelated,
+struct Trial {
+    within_k: Verdict,
+    beyond_k: Option<Verdict>,
+    /// The rules that differ, as a share of what the table can recover.
+    load: Option<f64>,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Table {
-    AtK,
-    Beyond,
-}
-
-/// The trials that share an old file and a seed, each with its own edits.
-const SHARING: usize = 4;
-
-/// Three times the sketch, and large enough that scattered edits seldom share a fragment.
-pub fn file_len(k: u32) -> usize {
-    (3 * size(&Parameters::new(k, 0))).max(256 << 10)
-}
-
-pub fn run(
-    text: &[u8],
-    ks: &[u32],
-    trials: usize,
-    inputs: &[Input],
-    only: Option<Table>,
-) -> anyhow::Result<()> {
-    let files = trials.div_ceil(SHARING);
-    heading(
-        "Exactly canonical at distance k (other valid scripts, LARGE)",
-        &["k", "Input", "Scattered", "Clustered", "Mixed", "Blocks"],
-    );
-    let mut all = Vec::new();
-    for &k in ks {
-        let mut for_k = Vec::new();
-        for &input in inputs {
-            let by_file =
-                (0..files).into_par_iter().map(|number| trials_of(text, k, input, number, only));
-            let verdicts = by_file.collect::<Result<Vec<_>, _>>()?.concat();
-            print!("| {k} | {input:?} |");
-            for case in Pattern::ALL.map(Case::AtK) {
-                print!(" {}", share(&verdicts, case, Verdict::Canonical));
-                match [Verdict::Valid, Verdict::Large].map(|wrong| count(&verdicts, case, wrong)) {
-                    [0, 0] => print!(" |"),
-                    [valid, large] => print!(" ({valid}, {large}) |"),
-                }
-            }
-            println!();
-            for_k.extend(verdicts);
+pub fn run(plan: &Plan, ks: &[u32], families: &[Family]) -> anyhow::Result<()> {
+    let columns: Vec<_> = ks.iter().map(|k| format!("k = {k} | Load")).collect();
+    let title = "Exactly canonical (other valid scripts, LARGE), and the table's highest load";
+    heading(title, &format!("Family | {}", columns.join(" | ")));
+    let mut by_k: Vec<Vec<Vec<Trial>>> = ks.iter().map(|_| Vec::new()).collect();
+    for family in families {
+        let mut row = format!("| {} |", family.name);
+        for (&k, by_family) in ks.iter().zip(&mut by_k) {
+            let trials = (0..plan.trials).into_par_iter().map(|n| trial(plan, family, k, n));
+            let trials = trials.collect::<anyhow::Result<Vec<_>>>()?;
+            row += &cells(&trials);
+            by_family.push(trials);
         }
-        all.push((k, for_k));
+        println!("{row}");
     }
-    heading(
-        "LARGE beyond k, over all inputs and patterns",
-        &["k", "Sketch bytes", "Per unit of k", "File bytes", "At k + 1", "At 2k", "Unrelated"],
-    );
-    for (k, verdicts) in &all {
-        let bytes = ed_sketch(&vec![0; file_len(*k)], &[0; 32].into(), *k)?.to_bytes().len();
-        let cases = [Case::OneMore, Case::Twice, Case::Unrelated];
-        let large = cases.map(|case| share(verdicts, case, Verdict::Large)).join(" | ");
-        println!("| {k} | {bytes} | {} | {} | {large} |", bytes / *k as usize, file_len(*k));
+
+    let columns = "k | File bytes | Canonical | In the worst family | Other valid | LARGE | \
+                   Invalid | LARGE at k + 1";
+    heading("Over all families", columns);
+    let mut invalid = 0;
+    for (&k, by_family) in ks.iter().zip(&by_k) {
+        let all = || by_family.iter().flatten();
+        let beyond: Vec<_> = all().filter_map(|trial| trial.beyond_k).collect();
+        let large_beyond = beyond.iter().filter(|&&verdict| verdict == Verdict::Large).count();
+        let worst = by_family.iter().map(|trials| count(trials, Verdict::Canonical)).min();
+        println!(
+            "| {k} | {} | {}/{} | {}/{} | {} | {} | {} | {large_beyond}/{} |",
+            file_len(plan, k),
+            count(all(), Verdict::Canonical),
+            all().count(),
+            worst.unwrap_or(0),
+            plan.trials,
+            count(all(), Verdict::Valid),
+            count(all(), Verdict::Large),
+            count(all(), Verdict::Invalid),
+            beyond.len(),
+        );
+        invalid += count(all(), Verdict::Invalid) + beyond.len() - large_beyond;
     }
-    let verdicts = all.iter().flat_map(|(_, verdicts)| verdicts);
-    let invalid = verdicts.clone().filter(|(_, verdict)| *verdict == Verdict::Invalid).count();
-    println!("\nInvalid scripts: {invalid} in {} trials", verdicts.count());
     ensure!(invalid == 0, "an invalid script was returned");
     Ok(())
 }
 
-fn count(verdicts: &[(Case, Verdict)], case: Case, verdict: Verdict) -> usize {
-    verdicts.iter().filter(|&&trial| trial == (case, verdict)).count()
-}
-
-fn share(verdicts: &[(Case, Verdict)], case: Case, verdict: Verdict) -> String {
-    let trials = verdicts.iter().filter(|trial| trial.0 == case).count();
-    format!("{}/{trials}", count(verdicts, case, verdict))
-}
-
-/// All the trials on one old file. The cases beyond k are pooled over the inputs, and so come once.
-fn trials_of(
-    text: &[u8],
-    k: u32,
-    input: Input,
-    number: usize,
-    only: Option<Table>,
-) -> Result<Vec<(Case, Verdict)>, Error> {
-    let mut dice = Dice::new(&format!("accuracy {k} {input:?} {number}"));
-    let (old, seed) = (dice.file(input, file_len(k), text), dice.seed());
-    let sketch = ed_sketch(&old, &seed, k)?;
-    let shared = [Pattern::Scattered, Pattern::Clustered, Pattern::Mixed].map(Case::AtK);
-    let once = [Case::AtK(Pattern::Blocks), Case::OneMore, Case::Twice, Case::Unrelated];
-    let trial = |case| {
-        let any = Pattern::ALL[number % Pattern::ALL.len()];
-        let (new, canonical) = match case {
-            Case::AtK(pattern) => dice.at_distance(&old, k, pattern),
-            Case::OneMore => dice.at_distance(&old, k + 1, any),
-            Case::Twice => dice.at_distance(&old, 2 * k, any),
-            Case::Unrelated => {
-                // Of the same size, or the sizes would settle it. Two short periods can be equal.
-                let mut other = dice.file(input, old.len(), text);
-                while align(&old, &other, k)? != Recovery::Large {
-                    other = dice.file(Input::Random, old.len(), text);
-                }
-                (other, Recovery::Large)
-            }
-        };
-        let recovery = ed_recover(&sketch, &ed_sketch(&new, &seed, k)?)?;
-        let Recovery::Edits(edits) = &recovery else { return Ok((case, Verdict::Large)) };
-        let mut rebuilt = Vec::with_capacity(new.len());
-        let valid = apply(&old, edits, &mut rebuilt).is_ok() && rebuilt == new;
-        Ok(match (valid && edits.len() <= k as usize, recovery == canonical) {
-            (false, _) => (case, Verdict::Invalid),
-            (true, false) => (case, Verdict::Valid),
-            (true, true) => (case, Verdict::Canonical),
-        })
+fn cells(trials: &[Trial]) -> String {
+    let wrong = match [Verdict::Valid, Verdict::Large].map(|wrong| count(trials, wrong)) {
+        [0, 0] => String::new(),
+        [valid, large] => format!(" ({valid}, {large})"),
     };
-    let table = |case: &Case| if matches!(case, Case::AtK(_)) { Table::AtK } else { Table::Beyond };
-    let cases = shared.repeat(SHARING).into_iter().chain(once);
-    cases.filter(|case| only.is_none_or(|only| only == table(case))).map(trial).collect()
+    let load = match trials.iter().filter_map(|trial| trial.load).reduce(f64::max) {
+        None => "-".into(),
+        Some(load) if load.is_infinite() => "full".into(),
+        Some(load) => format!("{:.0}%", 100.0 * load),
+    };
+    format!(" {}/{}{wrong} | {load} |", count(trials, Verdict::Canonical), trials.len())
+}
+
+fn count<'a>(trials: impl IntoIterator<Item = &'a Trial>, verdict: Verdict) -> usize {
+    trials.into_iter().filter(|trial| trial.within_k == verdict).count()
+}
+
+/// By default the files are larger than the sketch of either version, which would otherwise hold
+/// them whole.
+fn file_len(plan: &Plan, k: u32) -> usize {
+    plan.len.unwrap_or((k as usize * (16 << 10)).max(512 << 10))
+}
+
+fn trial(plan: &Plan, family: &Family, k: u32, number: usize) -> anyhow::Result<Trial> {
+    let dice = Dice::new(&format!("accuracy {k} {} {number}", family.name));
+    let mut recipe = Recipe { dice, k: k as usize, len: file_len(plan, k), text: plan.text };
+    let ((old, new), seed) = ((family.make)(&mut recipe), recipe.dice.seed());
+    let sketch = |file: &Vec<u8>| ed_sketch_as(plan.version, file, &seed, k);
+    let (of_old, of_new) = (sketch(&old)?, sketch(&new)?);
+    let canonical = align(&old, &new, k)?;
+    ensure!(canonical != Recovery::Large, "{} made a pair beyond k = {k}", family.name);
+
+    let verdict = |recovery: Recovery, new: &[u8]| {
+        let Recovery::Edits(edits) = &recovery else { return Verdict::Large };
+        let mut rebuilt = Vec::with_capacity(new.len());
+        let is_valid = apply(&old, edits, &mut rebuilt).is_ok() && rebuilt == new;
+        match (is_valid && edits.len() <= k as usize, recovery == canonical) {
+            (false, _) => Verdict::Invalid,
+            (true, false) => Verdict::Valid,
+            (true, true) => Verdict::Canonical,
+        }
+    };
+    let within_k = verdict(ed_recover(&of_old, &of_new)?, &new);
+    let mut beyond_k = None;
+    if number.is_multiple_of(BEYOND_EVERY) {
+        let further = recipe.dice.at_distance(&old, new, k + 1);
+        beyond_k = Some(verdict(ed_recover(&of_old, &sketch(&further)?)?, &further));
+    }
+    Ok(Trial { within_k, beyond_k, load: load(&of_old, &of_new) })
 }

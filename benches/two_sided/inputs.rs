@@ -5,7 +5,7 @@ use edsync::sketch::Seed;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Input {
     /// A piece of the real text, from a random offset.
     Text,
@@ -49,7 +49,7 @@ impl Dice {
     }
 
     /// From 1 to `most`, with every order of magnitude about as likely.
-    fn size(&mut self, most: usize) -> usize {
+    pub fn size(&mut self, most: usize) -> usize {
         let scale = 1 << self.below(most.ilog2() as usize + 1);
         (scale + self.below(scale)).min(most)
     }
@@ -58,6 +58,21 @@ impl Dice {
         let mut bytes = vec![0; len];
         self.0.fill_bytes(&mut bytes);
         bytes
+    }
+
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())]
+    }
+
+    pub fn word(&mut self, alphabet: &[u8], len: usize) -> Vec<u8> {
+        (0..len).map(|_| self.pick(alphabet)).collect()
+    }
+
+    /// `count` different numbers below `bound`, in random order.
+    pub fn sample(&mut self, bound: usize, count: usize) -> Vec<usize> {
+        let mut taken = vec![false; bound];
+        let draws = std::iter::repeat_with(|| self.below(bound));
+        draws.filter(|&number| !std::mem::replace(&mut taken[number], true)).take(count).collect()
     }
 
     pub fn seed(&mut self) -> Seed {
@@ -90,8 +105,7 @@ impl Dice {
 
     /// `old` after `count` edits, so at a distance of at most `count`.
     pub fn edited(&mut self, old: &[u8], count: usize, pattern: Pattern) -> Vec<u8> {
-        // Each change is a place, the number of bytes removed there, and the bytes added.
-        let mut changes: Vec<(usize, usize, Vec<u8>)> = Vec::new();
+        let mut changes: Vec<Change> = Vec::new();
         let mut left = count;
         while left > 0 {
             let size = match pattern {
@@ -121,32 +135,34 @@ impl Dice {
                 });
             }
         }
-        changes.sort();
-        let (mut new, mut read) = (Vec::with_capacity(old.len() + count), 0);
-        for (at, removed, added) in changes {
-            new.extend(&old[read..at.max(read)]);
-            new.extend(added);
-            read = (at.max(read) + removed).min(old.len());
-        }
-        new.extend(&old[read..]);
-        new
+        changed(old, changes)
     }
 
-    /// `old` edited until its distance is exactly `distance`, since edits can undo each other.
-    pub fn at_distance(
-        &mut self,
-        old: &[u8],
-        distance: u32,
-        pattern: Pattern,
-    ) -> (Vec<u8>, Recovery) {
-        let mut new = self.edited(old, distance as usize, pattern);
+    /// `new` edited until its distance from `old` is exactly `distance`, which it must not exceed
+    /// yet. It can take several rounds, since edits can undo each other.
+    pub fn at_distance(&mut self, old: &[u8], mut new: Vec<u8>, distance: u32) -> Vec<u8> {
         loop {
             let canonical = align(&old, &new, distance).expect("reading from memory");
             let Recovery::Edits(edits) = &canonical else { unreachable!("more edits than made") };
             match distance as usize - edits.len() {
-                0 => return (new, canonical),
-                missing => new = self.edited(&new, missing, pattern),
+                0 => return new,
+                missing => new = self.edited(&new, missing, Pattern::Scattered),
             }
         }
     }
+}
+
+/// A place, the number of bytes removed there, and the bytes added.
+pub type Change = (usize, usize, Vec<u8>);
+
+pub fn changed(old: &[u8], mut changes: Vec<Change>) -> Vec<u8> {
+    changes.sort();
+    let (mut new, mut read) = (Vec::with_capacity(old.len()), 0);
+    for (at, removed, added) in changes {
+        new.extend(&old[read..at.max(read)]);
+        new.extend(added);
+        read = (at.max(read) + removed).min(old.len());
+    }
+    new.extend(&old[read..]);
+    new
 }

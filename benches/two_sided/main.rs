@@ -3,29 +3,26 @@
 //! Every trial is seeded, so all but the timings come out the same on any machine.
 
 mod accuracy;
-mod calibration;
+mod families;
 mod inputs;
-mod limits;
 mod scale;
-mod threshold;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::{Parser, ValueEnum};
+use edsync::sketch::two_sided::Version;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Section {
-    /// Sketching speed beside zstd at level 3
+    /// Sketching speed beside version 1
     Speed,
-    /// Size, memory and recovery from 1 MiB to 1 GiB
+    /// The sketch's size beside version 1
+    Size,
+    /// Load and recovery from 4 MiB to 1 GiB
     Scale,
-    /// How often the threshold fingerprint differs, against distance ÷ threshold
-    Threshold,
-    /// The tables' loads, and the effect of a fragment's capacity
-    Calibration,
-    /// Repetitive inputs that are known to be hard
-    Limits,
+    /// Peak memory from 4 MiB to 1 GiB
+    Memory,
     /// Exactly canonical recoveries, and LARGE beyond k
     Accuracy,
 }
@@ -38,17 +35,23 @@ struct Options {
     #[arg(long)]
     text: Option<PathBuf>,
     /// The thresholds to measure
-    #[arg(short, value_delimiter = ',', default_value = "4,16,64,256")]
+    #[arg(short, value_delimiter = ',', default_value = "16,64,256")]
     k: Vec<u32>,
-    /// Trials in each row of the accuracy tables
-    #[arg(long, default_value_t = 300)]
+    /// Trials of each family at each k
+    #[arg(long, default_value_t = 100)]
     trials: usize,
-    /// The inputs of the accuracy tables
-    #[arg(long, value_delimiter = ',', default_value = "text,random,periodic,noisy")]
-    inputs: Vec<inputs::Input>,
-    /// Only one of the two accuracy tables, since a large k takes long
+    /// Only the families whose names contain one of these
+    #[arg(long, value_delimiter = ',')]
+    families: Vec<String>,
+    /// The length of the families' files in KiB [default: 16 times k, and at least 512]
     #[arg(long)]
-    only: Option<accuracy::Table>,
+    kib: Option<usize>,
+    /// Measure the accuracy of version 1
+    #[arg(long)]
+    version_1: bool,
+    /// The length of the file that a child process of the section `memory` sketches
+    #[arg(long, hide = true)]
+    sketch_once: Option<u64>,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -62,6 +65,8 @@ fn main() -> anyhow::Result<()> {
     // `cargo test --all-targets` runs this too, and should not take half an hour.
     if !options.bench {
         return Ok(());
+    } else if let Some(size) = options.sketch_once {
+        return scale::sketch_once(size, options.k[0]);
     }
     let text = match &options.text {
         Some(path) => std::fs::read(path).with_context(|| format!("reading {}", path.display()))?,
@@ -72,16 +77,28 @@ fn main() -> anyhow::Result<()> {
     for section in if options.sections.is_empty() { all } else { &options.sections } {
         match section {
             Section::Speed => scale::speed(&text, &options.k)?,
-            Section::Scale => scale::sizes()?,
-            Section::Threshold => threshold::gap(&text),
-            Section::Calibration => calibration::run(&text, &options.k),
-            Section::Limits => limits::run()?,
-            Section::Accuracy => {
-                accuracy::run(&text, &options.k, options.trials, &options.inputs, options.only)?
-            }
+            Section::Size => scale::size(&options.k)?,
+            Section::Scale => scale::large_files(&options.k)?,
+            Section::Memory => scale::memory(&options.k)?,
+            Section::Accuracy => measure_accuracy(&options, &text)?,
         }
     }
     Ok(())
+}
+
+fn measure_accuracy(options: &Options, text: &[u8]) -> anyhow::Result<()> {
+    let mut families = families::all();
+    if !options.families.is_empty() {
+        families.retain(|family| options.families.iter().any(|part| family.name.contains(part)));
+    }
+    ensure!(!families.is_empty(), "no family has such a name");
+    let plan = accuracy::Plan {
+        version: if options.version_1 { Version::V1 } else { Version::V2 },
+        text,
+        trials: options.trials,
+        len: options.kib.map(|kib| kib << 10),
+    };
+    accuracy::run(&plan, &options.k, &families)
 }
 
 fn cargo_sources() -> anyhow::Result<Vec<u8>> {
@@ -108,7 +125,7 @@ fn gather(path: &Path, text: &mut Vec<u8>) -> std::io::Result<()> {
     Ok(())
 }
 
-/// Starts a Markdown table.
-fn heading(title: &str, columns: &[&str]) {
-    println!("\n{title}\n\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+/// Starts a Markdown table. A `|` separates the columns.
+fn heading(title: &str, columns: &str) {
+    println!("\n{title}\n\n| {columns} |\n|{}", "---|".repeat(columns.split('|').count()));
 }

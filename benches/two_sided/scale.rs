@@ -1,40 +1,45 @@
-//! Speed, and what changes with the size of the file.
+//! Speed, size, and what changes with the size of the file.
 
 use std::io;
+use std::process::Command;
 use std::time::Instant;
 
+use anyhow::Context;
 use edsync::edit::{ReadAt, Recovery, align};
-use edsync::sketch::two_sided::{ed_recover, ed_sketch};
+use edsync::sketch::two_sided::internals::load;
+use edsync::sketch::two_sided::{Version, ed_recover, ed_sketch, ed_sketch_as};
 
 use crate::heading;
 use crate::inputs::{Dice, Input, Pattern};
 
 /// The best of so many runs counts, since other work on the machine only ever slows one down.
 const RUNS: usize = 5;
-const K: u32 = 16;
+const SIZES: [u64; 4] = [4 << 20, 32 << 20, 256 << 20, 1 << 30];
+const VERSIONS: [Version; 2] = [Version::V1, Version::V2];
 
 pub fn speed(text: &[u8], ks: &[u32]) -> anyhow::Result<()> {
     heading(
         &format!(
-            "Speed on {} threads, and of zstd at level 3 on one",
+            "Sketching {} MB on {} threads",
+            text.len() / 1_000_000,
             rayon::current_num_threads()
         ),
-        &["k", "Input", "Sketching, MB/s", "zstd, MB/s", "Ratio", "Recovery, ms"],
+        "k | Input | Version 1, MB/s | Version 2, MB/s | Ratio | Recovery, ms",
     );
     for &k in ks {
-        for &input in if k == K { &Input::ALL[..] } else { &[Input::Text] } {
+        for input in Input::ALL {
             let mut dice = Dice::new(&format!("speed {input:?}"));
             let (old, seed) = (dice.file(input, text.len(), text), dice.seed());
             let new = ed_sketch(&dice.edited(&old, k as usize, Pattern::Scattered), &seed, k)?;
             let mut best = [f64::MAX; 3];
             for _ in 0..RUNS {
-                let sketch = timed(&mut best[0], || ed_sketch(&old, &seed, k))?;
-                timed(&mut best[1], || zstd::bulk::compress(&old, 3))?;
+                timed(&mut best[0], || ed_sketch_as(Version::V1, &old, &seed, k))?;
+                let sketch = timed(&mut best[1], || ed_sketch(&old, &seed, k))?;
                 timed(&mut best[2], || ed_recover(&sketch, &new))?;
             }
-            let [ours, theirs] = [best[0], best[1]].map(|time| old.len() as f64 / 1e6 / time);
-            let (ratio, recovery) = (ours / theirs, 1e3 * best[2]);
-            println!("| {k} | {input:?} | {ours:.0} | {theirs:.0} | {ratio:.3} | {recovery:.1} |");
+            let [v1, v2] = [best[0], best[1]].map(|time| old.len() as f64 / 1e6 / time);
+            let (ratio, recovery) = (v2 / v1, 1e3 * best[2]);
+            println!("| {k} | {input:?} | {v1:.0} | {v2:.0} | {ratio:.1} | {recovery:.1} |");
         }
     }
     Ok(())
@@ -47,43 +52,67 @@ fn timed<T>(best: &mut f64, work: impl FnOnce() -> T) -> T {
     result
 }
 
-pub fn sizes() -> anyhow::Result<()> {
-    heading(
-        &format!("{K} scattered edits at k = {K}, in files that are computed as they are read"),
-        &["File, MiB", "Input", "Sketch bytes", "Peak memory while sketching, MB", "Canonical"],
-    );
-    for size in [1 << 20, 32 << 20, 1 << 30] {
-        for zeros in [false, true] {
-            let mut dice = Dice::new(&format!("scale {size}"));
-            let old = Computed { size, zeros, inserted: Vec::new() };
-            let mut inserted: Vec<_> = (0..K).map(|_| dice.below(size as usize) as u64).collect();
-            inserted.sort_unstable();
-            let new = Computed { size: size + u64::from(K), zeros, inserted };
-            let seed = dice.seed();
-            let (sketch, memory) = peak_memory(|| ed_sketch(&old, &seed, K));
-            let sketch = sketch?;
-            let recovery = ed_recover(&sketch, &ed_sketch(&new, &seed, K)?)?;
-            let canonical = recovery != Recovery::Large && recovery == align(&old, &new, K)?;
-            let (input, bytes) = (if zeros { "Zeros" } else { "Random" }, sketch.to_bytes().len());
-            let memory =
-                memory.map_or("unknown".into(), |kib| format!("{:.1}", kib as f64 * 1024e-6));
-            println!("| {} | {input} | {bytes} | {memory} | {canonical} |", size >> 20);
+pub fn size(ks: &[u32]) -> anyhow::Result<()> {
+    heading("Sketch bytes", "k | File, MiB | Version 1 | Version 2 | Per unit of k");
+    for &k in ks {
+        for size in [4 << 20, 32 << 20, 1 << 30] {
+            let (file, seed) = (Computed::zeros(size), Dice::new("size").seed());
+            let sketches = VERSIONS.map(|version| ed_sketch_as(version, &file, &seed, k));
+            let [v1, v2] = sketches.map(|sketch| sketch.map(|sketch| sketch.to_bytes().len()));
+            let (v1, v2) = (v1?, v2?);
+            println!("| {k} | {} | {v1} | {v2} | {} |", size >> 20, v2 / k.max(1) as usize);
         }
     }
     Ok(())
 }
 
-/// How far the process's resident memory rose during `work`, in KiB, where Linux tells.
-fn peak_memory<T>(work: impl FnOnce() -> T) -> (T, Option<u64>) {
-    let peak = || {
-        let status = std::fs::read_to_string("/proc/self/status").ok()?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-        line.trim_end_matches("kB").trim().parse::<u64>().ok()
-    };
-    // Writing 5 resets the peak to what is resident now.
-    let before = std::fs::write("/proc/self/clear_refs", "5").ok().and_then(|()| peak());
-    let result = work();
-    (result, peak().zip(before).map(|(after, before)| after.saturating_sub(before)))
+pub fn large_files(ks: &[u32]) -> anyhow::Result<()> {
+    heading(
+        "k scattered insertions, in random bytes that are computed as they are read",
+        "k | File, MiB | Load | Canonical",
+    );
+    for &k in ks {
+        for size in SIZES {
+            let mut dice = Dice::new(&format!("scale {k} {size}"));
+            let old = Computed { size, zeros: false, inserted: Vec::new() };
+            let mut inserted: Vec<_> = (0..k).map(|_| dice.below(size as usize) as u64).collect();
+            inserted.sort_unstable();
+            inserted.dedup();
+            let new = Computed { size: size + inserted.len() as u64, zeros: false, inserted };
+            let seed = dice.seed();
+            let (of_old, of_new) = (ed_sketch(&old, &seed, k)?, ed_sketch(&new, &seed, k)?);
+            let recovery = ed_recover(&of_old, &of_new)?;
+            let canonical = recovery != Recovery::Large && recovery == align(&old, &new, k)?;
+            let load =
+                load(&of_old, &of_new).map_or("-".into(), |load| format!("{:.0}%", 100.0 * load));
+            println!("| {k} | {} | {load} | {canonical} |", size >> 20);
+        }
+    }
+    Ok(())
+}
+
+/// Each figure comes from a process of its own, since an allocator keeps what it was given back.
+pub fn memory(ks: &[u32]) -> anyhow::Result<()> {
+    heading("Peak resident memory of a process that sketches random bytes", "k | File, MiB | MB");
+    for &k in ks {
+        for size in SIZES {
+            let arguments = ["--bench".into(), format!("-k{k}"), format!("--sketch-once={size}")];
+            let output = Command::new(std::env::current_exe()?).args(arguments).output()?;
+            let kib: f64 = String::from_utf8(output.stdout)?.trim().parse()?;
+            println!("| {k} | {} | {:.1} |", size >> 20, kib * 1024e-6);
+        }
+    }
+    Ok(())
+}
+
+/// Sketches `size` random bytes, and prints the process's peak resident memory in KiB.
+pub fn sketch_once(size: u64, k: u32) -> anyhow::Result<()> {
+    let file = Computed { size, zeros: false, inserted: Vec::new() };
+    ed_sketch(&file, &Dice::new("memory").seed(), k)?;
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    println!("{}", peak.context("Linux gives no peak")?.trim_end_matches("kB"));
+    Ok(())
 }
 
 /// Random bytes or zeros, with a `!` inserted at some positions.
@@ -91,6 +120,12 @@ struct Computed {
     size: u64,
     zeros: bool,
     inserted: Vec<u64>,
+}
+
+impl Computed {
+    fn zeros(size: u64) -> Self {
+        Self { size, zeros: true, inserted: Vec::new() }
+    }
 }
 
 impl ReadAt for Computed {

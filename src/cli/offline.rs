@@ -26,6 +26,12 @@ pub enum Sketch {
     TwoSided(two_sided::Sketch),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    OneSided,
+    TwoSided(two_sided::Version),
+}
+
 impl Sketch {
     /// `None` if the file does not begin as a sketch does.
     pub fn in_file(file: &LiveFile, path: &Path) -> Result<Option<Self>> {
@@ -59,13 +65,13 @@ impl Sketch {
         })
     }
 
-    pub fn new(file: &LiveFile, seed: &Seed, k: u32, two_sided: bool) -> Result<Self> {
-        let sketch = match two_sided {
-            true => Self::TwoSided(
-                two_sided::ed_sketch(&ProgressSource::new(file, 1), seed, k)
+    pub fn new(file: &LiveFile, seed: &Seed, k: u32, kind: Kind) -> Result<Self> {
+        let sketch = match kind {
+            Kind::TwoSided(version) => Self::TwoSided(
+                two_sided::ed_sketch_as(version, &ProgressSource::new(file, 1), seed, k)
                     .map_err(file_failure)?,
             ),
-            false => Self::OneSided(
+            Kind::OneSided => Self::OneSided(
                 one_sided::Sketch::new(&ProgressSource::new(file, SKETCH_PASSES), seed, k)
                     .map_err(file_failure)?,
             ),
@@ -73,11 +79,13 @@ impl Sketch {
         if file.held_still(sketch.file_hash()) { Ok(sketch) } else { Err(changed_while_read()) }
     }
 
-    /// The seed, k, and whether it is two-sided.
-    pub fn parameters(&self) -> (Seed, u32, bool) {
+    /// The seed, k and the kind.
+    pub fn parameters(&self) -> (Seed, u32, Kind) {
         match self {
-            Self::OneSided(sketch) => (*sketch.seed(), sketch.k(), false),
-            Self::TwoSided(sketch) => (*sketch.seed(), sketch.k(), true),
+            Self::OneSided(sketch) => (*sketch.seed(), sketch.k(), Kind::OneSided),
+            Self::TwoSided(sketch) => {
+                (*sketch.seed(), sketch.k(), Kind::TwoSided(sketch.version()))
+            }
         }
     }
 
@@ -98,14 +106,15 @@ fn changed_while_read() -> Failure {
 }
 
 pub fn sketch(args: &args::Sketch) -> Result<()> {
-    let (seed, k, two_sided) = match &args.like {
+    let (seed, k, kind) = match &args.like {
         Some(like) => one_stdin(like, &args.file).and_then(|()| Sketch::read(like))?.parameters(),
         None => (
             args.seed.unwrap_or_else(|| crate::net::random().into()),
             args.k.unwrap_or_default(),
-            args.two_sided,
+            if args.two_sided { Kind::TwoSided(Default::default()) } else { Kind::OneSided },
         ),
     };
+    let two_sided = kind != Kind::OneSided;
     if args.k.is_some_and(|given| given != k) || (args.two_sided && !two_sided) {
         let kind = if two_sided { "two-sided" } else { "one-sided" };
         return Err(Code::Usage.because(format_args!(
@@ -114,7 +123,7 @@ pub fn sketch(args: &args::Sketch) -> Result<()> {
     }
     let (k, file) = (check_k(k, two_sided)?, open(&args.file)?);
     check_output(&args.output, &args.file)?;
-    let bytes = match Sketch::new(&file, &seed, k, two_sided)? {
+    let bytes = match Sketch::new(&file, &seed, k, kind)? {
         Sketch::OneSided(sketch) => sketch.to_bytes(),
         Sketch::TwoSided(sketch) => sketch.to_bytes(),
     };
@@ -136,9 +145,11 @@ pub fn delta(args: &args::Delta) -> Result<()> {
                 recovered => recovered.map_err(file_failure)?,
             }
         }
-        Sketch::TwoSided(old) => two_sided::ed_sketch(&ProgressSource::new(&new, 1), &seed, k)
-            .and_then(|new| two_sided::ed_recover(old, &new))
-            .map_err(file_failure)?,
+        Sketch::TwoSided(old) => {
+            two_sided::ed_sketch_as(old.version(), &ProgressSource::new(&new, 1), &seed, k)
+                .and_then(|new| two_sided::ed_recover(old, &new))
+                .map_err(file_failure)?
+        }
     };
     if recovery == Recovery::Large {
         tracing::warn!("LARGE: more than k = {k} edits, so the patch holds the whole file");

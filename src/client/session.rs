@@ -9,7 +9,7 @@ use crate::config::{Host, Remote};
 use crate::net::{Cost, Link};
 use crate::protocol::report::{Report, Stats};
 use crate::protocol::states::{Greeting, RunReport, Start};
-use crate::protocol::{Begin, Failure, Feature, Hello, Job, Options, Result, VERSION};
+use crate::protocol::{Begin, Failure, Feature, Hello, Job, Options, Result, Revision, VERSION};
 use crate::sync::{Base, Context, Receiver, receive_report};
 use crate::tree::PathSet;
 
@@ -28,11 +28,23 @@ impl Dialler {
         options: &Options,
         stop: &CancellationToken,
     ) -> Result<Session<'_>> {
+        self.start_with(host, |_| Ok(job), options, stop)
+    }
+
+    /// Like [`Self::start`], for a job that depends on what the server can do.
+    pub fn start_with(
+        &self,
+        host: &Host,
+        job: impl FnOnce(Revision) -> Result<Job>,
+        options: &Options,
+        stop: &CancellationToken,
+    ) -> Result<Session<'_>> {
         let (link, line) = self.dial(host, stop)?;
         let mut session = Session { link, dialler: self, line };
         let timeout = host.clone().timing().and_then(|timing| timing.timeout);
         let timeout = timeout.map(|time| time.as_secs().try_into().unwrap_or(u32::MAX));
-        match greet(&mut session.link, job, Options { timeout, ..options.clone() }) {
+        let options = Options { timeout, ..options.clone() };
+        match job(session.link.revision).and_then(|job| greet(&mut session.link, job, options)) {
             Ok(()) => Ok(session),
             Err(failure) => {
                 session.end(Some(&failure));

@@ -159,7 +159,7 @@ fn run_client(fixture: &Fixture, link: &mut Link, job: Job, options: &Options) -
             let route = Route { id: MirrorId::of(&0), peer: String::new() };
             Leader::new(&own, route, options, &context, false)?.full_pass(link)?;
         }
-        Job::Sketch { .. } => drop(link.receive()?),
+        Job::Sketch { .. } | Job::SketchV2 { .. } => drop(link.receive()?),
     }
     Ok(())
 }
@@ -201,6 +201,7 @@ pub fn examples() -> Vec<Vec<u8>> {
         (push(), Options { sketching: Sketching::OneSided { k: 9 }, specials: true, ..many }),
         (Job::Pull { sources: vec![path("data/")], watch: None }, usual.clone()),
         (Job::Sync { folder: path("data"), watch: None }, Options { two_way: true, ..usual }),
+        (Job::SketchV2 { path: path("data/text"), seed: SEED.into(), k: 2 }, Options::default()),
         (Job::Sketch { path: path("data/text"), seed: SEED.into(), k: 2 }, Options::default()),
     ];
     conversations.map(|(job, options)| plain(&record(job, options))).into()

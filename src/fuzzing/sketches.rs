@@ -7,6 +7,7 @@ use crate::delta::Delta;
 use crate::edit::{self, ReadAt, Recovery};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{BucketRequest, Purpose, RoundBudget, Sketch};
+use crate::sketch::two_sided::Version;
 use crate::sketch::two_sided::forger::{Forged, Forger};
 use crate::sketch::{Seed, two_sided};
 
@@ -94,17 +95,26 @@ pub fn one_sided(input: &[u8]) -> bool {
     true
 }
 
-static TWO_SIDED_NEW: LazyLock<two_sided::Sketch> =
-    LazyLock::new(|| two_sided::ed_sketch(&LONG.1, &seed(), 3).unwrap());
+const VERSIONS: [Version; 2] = [Version::V1, Version::V2];
+/// A k at which the files here are longer than the tables of either version.
+const TWO_SIDED_K: u32 = 3;
+
+fn two_sided_sketch(version: Version, file: &[u8]) -> two_sided::Sketch {
+    two_sided::ed_sketch_as(version, &file, &seed(), TWO_SIDED_K).unwrap()
+}
+
+static TWO_SIDED_NEW: LazyLock<[two_sided::Sketch; 2]> =
+    LazyLock::new(|| VERSIONS.map(|version| two_sided_sketch(version, &LONG.1)));
 
 pub fn two_sided_examples() -> Vec<Vec<u8>> {
-    let stored = |file: &[u8]| two_sided::ed_sketch(&file, &seed(), 3).unwrap().to_bytes();
+    let stored = |version, file| two_sided_sketch(version, file).to_bytes();
     let literals = b"\x04edits\x04edict\x00 ";
     let short = [66, 0, 3, 64, 0, 2, 1, 0];
     let long = [64, 0, 240, 2, 0, 65, 0, 239, 1, 0, 2, 9, 64, 3, 0, 4, 0, 64, 4, 0, 3, 0];
     vec![
-        [vec![STORED], stored(&LONG.0)].concat(),
-        [vec![STORED], stored(b"a file that is its own sketch")].concat(),
+        [vec![STORED], stored(Version::V1, &LONG.0)].concat(),
+        [vec![STORED], stored(Version::V2, &LONG.0)].concat(),
+        [vec![STORED], stored(Version::V2, b"a file that is its own sketch")].concat(),
         [&[RECIPE][..], literals, &short].concat(),
         [&[RECIPE][..], literals, &long].concat(),
     ]
@@ -116,8 +126,10 @@ pub fn two_sided(input: &[u8]) -> bool {
             let bytes = with_checksum::<16>(sketch);
             let Ok(sketch) = two_sided::Sketch::from_bytes(&bytes) else { return false };
             assert!(sketch.to_bytes() == bytes);
-            if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, &TWO_SIDED_NEW) {
-                assert!(edits.len() <= 3);
+            for new in &*TWO_SIDED_NEW {
+                if let Ok(Recovery::Edits(edits)) = two_sided::ed_recover(&sketch, new) {
+                    assert!(edits.len() <= TWO_SIDED_K as usize);
+                }
             }
         }
         [RECIPE, recipe @ ..] => match Forger::new().follow(recipe) {

@@ -4,6 +4,7 @@
 //! they connect, the two ends settle on the lower of their revisions, at no extra round trip.
 
 use super::{Code, Result};
+use crate::sketch::two_sided;
 
 /// An addition to the protocol of 0.1.0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +22,8 @@ pub enum Feature {
     HomeInBackupFolder,
     /// Options can travel under their names.
     TaggedOptions,
+    /// Two-sided sketches can have version 2.
+    TwoSidedV2,
 }
 
 impl Feature {
@@ -32,7 +35,8 @@ impl Feature {
             | Self::SetIdOwners
             | Self::Snapshots
             | Self::HomeInBackupFolder
-            | Self::TaggedOptions => Revision(2),
+            | Self::TaggedOptions
+            | Self::TwoSidedV2 => Revision(2),
         }
     }
 }
@@ -61,6 +65,11 @@ impl Revision {
 
     pub fn has(self, feature: Feature) -> bool {
         self >= feature.since()
+    }
+
+    /// The latest version of the two-sided sketch that both ends read.
+    pub fn two_sided_version(self) -> two_sided::Version {
+        if self.has(Feature::TwoSidedV2) { two_sided::Version::V2 } else { two_sided::Version::V1 }
     }
 
     /// Fails if the peer lacks a feature that the result depends on. `asked_for` is the option as

@@ -28,8 +28,10 @@ pub enum Job {
     Pull { sources: Vec<ByteBuf>, watch: Option<u32> },
     /// Both send, as the client decides.
     Sync { folder: ByteBuf, watch: Option<u32> },
-    /// The server answers with the two-sided sketch of a file.
+    /// The server answers with the two-sided sketch of a file, in version 1.
     Sketch { path: ByteBuf, seed: Seed, k: u32 },
+    /// The same in version 2. It needs [`super::Feature::TwoSidedV2`].
+    SketchV2 { path: ByteBuf, seed: Seed, k: u32 },
 }
 
 /// Such as "push to data/logs".
@@ -39,7 +41,9 @@ impl std::fmt::Display for Job {
             Self::Push { dest } => ("push to", Some(dest)),
             Self::Pull { sources, .. } => ("pull", sources.first()),
             Self::Sync { folder, .. } => ("sync with", Some(folder)),
-            Self::Sketch { path, .. } => ("have a sketch of", Some(path)),
+            Self::Sketch { path, .. } | Self::SketchV2 { path, .. } => {
+                ("have a sketch of", Some(path))
+            }
         };
         write!(f, "{verb} {}", escape(path.map_or(&[], |path| path)))
     }

@@ -12,7 +12,8 @@ use crate::protocol::report::Stats;
 use crate::protocol::states::Start;
 use crate::protocol::states::{Greeting, SketchAnswer};
 use crate::protocol::{Begin, Code, Failure, Hello, Job, Options, Result, TaggedOptions, VERSION};
-use crate::sketch::{Seed, two_sided};
+use crate::sketch::Seed;
+use crate::sketch::two_sided::{Version, ed_sketch_as};
 use crate::store::{MirrorId, Scan, resolved_argument};
 use crate::sync::two_way::{Follower, Route};
 use crate::sync::{
@@ -144,7 +145,8 @@ impl Server {
                 self.sync(link, &base, path, &options, watch.map(watching))
                     .map_err(|failure| missing_share_as_no_source(&base, failure))
             }
-            Job::Sketch { path, seed, k } => self.sketch(link, path, seed, *k),
+            Job::Sketch { path, seed, k } => self.sketch(link, path, Version::V1, seed, *k),
+            Job::SketchV2 { path, seed, k } => self.sketch(link, path, Version::V2, seed, *k),
         }
     }
 
@@ -251,7 +253,14 @@ impl Server {
         start(base.clone(), path, options, rescan, &self.context)
     }
 
-    fn sketch(&self, link: &mut Link, path: &[u8], seed: &Seed, k: u32) -> Result<()> {
+    fn sketch(
+        &self,
+        link: &mut Link,
+        path: &[u8],
+        version: Version,
+        seed: &Seed,
+        k: u32,
+    ) -> Result<()> {
         let (base, rest) = self.access.resolve(&self.peer, path, true, false)?;
         let sources = Sources::open(
             &base,
@@ -274,7 +283,7 @@ impl Server {
             .and_then(|entry| sources.open_file(entry, &self.context.index))
             .map_err(unreadable)?;
         let sketch =
-            two_sided::ed_sketch(&file, seed, k).map_err(|error| Code::Usage.because(error))?;
+            ed_sketch_as(version, &file, seed, k).map_err(|error| Code::Usage.because(error))?;
         if !file.held_still(sketch.file_hash()) {
             return Err(unreadable(std::io::Error::other("it changed while it was sketched")));
         }

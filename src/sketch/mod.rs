@@ -3,7 +3,7 @@
 //! | Sketch | Recovery needs | Size per unit of k |
 //! |---|---|---|
 //! | [`one_sided`] | the sketch of old, and new itself | about 100 bytes |
-//! | [`two_sided`] | the sketches of both, and neither file | about 10 kB |
+//! | [`two_sided`] | the sketches of both, and neither file | about 6.4 kB |
 //!
 //! Both are made under a [`Seed`], and both answer with an [`edit::Recovery`](crate::edit::Recovery).
 

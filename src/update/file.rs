@@ -44,7 +44,7 @@ pub fn patch_two_sided(
     old: &dyn ReadAt,
     out: &mut dyn Write,
 ) -> Result<u32> {
-    let own = two_sided::ed_sketch(old, sketch.seed(), sketch.k())?;
+    let own = two_sided::ed_sketch_as(sketch.version(), old, sketch.seed(), sketch.k())?;
     apply(old, two_sided::ed_recover(&own, sketch)?, sketch.k(), sketch.file_hash(), out)
 }
 

@@ -1,6 +1,7 @@
 //! `diff`: each side is a file, a sketch, or a remote file that is sketched where it is.
 
 mod show;
+mod two_sided;
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -10,15 +11,12 @@ use serde_json::json;
 use super::flags::{DEFAULT_TWO_SIDED_K, check_k};
 use super::offline::{RECOVER_PASSES, Sketch, file_failure};
 use super::output::say;
-use super::progress::{Bar, ProgressSource};
+use super::progress::ProgressSource;
 use super::{App, args, files};
-use crate::client::{Client, Options, split_host};
+use crate::client::{Client, split_host};
 use crate::config::Remote;
 use crate::edit::{self, ReadAt, Recovery};
-use crate::protocol::limits::SKETCH_BYTES;
-use crate::protocol::states::SketchAnswer;
-use crate::protocol::{Code, Failure, Job, Result};
-use crate::sketch::{Seed, two_sided};
+use crate::protocol::{Code, Failure, Result};
 use crate::store::LiveFile;
 
 /// The most edits to look for between two local files. Chosen: generous, since there k costs time
@@ -53,49 +51,12 @@ impl DiffInput {
     fn sketch(&self) -> Option<&Sketch> {
         if let Self::Sketch(sketch) = self { Some(sketch) } else { None }
     }
-
-    fn two_sided(&self, app: &App, seed: &Seed, k: u32) -> Result<two_sided::Sketch> {
-        let sketch = match self {
-            Self::Remote(client, remote) => return fetch_sketch(app, client, remote, seed, k),
-            Self::File(file) => &Sketch::new(file, seed, k, true)?,
-            Self::Sketch(sketch) => sketch,
-        };
-        match sketch {
-            Sketch::TwoSided(sketch) => Ok(sketch.clone()),
-            Sketch::OneSided(_) => Err(needs_local_file()),
-        }
-    }
 }
 
 fn needs_local_file() -> Failure {
     Code::Usage.because(
         "a one-sided sketch can only be compared with a local file; make both with --two-sided",
     )
-}
-
-fn fetch_sketch(
-    app: &App,
-    client: &Client,
-    remote: &Remote,
-    seed: &Seed,
-    k: u32,
-) -> Result<two_sided::Sketch> {
-    let dialler = client.dialler(client.dirs.clone(), &Options::default());
-    let job = Job::Sketch { path: remote.path.clone().into(), seed: *seed, k };
-    let mut session = dialler.start(&remote.host, job, &Default::default(), &app.control.stop)?;
-    let (link, _bar) = (&mut session.link, Bar::show(|| Some((0, 0)), false));
-    let bytes = link.expect().and_then(|SketchAnswer::Sketch(lens)| match lens[..] {
-        [(_, len)] if u64::from(len) <= SKETCH_BYTES => {
-            let mut bytes = vec![0; len as usize];
-            link.receive_bytes(&mut bytes).map(|()| bytes)
-        }
-        _ => Err(Failure::peer("more than one sketch, or one above the limit")),
-    });
-    session.end(None);
-    let bytes =
-        bytes.map_err(|failure| failure.code.because(format_args!("{remote}: {failure}")))?;
-    two_sided::Sketch::from_bytes(&bytes)
-        .map_err(|error| Failure::peer(format_args!("a bad sketch: {error}")))
 }
 
 pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
@@ -128,11 +89,7 @@ pub fn diff(app: &App, args: &args::Diff) -> Result<u8> {
         (_, Some(Sketch::OneSided(_)), ..) | (.., Some(Sketch::OneSided(_))) => {
             return Err(needs_local_file());
         }
-        _ => {
-            let (seed, k, _) = given.unwrap_or_else(|| (crate::net::random().into(), k, true));
-            two_sided::ed_recover(&a.two_sided(app, &seed, k)?, &b.two_sided(app, &seed, k)?)
-                .map_err(file_failure)?
-        }
+        _ => two_sided::recover(app, [&a, &b], k)?,
     };
     let edits = match recovery {
         Recovery::Edits(edits) if edits.len() <= k as usize => Some(edits),

@@ -1,36 +1,41 @@
 //! For tests and fuzzing: builds sketches of arbitrary grammars, as a hostile peer could.
 
-use super::condense::MainSketch;
-use super::format::tables_len;
-use super::grammar::{MAX_LEN, RULE_BYTES, Rule, Symbol, SymbolRun, literal_hash};
-use super::hmr::VectorEntry;
-use super::limits::MAX_LITERAL_LEN;
-use super::main_decomp::ParseRoot;
-use super::parameters::Parameters;
+use super::grammar::{MAX_LEN, ParseRoot, Symbol, SymbolRun};
+use super::hmr::{HmrTable, VectorEntry};
 use super::randomness::Randomness;
 use super::scheme::ed_recover;
+use super::shape::{Shape, Version};
 use super::sketch::{Sketch, SketchBody};
+use super::superposition::INDEX_BYTES;
+use super::tables::Tables;
+use super::v2;
+use super::v2::leaf::Rule;
+use super::v2::parameters::Parameters;
 use crate::edit::Recovery;
-use crate::sketch::Seed;
 
 pub const K: u32 = 16;
 
+fn shape(file_size: u64) -> Shape {
+    Shape::new(Version::V2, &[9; 32].into(), K, file_size)
+}
+
 /// Collects hand-made rules and turns them into a sketch.
 pub struct Forger {
-    seed: Seed,
     pub(super) randomness: Randomness,
     rules: Vec<Rule>,
 }
 
 impl Forger {
     pub fn new() -> Self {
-        let seed = [9; 32].into();
-        Self { seed, randomness: Randomness::new(&seed, 0), rules: Vec::new() }
+        Self { randomness: v2::tables::randomness(&shape(0)), rules: Vec::new() }
     }
 
     pub(super) fn literal(&mut self, text: &[u8]) -> ParseRoot {
-        let literal_sum = literal_hash(self.randomness.karp_rabin.fingerprint(text).word());
-        ParseRoot { symbol: self.add(Rule::literal(text), text.len() as u64), literal_sum }
+        let rule = Rule::literal(text);
+        ParseRoot {
+            symbol: self.add(rule, text.len() as u64),
+            literal_sum: rule.hash(&self.randomness),
+        }
     }
 
     pub(super) fn group(&mut self, members: &[(ParseRoot, u64)]) -> ParseRoot {
@@ -43,22 +48,22 @@ impl Forger {
 
     pub(super) fn add(&mut self, rule: Rule, len: u64) -> Symbol {
         self.rules.push(rule);
-        rule.symbol(len, &self.randomness.symbols)
+        Symbol::new(rule.height(), rule.hash(&self.randomness), len)
     }
 
     /// Recovers from two sketches with these roots, which differ in all the rules.
     pub(super) fn recover(&self, old: ParseRoot, new: ParseRoot) -> Recovery {
         let [old, new] = [(old, 1), (new, 2)].map(|(root, value)| {
-            let (file_size, seed) = (root.symbol.len, self.seed);
-            let parameters = Parameters::new(K, file_size);
-            let mut one = MainSketch { root, ..MainSketch::new(&parameters) };
-            let entry = |rule: &Rule| VectorEntry { path: [0; 2], leaf: rule.0, value };
-            let entries: Vec<_> = self.rules.iter().map(entry).collect();
-            one.locations.hmr_sketch(&entries, &self.randomness.items);
-            let content = SketchBody::Repetitions(vec![one; parameters.repetitions]);
-            let sketch = Sketch { seed, k: K, file_size, file_hash: [value as u8; 32], content };
+            let shape = shape(root.symbol.len);
+            let parameters = Parameters::new(&shape);
+            let mut rules = HmrTable::new(parameters.capacities());
+            let entries: Vec<_> =
+                self.rules.iter().map(|&leaf| VectorEntry { leaf, value }).collect();
+            rules.hmr_sketch(&entries, &self.randomness.items);
+            let content = SketchBody::Tables(Tables::V2(v2::Tables { parameters, root, rules }));
+            let sketch = Sketch { shape, file_hash: [value as u8; 32], content };
             // A short file would be stored as itself.
-            let is_long = file_size > tables_len(&parameters) as u64;
+            let is_long = shape.file_size > Tables::byte_len(&shape) as u64;
             if is_long { Sketch::from_bytes(&sketch.to_bytes()).unwrap() } else { sketch }
         });
         ed_recover(&old, &new).unwrap()
@@ -71,7 +76,7 @@ impl Forger {
         let mut made: Vec<(ParseRoot, Option<Vec<u8>>)> = Vec::new();
         while let Some(&first) = recipe.split_off_first().filter(|_| made.len() < 100) {
             if first < 64 {
-                let text = recipe.split_off(..1 + usize::from(first) % MAX_LITERAL_LEN)?;
+                let text = recipe.split_off(..1 + usize::from(first) % (INDEX_BYTES - 1))?;
                 made.push((self.literal(text), Some(text.into())));
                 continue;
             }
@@ -88,7 +93,7 @@ impl Forger {
             }
             let runs =
                 || members.iter().map(|&(root, count)| SymbolRun { symbol: root.symbol, count });
-            let fits = runs().map(|run| run.encoded_len()).sum::<usize>() < RULE_BYTES;
+            let fits = runs().map(|run| run.encoded_len()).sum::<usize>() < INDEX_BYTES;
             let level = runs().all(|run| run.symbol.height == members[0].0.symbol.height);
             made.push(((fits && level).then(|| self.group(&members))?, text));
         }

@@ -6,13 +6,6 @@
 
 use std::collections::HashMap;
 
-use super::limits::MAX_LITERAL_LEN;
-use super::randomness::{Randomness, SeededHash, word_at};
-use super::superposition::LEAF_BYTES;
-use crate::sketch::seed::mix;
-
-/// A rule is the leaf of an index, so it has that size.
-pub const RULE_BYTES: usize = LEAF_BYTES;
 /// Each round at least halves the number of symbols, so a string of up to [`MAX_LEN`] bytes stays
 /// below this height.
 pub const MAX_HEIGHT: u8 = 63;
@@ -32,6 +25,22 @@ pub struct Symbol {
     pub height: u8,
     pub name: u64,
     pub len: u64,
+}
+
+impl Symbol {
+    /// `hash` is the seeded hash of its rule.
+    pub fn new(height: u8, hash: u64, len: u64) -> Self {
+        Self { height, name: hash >> (64 - 8 * NAME_BYTES), len }
+    }
+}
+
+/// The root of a finished decomposition.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ParseRoot {
+    /// Its length is 0 for the empty string.
+    pub symbol: Symbol,
+    /// The sum of the hashes of all literals.
+    pub literal_sum: u64,
 }
 
 /// `count` copies of a symbol.
@@ -61,21 +70,26 @@ impl SymbolRun {
     }
 }
 
-/// An encoded rule, padded with zeros.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rule(pub [u8; RULE_BYTES]);
+/// The height of the rule that starts with this byte.
+pub fn height_of(first_byte: u8) -> u8 {
+    first_byte.saturating_sub(GROUP)
+}
 
-impl Rule {
+/// An encoded rule, padded with zeros to `N` bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rule<const N: usize>(pub [u8; N]);
+
+impl<const N: usize> Rule<N> {
     pub fn literal(bytes: &[u8]) -> Self {
-        let mut rule = [0; RULE_BYTES];
+        let mut rule = [0; N];
         rule[0] = bytes.len() as u8;
         rule[1..=bytes.len()].copy_from_slice(bytes);
         Self(rule)
     }
 
-    /// The runs must fit in `RULE_BYTES - 1` bytes.
+    /// The runs must fit in `N - 1` bytes.
     pub fn group(height: u8, runs: impl IntoIterator<Item = SymbolRun>) -> Self {
-        let (mut rule, mut at) = ([0; RULE_BYTES], 1);
+        let (mut rule, mut at) = ([0; N], 1);
         rule[0] = GROUP + height;
         for run in runs {
             for mut number in run.numbers() {
@@ -92,19 +106,16 @@ impl Rule {
         Self(rule)
     }
 
-    /// The symbol that this rule defines, given the length of its string.
-    #[inline]
-    pub fn symbol(&self, len: u64, hash: &SeededHash) -> Symbol {
-        let words = std::array::from_fn::<_, 6, _>(|i| word_at(&self.0, 6 * i));
-        let name = hash.words(words) >> (64 - 8 * NAME_BYTES);
-        Symbol { height: self.0[0].saturating_sub(GROUP), name, len }
+    /// The symbol that this rule defines, given its hash and the length of its string.
+    pub fn symbol(&self, hash: u64, len: u64) -> Symbol {
+        Symbol::new(height_of(self.0[0]), hash, len)
     }
 
     /// The rule's right-hand side and the length of its string. `None` if the bytes are not a valid
     /// rule.
     fn parse(&self) -> Option<(RuleBody, u64)> {
         let (first, mut rest) = (self.0[0], &self.0[1..]);
-        if (1..=MAX_LITERAL_LEN).contains(&usize::from(first)) {
+        if (1..N).contains(&usize::from(first)) {
             return Some((RuleBody::Literal(rest[..first.into()].to_vec()), first.into()));
         }
         let height = first.checked_sub(GROUP + 1).filter(|&below| below < MAX_HEIGHT)?;
@@ -138,21 +149,21 @@ enum RuleBody {
 pub struct CompleteSymbol {
     /// The rules that decoding visits. A run is decoded once and then copied.
     pub steps: u64,
-    /// The sum of [`literal_hash`] over its literals.
+    /// The sum of the hashes of its literals.
     pub literal_sum: u64,
-}
-
-/// Hashes a literal's fingerprint. The sum of these hashes verifies a recovery.
-pub fn literal_hash(fingerprint: u64) -> u64 {
-    mix(fingerprint)
 }
 
 /// The rules that recovery found. Any symbol may lack its rule.
 pub struct Grammar(HashMap<Symbol, (RuleBody, Option<CompleteSymbol>)>);
 
 impl Grammar {
-    /// Skips invalid rules. Returns `None` if two rules define the same symbol.
-    pub fn new(mut rules: Vec<Rule>, randomness: &Randomness) -> Option<Self> {
+    /// Skips invalid rules. Returns `None` if two rules define the same symbol. `hash` hashes a rule
+    /// to name its symbol, and `literal_hash` hashes a literal for the sum that verifies a recovery.
+    pub fn new<const N: usize>(
+        mut rules: Vec<Rule<N>>,
+        hash: impl Fn(&Rule<N>) -> u64,
+        literal_hash: impl Fn(&[u8]) -> u64,
+    ) -> Option<Self> {
         // The first byte orders rules by height, so each comes after those that it refers to.
         rules.sort_unstable();
         rules.dedup();
@@ -161,12 +172,11 @@ impl Grammar {
             let Some((body, len)) = rule.parse() else { continue };
             let complete = match &body {
                 RuleBody::Literal(bytes) => {
-                    let fingerprint = randomness.karp_rabin.fingerprint(bytes);
-                    Some(CompleteSymbol { steps: 1, literal_sum: literal_hash(fingerprint.word()) })
+                    Some(CompleteSymbol { steps: 1, literal_sum: literal_hash(bytes) })
                 }
                 RuleBody::Group(runs) => grammar.join(runs),
             };
-            if grammar.0.insert(rule.symbol(len, &randomness.symbols), (body, complete)).is_some() {
+            if grammar.0.insert(rule.symbol(hash(&rule), len), (body, complete)).is_some() {
                 return None;
             }
         }

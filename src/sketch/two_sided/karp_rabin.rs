@@ -3,10 +3,10 @@
 //! Two different strings of n bytes agree at no more than n of the 2⁶⁰ points.
 
 use super::field;
-use super::limits::MAX_LITERAL_LEN;
+use super::superposition::{INDEX_BYTES, Index};
 
-/// The powers of the point of evaluation.
-pub struct KarpRabin([u64; MAX_LITERAL_LEN + 1]);
+/// The powers of the point of evaluation, enough for any literal that fits in an index.
+pub struct KarpRabin([u64; INDEX_BYTES]);
 
 /// The fingerprint of a string, in a form that can be concatenated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub struct Fingerprint {
 
 impl KarpRabin {
     pub fn new(random: u64) -> Self {
-        let mut powers = [1; MAX_LITERAL_LEN + 1];
+        let mut powers = [1; INDEX_BYTES];
         for i in 1..powers.len() {
             powers[i] = field::mul(powers[i - 1], field::non_zero(random));
         }
@@ -29,6 +29,14 @@ impl KarpRabin {
         let terms = literal.iter().zip(&self.0);
         let sum = terms.map(|(&byte, &power)| u128::from(byte) * u128::from(power)).sum();
         Fingerprint { value: field::reduce(sum), shift: self.0[literal.len()] }
+    }
+
+    /// The fingerprint of an index, with seven bytes in each coefficient. It is faster than
+    /// [`Self::fingerprint`], and cannot be concatenated.
+    #[inline]
+    pub fn of_index(&self, index: &Index) -> u64 {
+        let terms = index.0.into_iter().zip(&self.0[1..]);
+        field::reduce(terms.map(|(word, &power)| u128::from(word) * u128::from(power)).sum())
     }
 }
 

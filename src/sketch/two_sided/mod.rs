@@ -23,30 +23,32 @@
 //! # Ok::<(), edsync::sketch::two_sided::Error>(())
 //! ```
 
-mod basic_decomp;
-mod condense;
+mod encoding;
+mod error;
 mod field;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod forger;
 mod format;
 mod grammar;
+mod grouping;
 mod hmr;
 #[doc(hidden)]
 pub mod internals;
 mod karp_rabin;
-mod limits;
-mod literal;
-mod main_decomp;
-mod parameters;
 mod randomness;
 mod reconstruct;
 mod scheme;
+mod shape;
 mod sketch;
 mod superposition;
+mod tables;
 #[cfg(test)]
 mod tests;
-mod threshold;
+mod v1;
+mod v2;
 mod window;
 
-pub use scheme::{ed_recover, ed_sketch};
-pub use sketch::{Error, MAX_K, Sketch};
+pub use error::Error;
+pub use scheme::{ed_recover, ed_sketch, ed_sketch_as};
+pub use shape::{MAX_K, Version};
+pub use sketch::Sketch;

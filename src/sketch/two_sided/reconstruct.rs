@@ -1,11 +1,6 @@
-//! The paper's find-strings, find-locations and main-reconstruct: recovery from one repetition.
+//! The paper's find-locations and main-reconstruct: from the recovered rules to the edits.
 
-use std::cmp::Ordering;
-
-use super::condense::MainSketch;
-use super::grammar::{Grammar, Rule, Symbol, SymbolRun};
-use super::hmr::HmrTable;
-use super::randomness::Randomness;
+use super::grammar::{Grammar, ParseRoot, Symbol, SymbolRun};
 use super::window::{Window, WorkLimit};
 use crate::edit::Edit;
 
@@ -13,73 +8,81 @@ use crate::edit::Edit;
 /// step can allocate.
 const STEP_COST: u64 = 128;
 
-/// A valid script of at most `k` edits, if this repetition yields one.
-pub fn main_reconstruct(
-    old: &MainSketch,
-    new: &MainSketch,
+/// A valid script of at most `k` edits from the first root's string to the second's, if the rules
+/// yield one.
+///
+/// Where both versions have the same symbol, the canonical alignment may still not match the two
+/// copies. So the first attempt decodes all that is known. That can be far too much if the strings
+/// have few distinct passages, and the second attempt then skips shared symbols.
+pub fn main_reconstruct(grammar: &Grammar, roots: [ParseRoot; 2], k: u32) -> Option<Vec<Edit>> {
+    attempt(grammar, roots, k, u64::MAX, WorkLimit::SMALL)
+        .or_else(|| attempt(grammar, roots, k, 2 * edge_steps(k), WorkLimit::LARGE))
+}
+
+/// A symbol longer than this is opened, not decoded in one piece. The length is tuned to hold many
+/// periods of any repeat that can affect the alignment, whose period is at most 2k.
+fn short(k: u32) -> u64 {
+    1024 + 16 * u64::from(k)
+}
+
+/// The most rules that are visited at one end of a shared run: enough for a [`short`] stretch of
+/// the shortest literals.
+fn edge_steps(k: u32) -> u64 {
+    short(k) / 16
+}
+
+/// A shared run is skipped if decoding it would visit more than `max_shared_steps` rules.
+fn attempt(
+    grammar: &Grammar,
+    [old, new]: [ParseRoot; 2],
     k: u32,
-    randomness: &Randomness,
+    max_shared_steps: u64,
+    mut budget: WorkLimit,
 ) -> Option<Vec<Edit>> {
-    let mut rules = find_strings(old, new, randomness);
-    rules.extend(location_rules(&old.locations, &new.locations, randomness));
-    let grammar = Grammar::new(rules, randomness)?;
-    let mut budget = WorkLimit::default();
-    let windows = find_locations(&grammar, [old.root.symbol, new.root.symbol], k, &mut budget)?;
+    let roots = [old.symbol, new.symbol];
+    let windows = find_locations(grammar, roots, k, max_shared_steps, &mut budget)?;
 
     // Between the windows, only 40-bit names were compared. If a collision hid a difference there,
     // the windows do not account for the whole difference between the two literal sums.
-    let mut unexplained = old.root.literal_sum.wrapping_sub(new.root.literal_sum);
+    let mut unexplained = old.literal_sum.wrapping_sub(new.literal_sum);
     let mut edits = Vec::new();
     for window in windows {
-        unexplained = unexplained.wrapping_sub(window.literal_sum(&grammar)?);
-        edits.extend(window.align(&grammar, k, k - edits.len() as u32, &mut budget)?);
+        unexplained = unexplained.wrapping_sub(window.literal_sum(grammar)?);
+        edits.extend(window.align(grammar, k, k - edits.len() as u32, &mut budget)?);
     }
     (unexplained == 0).then_some(edits)
 }
 
-/// The rules that differ, and all the rules of each fragment whose watermark differs.
-fn find_strings(old: &MainSketch, new: &MainSketch, randomness: &Randomness) -> Vec<Rule> {
-    let levels = old.grammars.iter().zip(&new.grammars);
-    levels.flat_map(|(old, new)| mismatched_rules(old, new, randomness)).collect()
-}
-
-/// The rules above the fragments that differ. If only one file is above `LARGE_FILE`, its table is
-/// halved to match the other.
-fn location_rules(old: &HmrTable, new: &HmrTable, randomness: &Randomness) -> Vec<Rule> {
-    match old.buckets.len().cmp(&new.buckets.len()) {
-        Ordering::Less => mismatched_rules(old, &new.halved(), randomness),
-        Ordering::Equal => mismatched_rules(old, new, randomness),
-        Ordering::Greater => mismatched_rules(&old.halved(), new, randomness),
-    }
-}
-
-fn mismatched_rules(old: &HmrTable, new: &HmrTable, randomness: &Randomness) -> Vec<Rule> {
-    let mismatches = old.hmr_recover(new, &randomness.items);
-    mismatches.iter().map(|mismatch| Rule(mismatch.leaf)).collect()
-}
-
-/// Walks both trees from left to right, and returns the windows in which both strings can be
-/// decoded.
+/// Walks both trees from left to right, and returns the windows in which the strings differ
+/// and both can be decoded.
 ///
-/// Outside the windows, both trees must have the same symbols in the same order. Otherwise the
-/// repetition has failed.
+/// Outside the windows, both trees must have the same symbols in the same order. Otherwise
+/// recovery has failed.
 fn find_locations(
     grammar: &Grammar,
     roots: [Symbol; 2],
     k: u32,
+    max_shared_steps: u64,
     budget: &mut WorkLimit,
 ) -> Option<Vec<Window>> {
-    // A symbol longer than this is opened, not decoded in one piece. The length is tuned to hold
-    // many periods of any repeat that can affect the alignment, whose period is at most 2k.
-    let short = 1024 + 16 * u64::from(k);
     let mut sides = roots.map(TreeCursor::new);
     let mut windows = Vec::new();
     let mut window = Window::new([0, 0]);
+    // The shared run that ended the previous window.
+    let mut before = None;
+    let mut close_window = |mut window: Window, before, after, budget: &mut WorkLimit| {
+        if window.differs() {
+            let mut edge = |run, end| known_edge(grammar, run, end, k, budget);
+            window.widen(&edge(before, End::Right)?, &edge(after, End::Left)?);
+            windows.push(window);
+        }
+        Some(())
+    };
     loop {
         budget.spend(STEP_COST)?;
         let next = sides.each_ref().map(TreeCursor::next);
         let decodable =
-            |run: SymbolRun| run.symbol.len <= short && grammar.complete(run.symbol).is_some();
+            |run: SymbolRun| run.symbol.len <= short(k) && grammar.complete(run.symbol).is_some();
         if let Some(side) = (0..2).find(|&side| next[side].is_some_and(decodable)) {
             let run = next[side]?;
             window.push(side, run);
@@ -95,15 +98,17 @@ fn find_locations(
             // A shared run that is cheap to decode stays in the window, since an edit may slide
             // through it. Any other shared run ends the window.
             let steps = grammar.complete(old.symbol).map(|known| known.steps.saturating_mul(count));
-            if steps.is_none_or(|steps| steps > short / 8) {
+            if steps.is_none_or(|steps| steps > max_shared_steps) {
                 sides.iter_mut().for_each(|side| side.skip(count));
                 let following = Window::new(sides.each_ref().map(|side| side.position));
-                windows.push(std::mem::replace(&mut window, following));
+                let after = Some(SymbolRun { count, ..old });
+                close_window(std::mem::replace(&mut window, following), before, after, budget)?;
+                before = after;
                 continue;
             }
         }
         if next == [None, None] {
-            windows.push(window);
+            close_window(window, before, None, budget)?;
             return Some(windows);
         }
         // Open the longer symbol, or the one on the side that is behind, so that the two sides can
@@ -115,8 +120,51 @@ fn find_locations(
                 _ => (sides[side].position, 0),
             })?;
         budget.spend(STEP_COST)?;
-        sides[side].open(members);
+        sides[side].open(members.iter().copied());
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Left,
+    Right,
+}
+
+/// What can be decoded at one end of a run that both versions share, from left to right. It is the
+/// context into which an edit beside the run may slide.
+///
+/// It takes at most half the steps that a shared run must exceed to end a window, so the edges of
+/// one run never overlap.
+fn known_edge(
+    grammar: &Grammar,
+    shared: Option<SymbolRun>,
+    end: End,
+    k: u32,
+    budget: &mut WorkLimit,
+) -> Option<Vec<SymbolRun>> {
+    let mut cursor = TreeCursor { position: 0, ahead: shared.into_iter().collect() };
+    let (mut edge, mut steps_left) = (Vec::new(), edge_steps(k));
+    while let Some(run) = cursor.next().filter(|_| steps_left > 0) {
+        budget.spend(STEP_COST)?;
+        let known = grammar.complete(run.symbol).filter(|_| run.symbol.len <= short(k));
+        if let Some(known) = known.filter(|known| known.steps <= steps_left) {
+            edge.push(run);
+            cursor.skip(run.count);
+            steps_left -= known.steps;
+        } else if let Some(members) = grammar.members(run.symbol) {
+            match end {
+                End::Left => cursor.open(members.iter().copied()),
+                End::Right => cursor.open(members.iter().copied().rev()),
+            }
+            steps_left -= 1;
+        } else {
+            break;
+        }
+    }
+    if end == End::Right {
+        edge.reverse();
+    }
+    Some(edge)
 }
 
 /// A position in one version, and the runs after it as a stack, with the next one last.
@@ -141,9 +189,9 @@ impl TreeCursor {
     }
 
     /// Replaces one copy of the next symbol by its `members`.
-    fn open(&mut self, members: &[SymbolRun]) {
+    fn open(&mut self, members: impl DoubleEndedIterator<Item = SymbolRun>) {
         self.take(1);
-        self.ahead.extend(members.iter().rev());
+        self.ahead.extend(members.rev());
     }
 
     fn take(&mut self, count: u64) -> u64 {

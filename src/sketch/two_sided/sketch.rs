@@ -1,19 +1,15 @@
-//! The two-sided sketch of one file, and the errors of making, reading and comparing sketches.
+//! The two-sided sketch of one file.
 
-use std::{fmt, io};
+use std::fmt;
 
-use super::condense::MainSketch;
+use super::shape::{Shape, Version};
+use super::tables::Tables;
 use crate::sketch::Seed;
-
-/// The largest k. A sketch for it takes less than 64 MiB.
-pub const MAX_K: u32 = 2048;
 
 /// The two-sided sketch of one file.
 #[derive(Clone)]
 pub struct Sketch {
-    pub(super) seed: Seed,
-    pub(super) k: u32,
-    pub(super) file_size: u64,
+    pub(super) shape: Shape,
     pub(super) file_hash: [u8; 32],
     pub(super) content: SketchBody,
 }
@@ -22,23 +18,29 @@ pub struct Sketch {
 pub(super) enum SketchBody {
     /// The file itself, if it is no longer than the tables would be.
     File(Vec<u8>),
-    Repetitions(Vec<MainSketch>),
+    Tables(Tables),
 }
 
 impl Sketch {
-    /// The seed that it was made under.
+    /// The seed that it was made under. Given this very value, [`ed_sketch`](super::ed_sketch)
+    /// writes this sketch's version, so that the two can be compared.
     pub fn seed(&self) -> &Seed {
-        &self.seed
+        &self.shape.seed
+    }
+
+    /// The version of its format.
+    pub fn version(&self) -> Version {
+        self.shape.version
     }
 
     /// The most edits that it can recover.
     pub fn k(&self) -> u32 {
-        self.k
+        self.shape.k
     }
 
     /// The file's length in bytes.
     pub fn file_size(&self) -> u64 {
-        self.file_size
+        self.shape.file_size
     }
 
     /// The file's plain BLAKE3 hash.
@@ -50,57 +52,10 @@ impl Sketch {
 impl fmt::Debug for Sketch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sketch")
-            .field("seed", &format_args!("{}", self.seed))
-            .field("k", &self.k)
-            .field("file_size", &self.file_size)
+            .field("version", &self.shape.version)
+            .field("seed", &format_args!("{}", self.shape.seed))
+            .field("k", &self.shape.k)
+            .field("file_size", &self.shape.file_size)
             .finish_non_exhaustive()
     }
-}
-
-/// Why a sketch could not be made, read or compared. LARGE is an answer and not an error.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The file could not be read.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    /// This k is above [`MAX_K`].
-    #[error("k = {0} is above the two-sided sketch's limit of {MAX_K}")]
-    KTooLarge(u32),
-    /// The two sketches were made under different seeds.
-    #[error("the sketches have different seeds ({old} and {new}); make both under one seed")]
-    DifferentSeeds {
-        /// The old sketch's seed.
-        old: Seed,
-        /// The new sketch's seed.
-        new: Seed,
-    },
-    /// The two sketches were made for different k.
-    #[error("the sketches have different k ({old} and {new}); make both with the same k")]
-    DifferentK {
-        /// The old sketch's k.
-        old: u32,
-        /// The new sketch's k.
-        new: u32,
-    },
-    /// The bytes do not start with [`Sketch::MAGIC`].
-    #[error("not a two-sided sketch")]
-    NotASketch,
-    /// The sketch is in another version of the format.
-    #[error(
-        "the sketch has format version {found}, but this edsync reads version {supported}; \
-         make both sketches with the same release"
-    )]
-    UnknownVersion {
-        /// The sketch's format version.
-        found: u16,
-        /// The version that this library reads and writes.
-        supported: u16,
-    },
-    /// The bytes end before the sketch does.
-    #[error("the sketch is truncated; copy or make it again")]
-    Truncated,
-    /// The bytes are not a valid sketch. The text says why.
-    #[error("the sketch is damaged: {0}; copy or make it again")]
-    Damaged(&'static str),
 }

@@ -10,17 +10,31 @@ use super::field;
 use super::randomness::{SeededHash, word_at};
 use crate::sketch::seed::mix;
 
-/// Six words hold a path and a rule. The number is part of the format.
-const INDEX_WORDS: usize = 6;
+/// The number of words in an index. It is part of the format.
+pub const INDEX_WORDS: usize = 6;
 pub const BUCKET_WORDS: usize = 1 + INDEX_WORDS;
-/// Each word carries seven bytes, and the path takes the first four.
-pub const LEAF_BYTES: usize = 7 * INDEX_WORDS - size_of::<AncestorPath>();
+/// Each word carries seven bytes.
+pub const INDEX_BYTES: usize = 7 * INDEX_WORDS;
 
-/// The names of a leaf's ancestors from the top down, without the root. Unused ones are zero.
-pub type AncestorPath = [u16; 2];
-pub type Leaf = [u8; LEAF_BYTES];
+/// An index of the sketched sparse vector: [`INDEX_BYTES`] bytes, seven in each word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Index(pub [u64; INDEX_WORDS]);
 
-/// An index of the sketched sparse vector, encoded as field elements.
+impl Index {
+    #[inline]
+    pub fn from_bytes(bytes: &[u8; INDEX_BYTES]) -> Self {
+        Self(std::array::from_fn(|i| match i {
+            0 => word_at(bytes, 0) << 8 >> 8,
+            _ => word_at(bytes, 7 * i - 1) >> 8,
+        }))
+    }
+
+    pub fn to_bytes(self) -> [u8; INDEX_BYTES] {
+        std::array::from_fn(|i| self.0[i / 7].to_le_bytes()[i % 7])
+    }
+}
+
+/// An index as field elements.
 pub struct EncodedIndex {
     words: [u64; INDEX_WORDS],
     pub digest: u64,
@@ -28,12 +42,7 @@ pub struct EncodedIndex {
 
 impl EncodedIndex {
     #[inline]
-    pub fn new(path: AncestorPath, leaf: &Leaf, hash: &SeededHash) -> Self {
-        let mut words = [0; INDEX_WORDS];
-        words[0] = u64::from(path[0]) | u64::from(path[1]) << 16 | word_at(leaf, 0) << 40 >> 8;
-        for (i, word) in words.iter_mut().enumerate().skip(1) {
-            *word = word_at(leaf, 7 * i - 5) >> 8;
-        }
+    pub fn new(Index(mut words): Index, hash: &SeededHash) -> Self {
         let digest = hash.words(words);
         for (i, word) in words.iter_mut().enumerate() {
             *word |= (digest >> (4 * i) & 15) << 56;
@@ -41,22 +50,19 @@ impl EncodedIndex {
         Self { words, digest }
     }
 
+    /// The w of an entry that has this value.
     #[inline]
-    pub fn trace(&self, value: u64) -> Bucket {
-        let weight = field::mul(value, field::non_zero(mix(self.digest)));
+    pub fn weight(&self, value: u64) -> u64 {
+        field::mul(value, field::non_zero(mix(self.digest)))
+    }
+
+    #[inline]
+    pub fn trace(&self, weight: u64) -> Bucket {
         Bucket(std::array::from_fn(|i| match i {
             0 => weight,
             _ => field::mul(weight, self.words[i - 1]),
         }))
     }
-}
-
-/// An index at which two vectors differ, with the difference of their traces there.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mismatch {
-    pub path: AncestorPath,
-    pub leaf: Leaf,
-    pub trace: Bucket,
 }
 
 /// A sum of traces. Every word is below [`field::P`].
@@ -77,17 +83,16 @@ impl Bucket {
         self.0[0]
     }
 
-    /// The paper's rebuilding and filtering steps: the mismatch, if the bucket holds just one.
+    /// The paper's rebuilding and filtering steps: the index, if the bucket holds just one trace.
     ///
     /// `inverse` is the inverse of the bucket's weight.
-    pub fn restore(&self, inverse: u64, hash: &SeededHash) -> Option<(EncodedIndex, Mismatch)> {
+    pub fn restore(&self, inverse: u64, hash: &SeededHash) -> Option<(Index, EncodedIndex)> {
         let words: [u64; INDEX_WORDS] = std::array::from_fn(|i| field::mul(self.0[i + 1], inverse));
         if words.iter().any(|word| word >> 60 != 0) {
             return None;
         }
-        let path = [words[0] as u16, (words[0] >> 16) as u16];
-        let leaf = std::array::from_fn(|i| words[(i + 4) / 7].to_le_bytes()[(i + 4) % 7]);
-        let item = EncodedIndex::new(path, &leaf, hash);
-        (item.words == words).then_some((item, Mismatch { path, leaf, trace: *self }))
+        let index = Index(words.map(|word| word << 8 >> 8));
+        let encoded = EncodedIndex::new(index, hash);
+        (encoded.words == words).then_some((index, encoded))
     }
 }

@@ -9,17 +9,16 @@ use std::ops::Range;
 use super::grammar::{Grammar, SymbolRun, repeat_tail};
 use crate::edit::{Edit, Recovery, align};
 
-/// The work that one repetition may still do, in bytes decoded. It bounds the time and memory that
-/// forged rules can cost. The 256 MiB that it starts with are a chosen limit.
+/// The work that one attempt may still do, in bytes decoded. It bounds the time and memory that
+/// forged rules can cost.
 pub struct WorkLimit(u64);
 
-impl Default for WorkLimit {
-    fn default() -> Self {
-        Self(256 << 20)
-    }
-}
-
 impl WorkLimit {
+    /// Chosen: takes a fraction of a second.
+    pub const SMALL: Self = Self(32 << 20);
+    /// Chosen: fits in the memory of a small machine.
+    pub const LARGE: Self = Self(256 << 20);
+
     pub fn spend(&mut self, work: u64) -> Option<()> {
         self.0 = self.0.checked_sub(work)?;
         Some(())
@@ -58,6 +57,19 @@ impl Window {
         }
     }
 
+    pub fn differs(&self) -> bool {
+        self.runs[0] != self.runs[1]
+    }
+
+    /// Adds runs that both versions have just before the window and just after it.
+    pub fn widen(&mut self, before: &[SymbolRun], after: &[SymbolRun]) {
+        for side in 0..2 {
+            self.starts[side] -= before.iter().map(SymbolRun::len).sum::<u64>();
+            let own = std::mem::take(&mut self.runs[side]);
+            before.iter().chain(&own).chain(after).for_each(|&run| self.push(side, run));
+        }
+    }
+
     /// The literal sum of the old side minus that of the new side.
     pub fn literal_sum(&self, grammar: &Grammar) -> Option<u64> {
         let [old, new] = self.runs.each_ref().map(|runs| {
@@ -79,9 +91,6 @@ impl Window {
         spare: u32,
         budget: &mut WorkLimit,
     ) -> Option<Vec<Edit>> {
-        if self.runs[0] == self.runs[1] {
-            return Some(Vec::new());
-        }
         let omissions = self.omissions(k.into());
         let old = self.decode(0, &omissions, grammar, budget)?;
         let new = self.decode(1, &omissions, grammar, budget)?;

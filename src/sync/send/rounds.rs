@@ -59,7 +59,7 @@ impl Stage {
             }
             (_, Sketching::TwoSided { k }) => {
                 let old = two_sided::Sketch::from_bytes(bytes).map_err(|error| damaged(&error))?;
-                return match two_sided::ed_sketch(new, seed, k)
+                return match two_sided::ed_sketch_as(old.version(), new, seed, k)
                     .and_then(|own| two_sided::ed_recover(&old, &own))
                 {
                     Ok(recovery) => Ok(recovered(recovery)),

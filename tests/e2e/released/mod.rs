@@ -28,6 +28,7 @@ mod binaries;
 mod changes;
 mod daemon;
 mod faults;
+mod sketches;
 mod ssh;
 mod upgrades;
 

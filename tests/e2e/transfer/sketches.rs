@@ -9,7 +9,7 @@ fn a_threshold_gives_edits_within_it_and_whole_beyond() {
         lab.write("src/file", scattered(&old, 10));
         let within = push(&lab, &format!("{flag} -k 16"));
         assert_eq!(only_file(&within), ("edits".into(), Some(10), false));
-        assert!(within.wire_bytes() < if flag.is_empty() { 7000 } else { 200_000 });
+        assert!(within.wire_bytes() < if flag.is_empty() { 7000 } else { 115_000 });
 
         lab.write("src/file", &old);
         assert_eq!(only_file(&push(&lab, &format!("{flag} -k 4"))), ("whole".into(), None, true));
@@ -47,6 +47,21 @@ fn two_replicas_are_compared_without_fetching_either() {
     assert_eq!(remote.json(), lab.run("diff --json share/file share/other").json());
     lab.run("diff server:data/file src/file").ok();
     lab.run("diff server:data/missing src/file").fails(2, "missing");
+}
+
+#[test]
+fn a_remote_file_is_sketched_in_the_version_of_a_stored_sketch() {
+    let (lab, _server, old) = mirrored(200_000);
+    lab.write("new", scattered(&old, 1));
+    for version in [1, 2] {
+        let golden = super::golden::golden(&format!("two-sided-v{version}.sk"), Vec::new);
+        lab.run(&format!("sketch new --like {golden:?} -o new.sk")).ok();
+        assert_eq!(lab.read("new.sk")[8], version);
+        for other in ["server:data/file", "src/file"] {
+            let ran = lab.run(&format!("diff --json {other} new.sk")).fails(1, "");
+            assert_eq!(ran.json()["distance"], 1);
+        }
+    }
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! Sketches that were not made by reading a file.
 
-use super::super::condense::MainSketch;
-use super::super::forger::{Forger, K};
-use super::super::grammar::{MAX_LEN, Rule};
-use super::super::hmr::VectorEntry;
-use super::super::main_decomp::ParseRoot;
-use super::super::parameters::Parameters;
+use super::super::forger::Forger;
+use super::super::grammar::{self, MAX_LEN, ParseRoot};
+use super::super::hmr::{HmrTable, ROUTES, VectorEntry};
 use super::super::sketch::SketchBody;
-use super::super::{ed_recover, ed_sketch, field};
+use super::super::tables::Tables;
+use super::super::v2::leaf::Rule;
+use super::super::{ed_recover, ed_sketch_as, field};
+use super::VERSIONS;
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{Edit, Recovery};
 
@@ -54,11 +54,11 @@ fn rules_of_arbitrary_bytes_give_large() {
     for _ in 0..20 {
         let mut forger = Forger::new();
         let mut root = |forger: &mut Forger| {
-            let mut rule = Rule(dice.bytes());
+            let mut rule = grammar::Rule(dice.bytes());
             rule.0[0] %= 130;
             // Long numbers, zeros and noise.
             rule.0[1 + dice.below(30)..][..7].fill([0xff, 0x80, 0][dice.below(3)]);
-            ParseRoot { symbol: forger.add(rule, 1 << 20), literal_sum: 0 }
+            ParseRoot { symbol: forger.add(rule.into(), 1 << 20), literal_sum: 0 }
         };
         let roots: Vec<_> = (0..300).map(|_| root(&mut forger)).collect();
         assert_eq!(forger.recover(roots[0], roots[1]), Recovery::Large);
@@ -66,34 +66,39 @@ fn rules_of_arbitrary_bytes_give_large() {
 }
 
 #[test]
-fn tables_or_tallies_that_do_not_add_up_give_large() {
+fn tables_or_literal_sums_that_do_not_add_up_give_large() {
     let mut dice = Dice::new(2);
     let (old, seed) = (dice.string(Shape::Text, 60_000), dice.bytes().into());
-    let new = ed_sketch(&dice.edited(&old, 4, Placement::Scattered), &seed, 4).unwrap();
-    let old = ed_sketch(&old, &seed, 4).unwrap();
-    assert_ne!(ed_recover(&old, &new).unwrap(), Recovery::Large);
-    let spoil_tally = |one: &mut MainSketch| one.root.literal_sum ^= 1;
-    let spoil_table = |one: &mut MainSketch| {
-        one.locations
-            .buckets
-            .iter_mut()
-            .for_each(|bucket| bucket.0[0] = field::add(bucket.0[0], 1));
+    let new = dice.edited(&old, 4, Placement::Scattered);
+    let spoil_sum = |root: &mut ParseRoot, _: &mut HmrTable| root.literal_sum ^= 1;
+    let spoil_table = |_: &mut ParseRoot, table: &mut HmrTable| {
+        table.buckets.iter_mut().for_each(|bucket| bucket.0[0] = field::add(bucket.0[0], 1));
     };
-    for spoil in [spoil_tally, spoil_table] {
-        let mut new = new.clone();
-        let SketchBody::Repetitions(repetitions) = &mut new.content else { panic!("a stand-in") };
-        repetitions.iter_mut().for_each(spoil);
-        assert_eq!(ed_recover(&old, &new).unwrap(), Recovery::Large);
+    for version in VERSIONS {
+        let [old, new] = [&old, &new].map(|file| ed_sketch_as(version, file, &seed, 4).unwrap());
+        assert_ne!(ed_recover(&old, &new).unwrap(), Recovery::Large);
+        for spoil in [spoil_sum, spoil_table] {
+            let mut new = new.clone();
+            match &mut new.content {
+                SketchBody::Tables(Tables::V1(tables)) => {
+                    tables.0.iter_mut().for_each(|one| spoil(&mut one.root, &mut one.locations));
+                }
+                SketchBody::Tables(Tables::V2(tables)) => {
+                    spoil(&mut tables.root, &mut tables.rules)
+                }
+                SketchBody::File(_) => panic!("the file is too short to have tables"),
+            }
+            assert_eq!(ed_recover(&old, &new).unwrap(), Recovery::Large);
+        }
     }
 }
 
 #[test]
 fn a_mismatch_in_only_one_of_its_buckets_does_not_peel_for_ever() {
-    let (zero, hash) =
-        (MainSketch::new(&Parameters::new(K, 0)).locations, Forger::new().randomness.items);
+    let (zero, hash) = (HmrTable::new(vec![170]), Forger::new().randomness.items);
     let mut table = zero.clone();
-    table.hmr_sketch(&[VectorEntry { path: [0; 2], leaf: Rule::literal(b"a").0, value: 1 }], &hash);
-    let first_route = table.buckets.len() / 4;
+    table.hmr_sketch(&[VectorEntry { leaf: Rule::literal(b"a"), value: 1 }], &hash);
+    let first_route = table.buckets.len() / ROUTES;
     table.buckets[first_route..].fill(Default::default());
-    assert!(table.hmr_recover(&zero, &hash).len() <= 2 * table.buckets.len());
+    assert!(table.hmr_recover::<Rule>(&zero, &hash).len() <= 2 * table.buckets.len());
 }

@@ -3,22 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::super::field;
-use super::super::hmr::{HmrTable, ROUTES, VectorEntry};
-use super::super::parameters::Parameters;
+use super::super::grammar::Rule;
+use super::super::hmr::{AncestorPath, HmrTable, Leaf, ROUTES, VectorEntry};
 use super::super::randomness::{Randomness, SeededHash};
-use super::super::superposition::{AncestorPath, EncodedIndex, LEAF_BYTES};
+use super::super::superposition::EncodedIndex;
+use super::super::v1::leaf::{RULE_BYTES, RoutedRule};
+use super::super::v1::parameters::Parameters;
 use super::reference::{self, Tree, Triple, Vector, mismatches};
 use crate::edit::testing::Dice;
 
-fn entry(tree: &Tree, mut index: u64, value: u64) -> VectorEntry {
-    let (mut path, mut leaf) = (AncestorPath::default(), [0; LEAF_BYTES]);
+fn entry(tree: &Tree, mut index: u64, value: u64) -> VectorEntry<RoutedRule> {
+    let (mut path, mut leaf) = (AncestorPath::default(), [0; RULE_BYTES]);
     let (last, ancestors) = tree.degrees.split_last().unwrap();
-    leaf[LEAF_BYTES - 8..].copy_from_slice(&(index % last).to_le_bytes());
+    leaf[RULE_BYTES - 8..].copy_from_slice(&(index % last).to_le_bytes());
     index /= last;
     for (name, degree) in path.iter_mut().zip(ancestors).rev() {
         (*name, index) = ((index % degree) as u16, index / degree);
     }
-    VectorEntry { path, leaf, value }
+    VectorEntry { leaf: RoutedRule { path, rule: Rule(leaf) }, value }
 }
 
 fn table(tree: &Tree, vector: &Vector, hash: &SeededHash) -> HmrTable {
@@ -34,14 +36,13 @@ fn fast(tree: &Tree, u: &Vector, w: &Vector, dice: &mut Dice) -> BTreeSet<Triple
     let hash = Randomness::new(&dice.bytes().into(), 0).items;
     let truth: BTreeMap<_, _> = mismatches(u, w)
         .into_iter()
-        .map(|triple| (entry(tree, triple.0, 0), triple))
-        .map(|(entry, triple)| ((entry.path, entry.leaf), triple))
+        .map(|triple| (entry(tree, triple.0, 0).leaf, triple))
         .collect();
-    let found = table(tree, u, &hash).hmr_recover(&table(tree, w, &hash), &hash);
+    let found = table(tree, u, &hash).hmr_recover::<RoutedRule>(&table(tree, w, &hash), &hash);
     let check = found.iter().map(|found| {
-        let triple = *truth.get(&(found.path, found.leaf)).expect("a false mismatch");
-        let item = EncodedIndex::new(found.path, &found.leaf, &hash);
-        assert_eq!(found.trace, item.trace(field::sub(triple.1, triple.2)));
+        let triple = *truth.get(&found.leaf).expect("a false mismatch");
+        let item = EncodedIndex::new(found.leaf.index(), &hash);
+        assert_eq!(found.trace, item.trace(item.weight(field::sub(triple.1, triple.2))));
         triple
     });
     check.collect()
@@ -65,8 +66,8 @@ fn vectors(tree: &Tree, scattered: usize, flood: u64, dice: &mut Dice) -> (Vecto
     (u, w)
 }
 
-/// The tree of the product's last table.
-fn products_tree(k: u32) -> Tree {
+/// The tree of the last table of version 1, which is the deepest that is in use.
+fn deepest_tree(k: u32) -> Tree {
     let parameters = Parameters::new(k, 0);
     let capacities = parameters.capacities(parameters.levels.len() - 1);
     let mut degrees = vec![256; capacities.len()];
@@ -78,7 +79,7 @@ fn products_tree(k: u32) -> Tree {
 fn accessible_mismatches_are_recovered_beside_a_flood_ten_times_the_sketch() {
     let mut dice = Dice::new(1);
     for (k, scattered) in [(64, 15), (256, 150), (300, 100)] {
-        let tree = products_tree(k);
+        let tree = deepest_tree(k);
         let (u, w) = vectors(&tree, scattered, 10 * ROUTES as u64 * tree.capacities[0], &mut dice);
         let accessible = tree.accessible(&u, &w);
         assert!(2 * accessible.len() > scattered, "k = {k}");
@@ -88,7 +89,7 @@ fn accessible_mismatches_are_recovered_beside_a_flood_ten_times_the_sketch() {
 
 #[test]
 fn without_routing_the_same_flood_drowns_everything() {
-    let (mut dice, mut tree) = (Dice::new(2), products_tree(64));
+    let (mut dice, mut tree) = (Dice::new(2), deepest_tree(64));
     tree.capacities[1] = tree.capacities[0];
     let (u, w) = vectors(&tree, 15, 10 * ROUTES as u64 * tree.capacities[0], &mut dice);
     assert_eq!(fast(&tree, &u, &w, &mut dice), BTreeSet::new());

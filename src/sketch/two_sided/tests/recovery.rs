@@ -3,37 +3,37 @@
 use std::io;
 use std::sync::Mutex;
 
-use super::super::internals::outcomes;
-use super::super::parameters::{LARGE_FILE, Parameters};
-use super::super::randomness::Randomness;
-use super::super::reconstruct::main_reconstruct;
-use super::super::scheme::main_sketches;
-use super::super::{Error, MAX_K, ed_recover, ed_sketch};
-use super::{max_stored_file_len, recover};
+use super::super::tables::Tables;
+use super::super::{Error, MAX_K, Version, ed_recover, ed_sketch, ed_sketch_as, shape};
+use super::{VERSIONS, max_stored_file_len, recover};
 use crate::edit::testing::{Dice, Placement, Shape};
 use crate::edit::{ReadAt, Recovery, align};
 
 #[test]
 fn gives_the_canonical_edits_of_every_shape() {
     let mut dice = Dice::new(1);
-    for k in [1, 4, 16] {
+    for (version, k) in VERSIONS.into_iter().flat_map(|version| [1, 4, 16].map(|k| (version, k))) {
         for shape in Shape::ALL {
             for placement in Placement::ALL {
-                let old = dice.string(shape, max_stored_file_len(k) + 1000);
+                let old = dice.string(shape, max_stored_file_len(version, k) + 1000);
                 let new = dice.edited(&old, k as usize, placement);
-                let recovery = recover(&old, &new, &dice.bytes().into(), k);
-                // The documented limit: an edit can merely reorder a Fibonacci string's few nodes.
-                if matches!(shape, Shape::Fibonacci) && recovery == Recovery::Large {
+                let recovery = recover(version, &old, &new, &dice.bytes().into(), k);
+                // An edit can merely reorder a Fibonacci string's few nodes, which version 1 misses.
+                if matches!(
+                    (version, shape, &recovery),
+                    (Version::V1, Shape::Fibonacci, Recovery::Large)
+                ) {
                     continue;
                 }
-                assert_eq!(recovery, align(&old, &new, k).unwrap(), "{k} {shape:?} {placement:?}");
+                let canonical = align(&old, &new, k).unwrap();
+                assert_eq!(recovery, canonical, "{version} {k} {shape:?} {placement:?}");
             }
         }
     }
 }
 
 #[test]
-fn the_deeper_trees_of_larger_k_give_the_canonical_edits() {
+fn larger_k_gives_the_canonical_edits() {
     let mut dice = Dice::new(2);
     for (k, placement) in [
         (64, Placement::Scattered),
@@ -43,10 +43,13 @@ fn the_deeper_trees_of_larger_k_give_the_canonical_edits() {
     ] {
         let old = dice.string(Shape::Text, 150_000);
         let new = dice.edited(&old, k as usize, placement);
-        let mut all =
-            outcomes(&old, &new, &dice.bytes().into(), &Parameters::new(k, 0)).into_iter();
-        let canonical = align(&old, &new, k).unwrap();
-        assert!(all.any(|one| one.edits.map(Recovery::Edits).as_ref() == Some(&canonical)), "{k}");
+        for version in VERSIONS {
+            // A sketch would hold so short a file whole, so the tables are made directly.
+            let shape = shape::Shape::new(version, &dice.bytes().into(), k, old.size());
+            let [x, y] = [&old, &new].map(|file| Tables::main_sketch(file, &shape).unwrap().0);
+            let recovery = x.recover(&y, &shape).map(Recovery::Edits);
+            assert_eq!(recovery, Some(align(&old, &new, k).unwrap()), "{version} {k}");
+        }
     }
 }
 
@@ -59,7 +62,12 @@ fn an_edit_slides_through_a_long_run_or_period() {
         let short = [&before[..], &stretch, &after].concat();
         let long = [&before[..], &stretch, &stretch[..period], &after].concat();
         for (old, new) in [(&short, &long), (&long, &short)] {
-            assert_eq!(recover(old, new, &dice.bytes().into(), 8), align(old, new, 8).unwrap());
+            for version in VERSIONS {
+                assert_eq!(
+                    recover(version, old, new, &dice.bytes().into(), 8),
+                    align(old, new, 8).unwrap()
+                );
+            }
         }
     }
 }
@@ -67,58 +75,46 @@ fn an_edit_slides_through_a_long_run_or_period() {
 #[test]
 fn answers_large_beyond_k_even_if_the_sizes_are_equal() {
     let mut dice = Dice::new(4);
-    for k in [0, 1, 4] {
+    for (version, k) in VERSIONS.into_iter().flat_map(|version| [0, 1, 4].map(|k| (version, k))) {
         let (old, seed) = (dice.string(Shape::Random, 60_000), dice.bytes().into());
-        assert_eq!(recover(&old, &old, &seed, k), Recovery::Edits(Vec::new()));
+        assert_eq!(recover(version, &old, &old, &seed, k), Recovery::Edits(Vec::new()));
         for distance in [k as usize + 1, 2 * k as usize + 2, 1000, old.len()] {
             let mut new = old.clone();
             new.iter_mut().step_by(old.len() / distance).take(distance).for_each(|byte| *byte ^= 1);
-            assert_eq!(recover(&old, &new, &seed, k), Recovery::Large, "{k} {distance}");
+            assert_eq!(recover(version, &old, &new, &seed, k), Recovery::Large, "{k} {distance}");
         }
-    }
-}
-
-#[test]
-fn exchanging_two_nearly_equal_passages_gives_large_or_the_right_edits() {
-    let mut dice = Dice::new(5);
-    for len in [20, 100, 1000, 30_000] {
-        let (padding, first) =
-            (dice.string(Shape::Random, 60_000), dice.string(Shape::Random, len));
-        let mut second = first.clone();
-        second[len / 2] ^= 1;
-        let old = [&padding[..], &first, &second].concat();
-        let new = [&padding[..], &second, &first].concat();
-        let recovery = recover(&old, &new, &dice.bytes().into(), 4);
-        assert!([Recovery::Large, align(&old, &new, 4).unwrap()].contains(&recovery), "{len}");
     }
 }
 
 #[test]
 fn small_files_stand_in_on_either_side_or_both() {
     let mut dice = Dice::new(6);
-    let longest = max_stored_file_len(4);
-    let text = dice.string(Shape::Text, longest + 2);
-    for (a, b) in [(0, 0), (0, 3), (100, 105), (longest - 1, longest), (longest, longest + 2)] {
-        for (old, new) in [(&text[..a], &text[..b]), (&text[..b], &text[..a])] {
-            assert_eq!(recover(old, new, &dice.bytes().into(), 4), align(&old, &new, 4).unwrap());
+    for version in VERSIONS {
+        let longest = max_stored_file_len(version, 4);
+        let text = dice.string(Shape::Text, longest + 2);
+        for (a, b) in [(0, 0), (0, 3), (100, 105), (longest - 1, longest), (longest, longest + 2)] {
+            for (old, new) in [(&text[..a], &text[..b]), (&text[..b], &text[..a])] {
+                let recovery = recover(version, old, new, &dice.bytes().into(), 4);
+                assert_eq!(recovery, align(&old, &new, 4).unwrap());
+            }
         }
     }
-    assert!(ed_sketch(&&text[..100], &[0; 32].into(), MAX_K).unwrap().to_bytes().len() < 256);
+    assert!(ed_sketch(&vec![0; 100], &[0; 32].into(), MAX_K).unwrap().to_bytes().len() < 256);
 }
 
 #[test]
-fn sizes_may_straddle_the_step_in_the_location_table() {
-    let mut dice = Dice::new(7);
-    let (old, seed) = (dice.string(Shape::Text, 50_000), dice.bytes().into());
-    let new = dice.edited(&old, 4, Placement::Scattered);
-    let sketch = |file: &Vec<u8>, size| {
-        main_sketches(file, file.size(), &seed, &Parameters::new(4, size)).unwrap().0.remove(0)
+fn different_versions_are_refused_unless_one_holds_its_file() {
+    let (mut dice, seed) = (Dice::new(7), [1; 32].into());
+    let compare = |old: &Vec<u8>, new: &Vec<u8>| {
+        let old = ed_sketch_as(Version::V1, old, &seed, 4).unwrap();
+        ed_recover(&old, &ed_sketch_as(Version::V2, new, &seed, 4).unwrap())
     };
-    for (a, b) in [(LARGE_FILE, LARGE_FILE + 1), (LARGE_FILE + 1, LARGE_FILE)] {
-        let edits =
-            main_reconstruct(&sketch(&old, a), &sketch(&new, b), 4, &Randomness::new(&seed, 0));
-        assert_eq!(edits.map(Recovery::Edits), Some(align(&old, &new, 4).unwrap()));
-    }
+    let old = dice.string(Shape::Text, max_stored_file_len(Version::V1, 4) + 100);
+    let new = dice.edited(&old, 4, Placement::Scattered);
+    assert!(compare(&old, &new).unwrap_err().to_string().contains("versions (1 and 2)"));
+    let old = dice.string(Shape::Text, max_stored_file_len(Version::V2, 4) + 100);
+    let new = dice.edited(&old, 4, Placement::Scattered);
+    assert_eq!(compare(&old, &new).unwrap(), align(&old, &new, 4).unwrap());
 }
 
 #[test]
@@ -148,10 +144,13 @@ impl ReadAt for Watched {
 
 #[test]
 fn reads_once_in_order_and_not_at_all_if_k_is_too_large() {
-    let (file, seed) = (Watched(u64::MAX, Mutex::new(0)), [0; 32].into());
-    assert!(matches!(ed_sketch(&file, &seed, MAX_K + 1), Err(Error::KTooLarge(_))));
-    let sketch = ed_sketch(&file, &seed, 4).unwrap();
-    assert_eq!((sketch.file_size(), *file.1.lock().unwrap()), (600_000, 600_000));
-    assert_eq!(sketch.file_hash(), blake3::hash(&vec![0; 600_000]).as_bytes());
-    assert!(matches!(ed_sketch(&Watched(300_000, Mutex::new(0)), &seed, 4), Err(Error::Io(_))));
+    for version in VERSIONS {
+        let sketch = |file: &Watched, k| ed_sketch_as(version, file, &[0; 32].into(), k);
+        let file = Watched(u64::MAX, Mutex::new(0));
+        assert!(matches!(sketch(&file, MAX_K + 1), Err(Error::KTooLarge(_))));
+        let made = sketch(&file, 4).unwrap();
+        assert_eq!((made.file_size(), *file.1.lock().unwrap()), (600_000, 600_000));
+        assert_eq!(made.file_hash(), blake3::hash(&vec![0; 600_000]).as_bytes());
+        assert!(matches!(sketch(&Watched(300_000, Mutex::new(0)), 4), Err(Error::Io(_))));
+    }
 }

@@ -22,7 +22,7 @@ use crate::delta::bundle::BundleHeader;
 use crate::net::Link;
 use crate::protocol::limits::{MAX_ATTEMPTS, MAX_TURNS};
 use crate::protocol::states::{Delivery, Demand, out_of_turn};
-use crate::protocol::{Code, Failure, Restate, Result, Sketching};
+use crate::protocol::{Code, Failure, Restate, Result, Revision, Sketching};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{self, BucketRequest};
 use crate::sketch::{Seed, two_sided};
@@ -54,12 +54,13 @@ pub struct PeerContents<'a> {
 
 impl ContentProvider for PeerContents<'_> {
     fn fetch(&mut self, apply: &mut Apply) -> Result<()> {
-        FileReceiver::new(self.receiver, apply, self.seed)
+        FileReceiver::new(self.receiver, apply, self.seed, self.link.revision)
             .run(self.link, FileReceiver::run_attempts)
     }
 
     fn compare(&mut self, apply: &mut Apply) -> Result<()> {
-        FileReceiver::new(self.receiver, apply, self.seed).run(self.link, FileReceiver::compare)
+        FileReceiver::new(self.receiver, apply, self.seed, self.link.revision)
+            .run(self.link, FileReceiver::compare)
     }
 }
 
@@ -82,6 +83,7 @@ struct FileReceiver<'a, 'p> {
     receiver: &'a Receiver<'a>,
     apply: &'a mut Apply<'p>,
     seed: Seed,
+    revision: Revision,
     attempt: u8,
     /// The step of each file whose contents have yet to come.
     wanted: BTreeMap<u32, u32>,
@@ -112,6 +114,7 @@ struct BasisReader<'a> {
     receiver: &'a Receiver<'a>,
     root: &'a Root,
     seed: Seed,
+    revision: Revision,
     attempt: u8,
 }
 
@@ -139,7 +142,8 @@ impl BasisReader<'_> {
                 Some(one_sided::Sketch::new(&old, &seed, k).ok()?.to_bytes())
             }
             (None, Sketching::TwoSided { k }) => {
-                Some(two_sided::ed_sketch(&old, &seed, k).ok()?.to_bytes())
+                let version = self.revision.two_sided_version();
+                Some(two_sided::ed_sketch_as(version, &old, &seed, k).ok()?.to_bytes())
             }
             (None, Sketching::Off) => None,
         };
@@ -148,7 +152,12 @@ impl BasisReader<'_> {
 }
 
 impl<'a, 'p> FileReceiver<'a, 'p> {
-    fn new(receiver: &'a Receiver, apply: &'a mut Apply<'p>, seed: Seed) -> Self {
+    fn new(
+        receiver: &'a Receiver,
+        apply: &'a mut Apply<'p>,
+        seed: Seed,
+        revision: Revision,
+    ) -> Self {
         let fetches = apply
             .steps
             .iter()
@@ -161,6 +170,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             receiver,
             apply,
             seed,
+            revision,
             attempt: 0,
             wanted,
             waiting,
@@ -244,6 +254,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             receiver: self.receiver,
             root: self.apply.target.root,
             seed: self.seed,
+            revision: self.revision,
             attempt: self.attempt,
         }
     }

@@ -6,9 +6,11 @@
 //! the cut and not from the symbols beside it. So only cuts of very low rank survive many rounds,
 //! and an edit seldom moves one unless it touches it.
 
-use super::grammar::{RULE_BYTES, Rule, SymbolRun};
-use super::karp_rabin::Fingerprint;
-use super::randomness::Randomness;
+use super::leaf::{RULE_BYTES, Rule, rule_hash};
+use crate::sketch::two_sided::grammar::SymbolRun;
+use crate::sketch::two_sided::grouping::group_len;
+use crate::sketch::two_sided::karp_rabin::Fingerprint;
+use crate::sketch::two_sided::randomness::Randomness;
 
 /// Five runs fill a rule: a symbol of up to 8 KiB takes 7 bytes, and a rule has 37 after its first.
 const MAX_GROUP_LEN: usize = 5;
@@ -95,7 +97,7 @@ impl GroupingRound {
         let rule = Rule::group(height, members.iter().map(|member| member.run));
         let len = members.iter().map(|member| member.run.len()).sum();
         Some(Node {
-            run: SymbolRun { symbol: rule.symbol(len, &randomness.symbols), count: 1 },
+            run: SymbolRun { symbol: rule.symbol(rule_hash(&rule, randomness), len), count: 1 },
             rule,
             fingerprint: members.iter().fold(Fingerprint::EMPTY, |so_far, member| {
                 so_far.then(member.fingerprint, member.run.count)
@@ -106,17 +108,8 @@ impl GroupingRound {
         })
     }
 
-    /// How many nodes the next group takes: at least two, unless only one is left.
+    /// How many nodes the next group takes.
     fn split(&self) -> usize {
-        let mut used = 1;
-        let fitting = self.waiting.iter().take(MAX_GROUP_LEN).take_while(|node| {
-            used += node.run.encoded_len();
-            used <= RULE_BYTES
-        });
-        let most = fitting.count();
-        if most == self.waiting.len() {
-            return most;
-        }
         // Break ties by the fields that an edit is least likely to change. The symbol's name comes
         // last, but it is needed: without it, two versions could stay out of step for ever.
         let order = |&a: &usize, &b: &usize| {
@@ -127,10 +120,6 @@ impl GroupingRound {
             let (a, b) = (&self.waiting[a], &self.waiting[b]);
             first(a).cmp(&first(b)).then_with(|| then(a).cmp(&then(b)))
         };
-        let lowest_up_to = |last: usize| (2..last + 1).rev().min_by(order).unwrap_or(2);
-        // If a lower cut lies just out of reach, end this group early enough that the next one can
-        // end there with two members.
-        let cut = lowest_up_to((most + 1).min(self.waiting.len() - 1));
-        if cut > most { lowest_up_to(most - 1) } else { cut }
+        group_len(self.waiting.iter().map(|node| node.run), MAX_GROUP_LEN, RULE_BYTES, order)
     }
 }

@@ -1,14 +1,15 @@
 //! The paper's grammar-condense, location-condense and main-sketch: one repetition's tables.
 
 use super::basic_decomp::Node;
-use super::field;
-use super::hmr::{HmrTable, VectorEntry};
-use super::main_decomp::{MainDecomp, ParseRoot};
+use super::leaf::RoutedRule;
+use super::main_decomp::MainDecomp;
 use super::parameters::Parameters;
-use super::randomness::Randomness;
-use super::superposition::AncestorPath;
 use super::threshold::threshold_fingerprint;
 use crate::sketch::seed::mix;
+use crate::sketch::two_sided::field;
+use crate::sketch::two_sided::grammar::ParseRoot;
+use crate::sketch::two_sided::hmr::{AncestorPath, HmrTable, VectorEntry};
+use crate::sketch::two_sided::randomness::Randomness;
 
 /// The output of the paper's main-sketch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +70,7 @@ struct Condenser<'a> {
     randomness: &'a Randomness,
     sketch: MainSketch,
     /// For each level, the entries of the current top-level fragment.
-    entries: Vec<Vec<VectorEntry>>,
+    entries: Vec<Vec<VectorEntry<RoutedRule>>>,
 }
 
 impl Condenser<'_> {
@@ -115,7 +116,7 @@ impl Condenser<'_> {
     }
 
     fn add_rules(&mut self, node: &Node, level: usize, path: AncestorPath, value: u64) {
-        self.entries[level].push(VectorEntry { path, leaf: node.rule.0, value });
+        self.entries[level].push(VectorEntry { leaf: RoutedRule { path, rule: node.rule }, value });
         for member in &node.members {
             self.add_rules(member, level, path, field::mul(value, member.run.count));
         }
@@ -124,8 +125,8 @@ impl Condenser<'_> {
     /// Adds a node above the fragments: its members' lengths, watermarked by Karp-Rabin.
     fn location_condense(&mut self, node: &Node) {
         let watermark = field::non_zero(mix(node.fingerprint.word()));
-        let entry =
-            VectorEntry { path: AncestorPath::default(), leaf: node.rule.0, value: watermark };
+        let leaf = RoutedRule { path: AncestorPath::default(), rule: node.rule };
+        let entry = VectorEntry { leaf, value: watermark };
         self.sketch.locations.hmr_sketch(&[entry], &self.randomness.items);
     }
 }

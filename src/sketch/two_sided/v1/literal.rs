@@ -6,9 +6,10 @@
 //! period. The others are *firm*.
 
 use super::basic_decomp::{Cut, Node};
-use super::grammar::{Rule, SymbolRun};
-use super::limits::{MAX_LITERAL_LEN, MIN_LITERAL_LEN};
-use super::randomness::{Randomness, word_at};
+use super::leaf::{Rule, rule_hash};
+use super::parameters::{MAX_LITERAL_LEN, MIN_LITERAL_LEN};
+use crate::sketch::two_sided::grammar::SymbolRun;
+use crate::sketch::two_sided::randomness::{Randomness, word_at};
 
 /// Periods below this length are detected here, and longer ones in later rounds. A chosen value
 /// that is part of the format: each cut is compared with twice this many neighbours.
@@ -31,7 +32,7 @@ pub fn literal(bytes: &[u8], start: usize, end: usize, left: Cut, randomness: &R
     };
     let text = &bytes[start..start + len];
     let rule = Rule::literal(text);
-    let run = SymbolRun { symbol: rule.symbol(len as u64, &randomness.symbols), count: 1 };
+    let run = SymbolRun { symbol: rule.symbol(rule_hash(&rule, randomness), len as u64), count: 1 };
     let fingerprint = randomness.karp_rabin.fingerprint(text);
     Node { run, rule, fingerprint, left, right, members: Vec::new() }
 }

@@ -5,20 +5,11 @@
 //! fragment takes bounded memory however long it is.
 
 use super::basic_decomp::{Cut, GroupingRound, Node};
-use super::grammar::{Symbol, literal_hash};
-use super::limits::MAX_LITERAL_LEN;
+use super::leaf::literal_hash;
 use super::literal::{CONTEXT, literal};
-use super::parameters::Parameters;
-use super::randomness::Randomness;
-
-/// The root of a finished decomposition.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ParseRoot {
-    /// Its length is 0 for the empty string.
-    pub symbol: Symbol,
-    /// The sum of [`literal_hash`] over all literals.
-    pub literal_sum: u64,
-}
+use super::parameters::{MAX_LITERAL_LEN, Parameters};
+use crate::sketch::two_sided::grammar::ParseRoot;
+use crate::sketch::two_sided::randomness::Randomness;
 
 pub struct MainDecomp<'a> {
     randomness: &'a Randomness,
@@ -81,7 +72,7 @@ impl<'a> MainDecomp<'a> {
             let node = literal(&self.buffer, start, end, self.last_cut, self.randomness);
             start += node.run.symbol.len as usize;
             self.last_cut = node.right;
-            self.literal_sum = self.literal_sum.wrapping_add(literal_hash(node.fingerprint.word()));
+            self.literal_sum = self.literal_sum.wrapping_add(literal_hash(node.fingerprint));
             self.climb(node, visit);
         }
         start

@@ -1,9 +1,14 @@
 //! The levels and capacities for each k. They are part of the format.
 
-use super::hmr::ROUTES;
+use crate::sketch::two_sided::hmr::ROUTES;
+
+/// A literal and its length byte must fit in a rule, which has 38 bytes.
+pub const MAX_LITERAL_LEN: usize = 36;
+/// A third of the maximum. A narrower range leaves fewer places to choose a cut from, and two
+/// versions then stay out of step for longer after an edit.
+pub const MIN_LITERAL_LEN: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct Parameters {
     pub k: u32,
     pub repetitions: usize,
@@ -14,7 +19,6 @@ pub struct Parameters {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct Level {
     /// The rounds of basic-decomp above the literals that make a fragment.
     pub height: u8,
@@ -33,8 +37,7 @@ pub const LARGE_FILE: u64 = 2 << 30;
 type LevelSpec = (u8, u32, u32, u32);
 
 impl Parameters {
-    /// Up to k = 256 the numbers come from `cargo bench --bench two_sided -- calibration`, and
-    /// beyond it they are extrapolated.
+    /// Up to k = 256 the numbers were measured, and beyond it they are extrapolated.
     ///
     /// Fragments have about 24 × 3.4^height bytes. Top-level fragments have at least 12·k bytes, so
     /// that k edits seldom slide out of one. Peeling recovers up to 3 mismatches per unit of a
