@@ -134,6 +134,7 @@ impl<'a> Receiver<'a> {
             stages::OpenPass { dest: &dest, target, scanned, seed, preconditions },
             offered_listing,
         )?;
+        preconditions.map(|preconditions| preconditions.finish(&received)).transpose()?;
         if received.stats.halt().is_none() && !self.options.two_way {
             self.guard = Guard::Normal;
         }

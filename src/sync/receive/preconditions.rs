@@ -40,6 +40,9 @@ pub trait Preconditions {
 
     /// Called when an intended change has failed, before its temporary file is removed.
     fn withdraw(&self, path: &RelPath) -> Result<()>;
+
+    /// Called once the changes are made, while the destination is still locked.
+    fn finish(&self, received: &super::Received) -> Result<()>;
 }
 
 impl Receiver<'_> {

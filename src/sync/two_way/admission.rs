@@ -42,6 +42,7 @@ pub struct Admission<'a> {
     before: RefCell<Records>,
     admitted: RefCell<BTreeMap<RelPath, Admitted>>,
     intended: RefCell<Vec<RelPath>>,
+    arrived: RefCell<Records>,
 }
 
 impl<'a> Admission<'a> {
@@ -52,8 +53,8 @@ impl<'a> Admission<'a> {
         claims: Option<Vec<Claim>>,
         decided: Option<Decided<'a>>,
     ) -> Self {
-        let (before, admitted, intended) = Default::default();
-        Self { folder, ancestors, sources, claims, decided, before, admitted, intended }
+        let (before, admitted, intended, arrived) = Default::default();
+        Self { folder, ancestors, sources, claims, decided, before, admitted, intended, arrived }
     }
 
     /// The record of `path` once `entry` has arrived there.
@@ -69,17 +70,9 @@ impl<'a> Admission<'a> {
         Some(before.followed_by(self.folder.history.summary(entry), lineage))
     }
 
-    /// Stores what the pass has changed. Returns the records of those paths.
-    pub fn finish(self, received: &Received) -> Result<Records> {
-        let taken = received.taken.iter().map(|entry| (&entry.path, Some(entry)));
-        let changes = taken.chain(received.deleted.iter().map(|path| (path, None)));
-        let arrived =
-            changes.filter_map(|(path, entry)| Some((path.clone(), self.record_of(path, entry)?)));
-        let arrived = Records::from_iter(arrived);
-        self.folder.history.confirm(&arrived, &self.before.borrow())?;
-        let mut undone = self.intended.take();
-        undone.retain(|path| !arrived.contains_key(path));
-        self.folder.history.withdraw(&undone).map(|()| arrived)
+    /// The records of the paths that the pass has changed.
+    pub fn into_arrived(self) -> Records {
+        self.arrived.into_inner()
     }
 
     fn is_decided(&self, path: &RelPath, view: &View) -> bool {
@@ -214,10 +207,25 @@ impl Preconditions for Admission<'_> {
             Some((change.path.clone(), Intent::new(root, record, change.temporary)))
         }));
         self.intended.borrow_mut().extend(intents.iter().map(|(path, _)| path.clone()));
-        self.folder.history.intend(&intents)
+        self.folder.history.intend(&intents, &self.before.borrow())
     }
 
     fn withdraw(&self, path: &RelPath) -> Result<()> {
         self.folder.history.withdraw(std::slice::from_ref(path))
+    }
+
+    /// The next pass may come by another link. It must find these records, and its intents must not
+    /// be taken for those of this one.
+    fn finish(&self, received: &Received) -> Result<()> {
+        let taken = received.taken.iter().map(|entry| (&entry.path, Some(entry)));
+        let changes = taken.chain(received.deleted.iter().map(|path| (path, None)));
+        let arrived =
+            changes.filter_map(|(path, entry)| Some((path.clone(), self.record_of(path, entry)?)));
+        let arrived = Records::from_iter(arrived);
+        self.folder.history.confirm(&arrived, &self.before.borrow())?;
+        let mut undone = self.intended.take();
+        undone.retain(|path| !arrived.contains_key(path));
+        self.arrived.replace(arrived);
+        self.folder.history.withdraw(&undone)
     }
 }

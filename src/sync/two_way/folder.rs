@@ -13,7 +13,7 @@ use crate::store::{AttrPolicy, Lock, Root, Scan, TreeWriter, resolved};
 use crate::sync::{Base, Context, Sources, guards};
 use crate::tree::filter::Filter;
 use crate::tree::two_way::{Lineage, Record};
-use crate::tree::{self, PathSet, RelPath};
+use crate::tree::{self, Entry, PathSet, RelPath};
 
 /// How often a path is examined again when other mirrors change it meanwhile. After that it is left
 /// to a later pass. Chosen to bound the work.
@@ -158,6 +158,19 @@ impl<'a> Folder<'a> {
         };
         Vec::from_par_iter(own.par_iter().map(look)).into_iter().for_each(|part| scan.append(part));
         scan.sort();
+        // A folder's contents go with it. If they kept their versions, they would seem outdated when
+        // a user put the folder back.
+        let has_gone = |path: &&RelPath| {
+            let was = baseline.records.get(*path).and_then(|record| record.summary);
+            was.is_some_and(|was| was.is_folder)
+                && !tree::find(&scan.entries, path).is_some_and(Entry::is_folder)
+        };
+        let gone = PathSet::from_iter(paths.iter().filter(has_gone).cloned());
+        let beneath = gone.tops().flat_map(|top| self.history.records_beneath(top).into_keys());
+        let missed = Vec::from_iter(beneath.filter(|path| !paths.contains(path)));
+        if !missed.is_empty() {
+            return self.look(sources, paths.into_iter().chain(missed).collect(), looks_left);
+        }
         self.complete(sources, &mut scan);
         let paths = self.visible(&paths, &scan, &baseline);
         self.observe(sources, baseline, paths, scan, looks_left)
@@ -212,7 +225,8 @@ impl<'a> Folder<'a> {
         };
         // The later look includes the folders above those paths.
         let above = outdated.iter().flat_map(RelPath::ancestors).filter(|_| looks_left > 0);
-        let renewed = BTreeSet::from_iter(outdated.iter().cloned().chain(above));
+        let seen_again = later.scan.entries.iter().map(|entry| entry.path.clone());
+        let renewed = BTreeSet::from_iter(outdated.iter().cloned().chain(above).chain(seen_again));
         scan.entries.retain(|entry| !renewed.contains(&entry.path));
         let mut view = View { scan, records: baseline.records };
         view.add(later);

@@ -235,12 +235,28 @@ impl History {
         Ok(())
     }
 
-    pub fn intend(&self, intents: &[(RelPath, Intent)]) -> Result<()> {
+    /// Leaves out each path that has moved on from the version that it had `before`. Its intent
+    /// would turn the history back if a user then restored the path.
+    pub fn intend(&self, intents: &[(RelPath, Intent)], before: &Records) -> Result<()> {
         self.write(!intents.is_empty(), |index| {
-            intents
-                .iter()
-                .try_for_each(|(path, intent)| index.set(&self.intents, path, Some(intent)))
+            for (path, intent) in intents {
+                if self.is_still_at(index, path, before)? {
+                    index.set(&self.intents, path, Some(intent))?;
+                }
+            }
+            Ok(())
         })
+    }
+
+    fn is_still_at(
+        &self,
+        index: &Transaction,
+        path: &RelPath,
+        before: &Records,
+    ) -> rusqlite::Result<bool> {
+        let current = |record: &Record| record.lineage.current();
+        let stored = index.get(&self.rows, path)?;
+        Ok(stored.and_then(|row| current(&row.record)) == before.get(path).and_then(current))
     }
 
     /// Removes the intents at `paths`. Call it before their temporary files are removed.
@@ -255,10 +271,7 @@ impl History {
     pub fn confirm(&self, arrived: &Records, before: &Records) -> Result<()> {
         self.write(!arrived.is_empty(), |index| {
             for (path, record) in arrived {
-                let current = |record: &Record| record.lineage.current();
-                let stored = index.get(&self.rows, path)?;
-                if stored.and_then(|row| current(&row.record)) == before.get(path).and_then(current)
-                {
+                if self.is_still_at(index, path, before)? {
                     self.store(index, path, record)?;
                 }
                 index.set(&self.intents, path, None)?;

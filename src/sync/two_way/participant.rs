@@ -1,6 +1,7 @@
 //! What the leader and the follower have in common: listing, sending, receiving and agreeing.
 
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::admission::{Admission, Decided};
 use super::ancestor::{Agreement, Ancestors, LocalState, Mark};
@@ -15,7 +16,7 @@ use crate::sync::lists::receive_claims;
 use crate::sync::receive::Received;
 use crate::sync::send::{PassResult, unwritable};
 use crate::sync::{Base, Changes, Context, Receiver, Sender, SenderState, offer};
-use crate::tree::two_way::{Change, Claim};
+use crate::tree::two_way::{Change, Claim, Version};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
 /// Identifies the connection from one folder to the other.
@@ -59,6 +60,10 @@ pub struct Participant<'a> {
     /// Empty until the other folder is known.
     pub ancestors: Ancestors,
     sender_state: SenderState,
+    /// The version of the contents that this link has sent to replace each path, since its last
+    /// listing. A second link of this pair may have listed the other end just before, and then
+    /// agreed on the old contents that a user put back here. The ancestor would hide that change.
+    replaced: RefCell<BTreeMap<RelPath, Version>>,
 }
 
 impl<'a> Participant<'a> {
@@ -84,6 +89,7 @@ impl<'a> Participant<'a> {
             folder: None,
             ancestors,
             sender_state,
+            replaced: RefCell::default(),
         })
     }
 
@@ -130,6 +136,7 @@ impl<'a> Participant<'a> {
         let Some(folder) = &self.folder else {
             return Ok(Listed { empty_roots: PathSet::everything(), ..Listed::default() });
         };
+        self.replaced.take();
         let (sources, mut agreement) = (folder.sources()?, self.ancestors.load_all());
         let was_unseen = |path: &RelPath| agreement.marks.get(path).is_some_and(|mark| mark.unseen);
         let (view, forgotten) = folder.list(&sources, was_unseen)?;
@@ -155,7 +162,10 @@ impl<'a> Participant<'a> {
         paths.retain(|path| {
             let own = state.claim(path);
             let is_hidden = own.ancestor.is_some_and(|ancestor| self.hides(ancestor));
-            own.claim.change != Change::None && !is_hidden && !unread.covers(path)
+            let now = state.view.records.get(path).map(|record| record.contents_version);
+            let is_put_back = (self.replaced.borrow().get(path).zip(now))
+                .is_some_and(|(&sent, now)| sent != now && folder.history.is_of_this_run(now));
+            (own.claim.change != Change::None || is_put_back) && !is_hidden && !unread.covers(path)
         });
         Ok((state, paths))
     }
@@ -237,8 +247,19 @@ impl<'a> Participant<'a> {
                 outgoing.records.iter().filter(|(path, _)| tree::find(failed, path).is_none());
             let removed = changes.removed.iter().filter(|_| passed.in_step);
             self.mark(arrived, removed)?;
+            self.note_replaced(outgoing);
         }
         Ok(passed)
+    }
+
+    fn note_replaced(&self, Outgoing { changes, records, .. }: &Outgoing) {
+        let mut replaced = self.replaced.borrow_mut();
+        for (entry, before) in changes.entries.iter().zip(&changes.before) {
+            if let Some(record) = records.get(&entry.path).filter(|_| before.is_some()) {
+                replaced.insert(entry.path.clone(), record.contents_version);
+            }
+        }
+        changes.removed.iter().for_each(|path| _ = replaced.remove(path));
     }
 
     /// Receives the other side's next pass.
@@ -252,7 +273,7 @@ impl<'a> Participant<'a> {
         let claims = link.revision.has(Feature::Claims).then_some(claims);
         let admission = Admission::new(folder, &self.ancestors, &sources, claims, decided);
         let received = self.receiver.pass(link, Some(&admission))?;
-        let arrived = admission.finish(&received)?;
+        let arrived = admission.into_arrived();
 
         let replaced = received.taken.iter().filter(|entry| !entry.is_folder());
         let ended = received.deleted.iter().chain(replaced.map(|entry| &entry.path));

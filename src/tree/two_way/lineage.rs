@@ -99,8 +99,14 @@ impl Lineage {
     }
 
     /// Without the earlier versions that a peer has already if it has `known`.
+    ///
+    /// The author of `known` stays. The peer may have those contents as an inexact copy, or under an
+    /// earlier version that had the same.
     pub fn beyond(&self, known: &Self) -> Self {
-        let new = self.0.iter().skip(1).filter(|&&version| !known.includes(version));
+        let author = known.current().map(|version| version.author);
+        let is_new =
+            |version: &&Version| Some(version.author) == author || !known.includes(**version);
+        let new = self.0.iter().skip(1).filter(is_new);
         self.0.first().into_iter().chain(new).copied().collect()
     }
 
