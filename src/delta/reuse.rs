@@ -18,13 +18,15 @@ const ANCHOR_LEN: usize = 32;
 /// The bytes that one thread searches at a time, a tuned value. A repeat that spans two jobs is
 /// found in both, and joined later.
 const JOB_BYTES: u64 = 4 << 20;
+/// The fewest anchors that one thread reads. Chosen: a few hundred microseconds of work.
+const ANCHORS_PER_JOB: usize = 1024;
 /// The top bits of a hash that index the anchors' filter, which then takes 1 MiB.
 const FILTER_BITS: u32 = 20;
 
 /// Extends each of `copies` in both directions while the versions agree. They must be sorted by
 /// their offset in new.
 pub fn extend(copies: &mut [Match], old: &dyn ReadAt, new: &dyn ReadAt) -> io::Result<()> {
-    let (mut old, mut new) = (Pages::new(old), Pages::new(new));
+    let [mut old, mut new]: [Pages; 2] = [old, new].map(Pages::new);
     let mut done = 0;
     for at in 0..copies.len() {
         let limit = copies.get(at + 1).map_or(new.source.size(), |next| next.new);
@@ -55,16 +57,21 @@ pub fn repeats(copies: &[Match], new: &dyn ReadAt) -> io::Result<Vec<Match>> {
         return Ok(Vec::new());
     }
     let spacing = (copied / MAX_ANCHORS).max(MIN_REPEAT_LEN / 2);
-    let (mut there, mut bytes) = (Pages::new(new), Vec::new());
-    let mut anchors = HashMap::new();
+    let places = Vec::from_iter(sources().flat_map(|copy| {
+        let ends = (copy.new + ANCHOR_LEN as u64..copy.new_end()).step_by(spacing as usize);
+        ends.map(move |end| (copy, end))
+    }));
+    let hashes = places.par_iter().with_min_len(ANCHORS_PER_JOB).map(|&(_, end)| {
+        let mut bytes = [0; ANCHOR_LEN];
+        new.read_at(end - ANCHOR_LEN as u64, &mut bytes)?;
+        Ok(bytes.into_iter().fold(0, roll))
+    });
+    let hashes: Vec<u64> = hashes.collect::<io::Result<_>>()?;
+    let mut anchors = HashMap::with_capacity(places.len());
     let mut filter = vec![false; 1 << FILTER_BITS];
-    for copy in sources() {
-        for end in (copy.new + ANCHOR_LEN as u64..copy.new_end()).step_by(spacing as usize) {
-            there.copy(end - ANCHOR_LEN as u64, ANCHOR_LEN, &mut bytes)?;
-            let hash = bytes.iter().fold(0, |hash, &byte| roll(hash, byte));
-            filter[(hash >> (64 - FILTER_BITS)) as usize] = true;
-            anchors.entry(hash).or_insert((copy, end));
-        }
+    for (hash, place) in hashes.into_iter().zip(places) {
+        filter[(hash >> (64 - FILTER_BITS)) as usize] = true;
+        anchors.entry(hash).or_insert(place);
     }
 
     let anchors = Anchors { ends: anchors, filter };
@@ -88,11 +95,11 @@ struct Anchors<'a> {
 
 impl Anchors<'_> {
     /// The repeats within `range`. A repeat that is long enough to contain an anchor is found.
-    fn find(
+    fn find<'p>(
         &self,
         range: Range<u64>,
-        here: &mut Pages,
-        there: &mut Pages,
+        here: &mut Pages<'p>,
+        there: &mut Pages<'p>,
     ) -> io::Result<Vec<Match>> {
         let (mut at, mut done, mut hash, mut found) = (range.start, range.start, 0, Vec::new());
         while at < range.end {

@@ -16,6 +16,9 @@ use super::read_at::ReadAt;
 /// The bytes that a slide compares before its first check for a period. A tuned value: most slides
 /// end sooner, and never pay for the check.
 const FIRST_WINDOW: u64 = 16;
+/// Each diagonal reads at one offset, and neighbouring diagonals mostly share a page. So the cache of
+/// each string is large: about 8 MiB.
+const CACHED_GROUPS: u64 = 127;
 /// The largest read of a streamed comparison. It is small enough to stay in the L2 cache.
 const MAX_READ: u64 = 256 << 10;
 
@@ -62,7 +65,16 @@ impl<'a> Slider<'a> {
     }
 
     /// The length of the common suffix of `old[..x]` and `new[..y]`.
+    #[inline]
     pub fn backward(&mut self, x: u64, y: u64) -> io::Result<u64> {
+        // Most slides end at once.
+        if x == 0 || y == 0 || self.old.pages.last_before(x)? != self.new.pages.last_before(y)? {
+            return Ok(0);
+        }
+        self.slide_back(x, y)
+    }
+
+    fn slide_back(&mut self, x: u64, y: u64) -> io::Result<u64> {
         let mut agreed = 0;
         let mut window = FIRST_WINDOW;
         loop {
@@ -80,6 +92,11 @@ impl<'a> Slider<'a> {
             if window > self.max_window {
                 return Ok(agreed + self.compare_streamed(at_x, at_y)?);
             }
+            let known = self.known_before(at_x, at_y);
+            if known > 0 {
+                agreed += known;
+                continue;
+            }
             if let Some(period) = self.period_at(at_y, window as usize)? {
                 agreed +=
                     self.old.run_before(at_x, period)?.min(self.new.run_before(at_y, period)?);
@@ -88,15 +105,20 @@ impl<'a> Slider<'a> {
         }
     }
 
+    /// How many bytes before `x` and `y` one of the matches shows to be equal.
+    fn known_before(&self, x: u64, y: u64) -> u64 {
+        let before = self.matches.partition_point(|known| known.old < x);
+        self.matches[..before]
+            .last()
+            .filter(|known| known.old_end() >= x && known.shift() == y as i64 - x as i64)
+            .map_or(0, |known| x - known.old)
+    }
+
     fn compare_streamed(&mut self, x: u64, y: u64) -> io::Result<u64> {
         if let Some(&agreed) = self.streamed.get(&(x, y)) {
             return Ok(agreed);
         }
-        let before = self.matches.partition_point(|known| known.old < x);
-        let known = self.matches[..before]
-            .last()
-            .filter(|known| known.old_end() >= x && known.shift() == y as i64 - x as i64)
-            .map_or(0, |known| x - known.old);
+        let known = self.known_before(x, y);
         let (old, new) = (self.old.pages.source, self.new.pages.source);
         let agreed = known + stream_suffix(old, x - known, new, y - known, x.min(y) - known)?;
         self.streamed.insert((x, y), agreed);
@@ -126,7 +148,7 @@ impl<'a> Slider<'a> {
 
 /// One of the two strings, with the periodic runs found in it so far.
 struct Text<'a> {
-    pages: Pages<'a>,
+    pages: Pages<'a, CACHED_GROUPS>,
     /// Maps a run's period and start to the end of its known part.
     runs: BTreeMap<(u64, u64), u64>,
 }
