@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::exchange::{FIRST_SYMBOLS, ItemSet, Probe, Reply, items};
 use crate::protocol::listing::{ListWriter, chunks};
 use crate::protocol::states::ListPart;
-use crate::protocol::{Extent, Failure, Message, Result};
+use crate::protocol::{Extent, Failure, Message, Result, frame};
 use crate::sketch::Seed;
 use crate::tree::moves::FolderItems;
 use crate::tree::symbols::{self, CodedSymbol, Estimator, MAX_SYMBOLS};
@@ -14,7 +14,7 @@ use crate::tree::{Entry, Key, Ownership, key_of};
 /// Estimated bytes on the wire for one entry of a complete listing. This cost and the next two are
 /// tuned values. They only choose between ways to describe a listing.
 const ENTRY_COST: u64 = 14;
-/// Estimated bytes for an entry's attributes alone.
+/// Estimated bytes for an entry's attributes alone, where times vary.
 const ATTRS_COST: u64 = 3;
 /// Estimated bytes for one differing item: about 1.4 symbols of 12 bytes, and its description.
 const DIFFERENCE_COST: u64 = 26;
@@ -135,8 +135,7 @@ impl<'a> Initiator<'a> {
         if ask_shapes {
             return probe(ItemSet::Shapes, 0..FIRST_SYMBOLS);
         }
-        let by_shapes =
-            shapes.map(|shapes| (DIFFERENCE_COST * shapes + ATTRS_COST * count, shapes));
+        let by_shapes = shapes.map(|shapes| (DIFFERENCE_COST * shapes + self.attrs_cost(), shapes));
         let (cost, differences, set) = match by_shapes.filter(|by_shapes| by_shapes.0 < by_entries)
         {
             Some((cost, shapes)) => (cost, shapes, ItemSet::Shapes),
@@ -151,6 +150,18 @@ impl<'a> Initiator<'a> {
             (differences * (halves + 1) / 2 + EXTRA_SYMBOLS).max(held * halves / 2 + EXTRA_SYMBOLS);
         (cost < ENTRY_COST * count && wanted <= MAX_SYMBOLS.into()).then_some(())?;
         probe(set, held as u32..wanted as u32)
+    }
+
+    /// The bytes that the attributes of all entries take on the wire. Where times repeat, that is
+    /// far less than [`ATTRS_COST`] for each.
+    fn attrs_cost(&self) -> u64 {
+        let (entries, stale) = Default::default();
+        let attrs = Description::Relative { entries, stale, attrs_of_the_rest: true };
+        let framed_len = |message: Message| {
+            let mut bytes = Vec::new();
+            frame::encode(&message, &mut bytes).map_or(0, |()| bytes.len() as u64)
+        };
+        attrs.messages(self.listing, self.ownership).map(framed_len).sum()
     }
 }
 

@@ -57,3 +57,20 @@ fn bytes_follow_the_changes() {
     assert!(reconcile(&old, &renamed) < 1200);
     assert!(reconcile(&[], &old) < 14 * old.len());
 }
+
+/// The entries then differ in too many places to list cheaply, yet in so few that an estimate can
+/// make it seem worth it.
+#[test]
+fn a_move_beside_some_changed_times_costs_little() {
+    let old = tree(|_, _| {});
+    for touched_one_in in [15, 20, 25, 30, 40] {
+        let new = tree(|at, entry| {
+            entry.attrs.mtime.seconds += i64::from(at % touched_one_in == 0);
+            if let Some(rest) = entry.path.strip(&Entry::example("d7/", 0).path) {
+                entry.path = Entry::example("elsewhere/", 0).path.join(rest);
+            }
+        });
+        let bytes = reconcile(&old, &new);
+        assert!(bytes < 2500, "{bytes} bytes if one in {touched_one_in} was touched");
+    }
+}
