@@ -15,9 +15,9 @@ use crate::sketch::erasure::{SolveError, System};
 use crate::sketch::field;
 use crate::sketch::fingerprint::{self, BlockFingerprint};
 
-/// For a file of at least this size the [`Prefixes`], about 2 MiB, are kept between rounds. A tuned
-/// value: for a smaller file they are quick to compute again.
-const MIN_SIZE_TO_KEEP_PREFIXES: u64 = 128 << 20;
+/// For a file of at least this size the [`Prefixes`], a 128th of its size and at most 2 MiB, are kept
+/// between rounds. Chosen: for a smaller file they take under a millisecond to compute again.
+const MIN_SIZE_TO_KEEP_PREFIXES: u64 = 4 << 20;
 
 /// What is known of old so far.
 pub struct Decoder {
@@ -107,7 +107,11 @@ impl Decoder {
                     self.search(new, prefixes.as_ref())?;
                 }
                 Err(failure) => {
-                    self.contradicted = failure == SolveError::Inconsistent;
+                    if failure == SolveError::Inconsistent {
+                        // Later requests leave out the matched blocks, and so the false one.
+                        self.pending.clear();
+                        self.contradicted = true;
+                    }
                     break;
                 }
             }

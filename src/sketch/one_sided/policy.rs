@@ -159,7 +159,7 @@ impl Gap {
 impl Decoder {
     /// The next request. `None` ends the rounds.
     pub fn next_request(&mut self, new_size: u64, budget: RoundBudget) -> Option<BucketRequest> {
-        if self.blocks.is_empty() || self.leaves.is_some() || self.contradicted {
+        if self.blocks.is_empty() || self.leaves.is_some() {
             return None;
         }
         let (gaps, rounds_left) = (self.gaps(new_size, budget), budget.rounds);

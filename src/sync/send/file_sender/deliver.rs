@@ -66,6 +66,8 @@ impl FileSender<'_> {
         for (file, pending) in pending {
             let pending =
                 pending.map_or(PendingFile::Fresh(Delta::whole(false), None), |pending| *pending);
+            let has_copies =
+                matches!(&pending, PendingFile::Fresh(delta, _) if !delta.copies.is_empty());
             match bundle_writer.add_file(
                 self.link,
                 file,
@@ -73,7 +75,10 @@ impl FileSender<'_> {
                 pending,
                 self.arrived.remove(&file),
             )? {
-                Ok(sent) => self.note_sent(file, sent),
+                Ok(sent) => {
+                    self.built.extend(has_copies.then_some(file));
+                    self.note_sent(file, sent);
+                }
                 Err(error) => match Stage::after_error(error) {
                     Stage::Unreadable(error) => unreadable.push((file, error)),
                     _ => continue,

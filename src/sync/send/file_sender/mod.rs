@@ -3,7 +3,7 @@
 mod deliver;
 mod receive_turn;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -54,6 +54,8 @@ pub struct FileSender<'a> {
     arrived: HashMap<u32, (u64, [u8; 8])>,
     /// Patches from memory that are too large to send before the receiver asks.
     reserved: HashMap<u32, Arc<Prepared>>,
+    /// The files that were delivered as deltas from rounds.
+    built: HashSet<u32>,
     passed: PassResult,
     memory_budget: MemoryBudget,
     /// What an unmatched byte costs after compression. `None` until a trial has been made.
@@ -74,7 +76,7 @@ impl<'a> FileSender<'a> {
         seed: Seed,
         start: u32,
     ) -> Self {
-        let (whole, file_states, arrived, reserved, passed) = Default::default();
+        let (whole, file_states, arrived, reserved, built, passed) = Default::default();
         let (attempt, memory_budget) = (0, MemoryBudget::new());
         Self {
             sender,
@@ -87,6 +89,7 @@ impl<'a> FileSender<'a> {
             file_states,
             arrived,
             reserved,
+            built,
             passed,
             memory_budget,
             byte_cost: None,
@@ -138,7 +141,7 @@ impl<'a> FileSender<'a> {
             link_rate: self.link.rate(),
             byte_cost: self.byte_cost.unwrap_or(RoundBudget::USUAL_BYTE_COST),
         };
-        let Self { sender, listing, seed, attempt, .. } = *self;
+        let Self { sender, listing, seed, attempt, ref built, .. } = *self;
         // Each patch from memory is tried only once. If it fails, the memory is wrong.
         let reserved = HashMap::<_, _>::from_iter(
             batch.iter().filter_map(|state| self.reserved.remove_entry(&state.0)),
@@ -172,7 +175,14 @@ impl<'a> FileSender<'a> {
                     }
                     (stage, Some(bytes)) => {
                         let seed = sketch_seed(&seed, file, attempt);
-                        stage.absorb(&bytes, &new, sender.options.sketching, &seed, budget)?
+                        stage.absorb(
+                            &bytes,
+                            &new,
+                            sender.options.sketching,
+                            &seed,
+                            budget,
+                            built.contains(&file),
+                        )?
                     }
                     (_, None) => Stage::Same(hash()?),
                 };
