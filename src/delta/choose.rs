@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::reuse;
 use crate::edit::{self, Edit, Match, ReadAt, Recovery};
 use crate::sketch::Seed;
-use crate::sketch::one_sided::{Decoder, Sketch, rounds};
+use crate::sketch::one_sided::{Decoder, rounds};
 
 /// A shorter copy costs more to encode than its bytes cost to send, so edits that are closer than
 /// this go as one run of literals. A tuned value.
@@ -19,10 +19,7 @@ const MIN_COPY_LEN: u64 = 10;
 const MAX_EDITS: u64 = 4096;
 /// The rounds to run when both versions are in memory. They cost no round trips, so this is a
 /// generous, chosen limit.
-const LOCAL_ROUNDS: u32 = 8;
-/// Rounds cost a few hundred bytes, so they are run only if they could save more than this. A tuned
-/// value.
-const MAX_BYTES_WITHOUT_ROUNDS: u64 = 1024;
+pub(super) const LOCAL_ROUNDS: u32 = 8;
 
 /// How a file was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,24 +80,11 @@ impl Delta {
         }
     }
 
-    /// Makes a delta from the sketch that the sender remembers of old. Returns `None` if the sketch
-    /// contradicts itself, or if rounds with the receiver could save much more.
-    pub fn from_memory(sketch: &Sketch, new: &dyn ReadAt) -> io::Result<Option<Self>> {
-        if let Some(old) = sketch.whole_file() {
-            let decoder = rounds::run_locally(&old, new, sketch.seed(), LOCAL_ROUNDS)?;
-            return Self::from_both(&old, new, decoder.matches()).map(Some);
-        }
-        let decoder = sketch.decode(new).map_err(io::Error::other)?;
-        if decoder.contradicted() {
-            return Ok(None);
-        }
-        let delta = Self::from_decoder(&decoder, new)?;
-        // Rounds can save at most the bytes of old that are still unknown.
-        let at_stake = delta.literal_len(new.size()).min(decoder.unknown_len());
-        Ok((at_stake <= MAX_BYTES_WITHOUT_ROUNDS).then_some(delta))
-    }
-
-    fn from_both(old: &dyn ReadAt, new: &dyn ReadAt, matches: &[Match]) -> io::Result<Self> {
+    pub(super) fn from_both(
+        old: &dyn ReadAt,
+        new: &dyn ReadAt,
+        matches: &[Match],
+    ) -> io::Result<Self> {
         let mut copies = normalise_copies(matches.to_vec());
         reuse::extend(&mut copies, old, new)?;
         // Copies that are in the same order in both versions give an upper bound on the distance.
@@ -122,7 +106,7 @@ impl Delta {
         Self::from_blocks(copies, new)
     }
 
-    fn from_blocks(matches: Vec<Match>, new: &dyn ReadAt) -> io::Result<Self> {
+    pub(super) fn from_blocks(matches: Vec<Match>, new: &dyn ReadAt) -> io::Result<Self> {
         let mut copies = normalise_copies(matches);
         copies.extend(reuse::repeats(&copies, new)?);
         let copies = normalise_copies(copies);
@@ -152,13 +136,13 @@ pub(crate) fn new_ranges(
     Ok(edit::uncovered(copies.into_iter(), new.size()))
 }
 
-fn literal_len(copies: &[Match], new_size: u64) -> u64 {
+pub(super) fn literal_len(copies: &[Match], new_size: u64) -> u64 {
     new_size.saturating_sub(copies.iter().map(|copy| copy.len).sum())
 }
 
 /// Sorts the matches by their offset in new, trims overlaps, and drops those that are then too
 /// short to be worth a copy.
-fn normalise_copies(mut matches: Vec<Match>) -> Vec<Match> {
+pub(super) fn normalise_copies(mut matches: Vec<Match>) -> Vec<Match> {
     matches.sort_by_key(|known| (known.new, std::cmp::Reverse(known.len)));
     let mut done = 0;
     matches.retain_mut(|known| {

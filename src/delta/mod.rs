@@ -27,7 +27,9 @@ mod choose;
 pub(crate) mod compress;
 pub(crate) mod pack;
 pub(crate) mod patch;
+mod remembered;
 mod reuse;
 
 pub(crate) use choose::{Delta, Method, new_ranges};
 pub use patch::{Error, apply_patch, write_patch};
+pub(crate) use remembered::Remembered;

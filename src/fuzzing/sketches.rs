@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::versions;
-use crate::delta::Delta;
+use crate::delta::{Delta, Remembered};
 use crate::edit::{self, ReadAt, Recovery};
 use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{BucketRequest, Purpose, RoundBudget, Sketch};
@@ -70,7 +70,7 @@ pub fn one_sided(input: &[u8]) -> bool {
             {
                 assert_eq!(Recovery::Edits(edits), edit::align(old, new, 3).unwrap());
             }
-            Delta::from_memory(&sketch, new).ok().flatten()
+            Remembered::from(sketch).advance(new).ok().flatten().map(|advance| advance.delta)
         }
         [ANSWERS, rest @ ..] => {
             let Ok((opening, rest)) = postcard::take_from_bytes(rest) else { return false };

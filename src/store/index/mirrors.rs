@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rusqlite::{Connection, OptionalExtension, Row, ToSql, params};
 
 use super::{Durability, Index, encode};
+use crate::delta::Remembered;
 use crate::edit::truncate_hash;
-use crate::sketch::one_sided::Sketch;
 use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
 
 /// The longest name that Linux takes.
@@ -159,15 +159,15 @@ impl Index {
         self.read(|index| index.prepare_cached(query)?.exists([sketch_key(hash)])) == Some(true)
     }
 
-    pub fn sketch(&self, hash: &[u8; 32]) -> Option<Sketch> {
+    pub fn sketch(&self, hash: &[u8; 32]) -> Option<Remembered> {
         let bytes: Vec<u8> = self.read(|index| {
             let mut query = index.prepare_cached("SELECT bytes FROM sketch WHERE key = ?")?;
             query.query_row([sketch_key(hash)], |row| row.get(0)).optional()
         })??;
-        Sketch::from_bytes(&bytes).ok().filter(|sketch| sketch.file_hash() == hash)
+        Remembered::from_bytes(&bytes).filter(|sketch| sketch.file_hash() == hash)
     }
 
-    pub fn save_sketches(&self, sketches: &[Arc<Sketch>]) {
+    pub fn save_sketches(&self, sketches: &[Remembered]) {
         if sketches.is_empty() {
             return;
         }

@@ -1,12 +1,12 @@
 //! What a sender remembers of a mirror: its listing, and a sketch of each file that is worth one.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::sent::Sent;
+use crate::delta::Remembered;
 use crate::edit::ReadAt;
 use crate::protocol::{Code, Failure, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};
@@ -291,8 +291,10 @@ impl Memory {
             })
             .collect();
             let _occupied = context.patch_cache.occupy();
-            let (rows, sketches): (Vec<Entry>, Vec<_>) =
-                batch.par_iter().map(|confirmed| self.row(sources, confirmed, quota)).unzip();
+            let (rows, sketches): (Vec<Entry>, Vec<_>) = batch
+                .par_iter()
+                .map(|confirmed| self.row(sources, context, confirmed, quota))
+                .unzip();
             // Removals go last, so that a renamed file's sketch is never without an entry.
             let last = confirmed.peek().is_none();
             let removed = if last { removed } else { &[] };
@@ -317,9 +319,10 @@ impl Memory {
     fn row(
         &self,
         sources: &Sources,
+        context: &Context,
         confirmed: &Confirmed,
         quota: SketchQuota,
-    ) -> (Entry, Option<Arc<Sketch>>) {
+    ) -> (Entry, Option<Remembered>) {
         let mut row = confirmed.entry.clone();
         if !row.is_file() {
             return (row, None);
@@ -337,12 +340,16 @@ impl Memory {
         (row.kind, row.attrs.mtime) = (Kind::File { size, hash: hash.map(Box::new) }, mtime);
         let sketch =
             hash.filter(|hash| room > 0 && !self.index.has_sketch(hash)).and_then(|hash| {
+                let kept = context.patch_cache.take_remembered(&hash);
+                if let Some(kept) = kept.filter(|kept| kept.fits(room)) {
+                    return Some(kept);
+                }
                 let file = file?;
                 let k = Some(Sketch::k_within(file.size(), room)).filter(|&k| k > 0)?;
                 let sketch =
                     Sketch::for_purpose(&file, &crate::net::random().into(), k, Purpose::Memory)
                         .ok()?;
-                (*sketch.file_hash() == hash).then(|| Arc::new(sketch))
+                (*sketch.file_hash() == hash).then(|| sketch.into())
             });
         (row, sketch)
     }

@@ -12,7 +12,7 @@ use super::Sender;
 use super::memory::Changes;
 use crate::delta::compress::Effort;
 use crate::delta::pack::Bundle;
-use crate::delta::{Delta, Method};
+use crate::delta::{Delta, Method, Remembered};
 use crate::edit::ReadAt;
 use crate::protocol::Sketching;
 use crate::store::LiveFile;
@@ -29,6 +29,7 @@ const FEW_FILES: usize = 64;
 /// memory against work that mirrors repeat.
 const KEPT_PATCHES: usize = 4096;
 const KEPT_BUNDLES: usize = 8;
+const KEPT_REMEMBERED: usize = 32;
 /// A bundle with more new bytes than this is not cached. Chosen to bound memory.
 const MAX_KEPT_BUNDLE: usize = 1 << 20;
 /// A patch with this many copies or more is not cached. Chosen to bound memory.
@@ -81,6 +82,8 @@ pub struct PatchCache {
     /// Held while patches or sketches are made, never while a link is waited for.
     patches: Mutex<HashMap<PatchKey, Option<Arc<Prepared>>>>,
     bundles: Mutex<HashMap<blake3::Hash, Arc<Vec<u8>>>>,
+    /// How the versions that patches lead to can be remembered without a new sketch, by their hashes.
+    remembered: Mutex<HashMap<[u8; 32], Remembered>>,
 }
 
 impl PatchCache {
@@ -135,6 +138,18 @@ impl PatchCache {
         made.into_iter().filter_map(|(file, prepared)| Some((file, prepared?))).collect()
     }
 
+    fn keep_remembered(&self, remembered: Remembered) {
+        let mut kept = self.remembered.lock();
+        if kept.len() >= KEPT_REMEMBERED {
+            kept.clear();
+        }
+        kept.insert(*remembered.file_hash(), remembered);
+    }
+
+    pub(super) fn take_remembered(&self, hash: &[u8; 32]) -> Option<Remembered> {
+        self.remembered.lock().remove(hash)
+    }
+
     pub(super) fn compress(&self, bundle: &Bundle, effort: Effort) -> io::Result<Arc<Vec<u8>>> {
         if bundle.literals.len() > MAX_KEPT_BUNDLE {
             return bundle.compress(effort).map(Arc::new);
@@ -164,12 +179,16 @@ fn prepare(
 ) -> io::Result<Option<Prepared>> {
     let new = sender.open_file(entry)?;
     let sketch = old_hash.and_then(|hash| sender.context.index.sketch(&hash));
-    let (hash, delta) = rayon::join(
-        || new.hash().map(|hash| new.held_still(&hash).then_some(hash)),
-        || sketch.as_ref().map(|sketch| Delta::from_memory(sketch, &new)).transpose(),
+    let (hash, advance) = rayon::join(
+        || new.hash(),
+        || sketch.as_ref().map(|sketch| sketch.advance(&new)).transpose(),
     );
-    let Some(hash) = hash? else { return Ok(None) };
-    let mut delta = match delta?.flatten() {
+    let hash = hash?;
+    if !new.held_still(&hash) {
+        return Ok(None);
+    }
+    let (delta, remembered) = advance?.flatten().map(|advance| advance.finish(hash)).unzip();
+    let mut delta = match delta {
         _ if old_hash == Some(hash) => Delta::identity(new.size()),
         Some(delta) => delta,
         None if old_hash.is_none() || new.size() <= WHOLE_CHANGED => Delta::whole(false),
@@ -183,6 +202,9 @@ fn prepare(
             Method::Edits { .. } => delta = Delta::whole(true),
             _ => return Ok(None),
         }
+    }
+    if let Some(remembered) = remembered.flatten().filter(|_| old_hash != Some(hash)) {
+        sender.context.patch_cache.keep_remembered(remembered);
     }
     Ok(Some(Prepared { delta, hash, file_size: new.file_size, mtime: new.mtime }))
 }

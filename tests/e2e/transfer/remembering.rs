@@ -24,6 +24,22 @@ fn a_remembered_change_takes_one_round_trip() {
 }
 
 #[test]
+fn a_large_file_keeps_its_sketch_through_small_changes() {
+    let (lab, _server, mut file) = mirrored(2 << 20);
+    push(&lab, "--remember");
+    for edits in 1..=4 {
+        file = [&scattered(&file, edits)[..], b"\n"].concat();
+        lab.write("src/file", &file);
+        let ran = push(&lab, "--remember");
+        assert_eq!((only_file(&ran).1, round_trips(&ran)), (Some(edits as u64 + 1), 1));
+        let index = rusqlite::Connection::open(lab.path("client/state/index-1.sqlite")).unwrap();
+        let stored: Vec<u8> =
+            index.query_one("SELECT bytes FROM sketch", [], |row| row.get(0)).unwrap();
+        assert!(stored.starts_with(b"edsyncr1"));
+    }
+}
+
+#[test]
 fn stale_damaged_or_deleted_state_only_costs_bytes() {
     let (lab, _server, old) = mirrored(300_000);
     let mishaps: [&dyn Fn(); 5] = [
