@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use super::args::Edsyncd;
 use super::output::say;
-use super::{logging, parse, runtime};
+use super::{allocator, logging, parse, runtime};
 use crate::config::Dirs;
 use crate::config::{Config, Mode};
 use crate::daemon::service;
@@ -23,6 +23,7 @@ pub fn edsyncd() -> ExitCode {
         Ok((args, _)) => args,
         Err(code) => return code.into(),
     };
+    allocator::return_freed_memory();
     logging::to_journal(args.verbose);
     run(args, inherited)
         .inspect_err(|failure| tracing::error!("{failure}"))

@@ -1,5 +1,6 @@
 //! Arguments and output. Help, manual pages and completions all come from the types in `args`.
 
+mod allocator;
 mod args;
 mod daemon;
 mod diff;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::printer::Printer;
 use super::{local_path, options, refuse};
-use crate::cli::{App, args};
+use crate::cli::{App, allocator, args};
 use crate::client;
 use crate::config::{Host, MirrorSpec, Mode, Watching};
 use crate::daemon::control;
@@ -19,6 +19,7 @@ use crate::protocol::{Code, Failure, Options, Result};
 use crate::sync::{Base, Sources};
 
 pub fn watch(app: &App, args: &args::Watch, matches: &ArgMatches) -> Result<u8> {
+    allocator::return_freed_memory();
     refuse("watch", &[(args.flags.dry_run, "-n; try `edsync push -n` first")])?;
     let (client, given) =
         (app.client()?, options(&args.flags, matches, std::slice::from_ref(&args.src))?);

@@ -21,6 +21,9 @@ use crate::tree::{self, Entry, RelPath};
 /// The record of a deleted path is dropped after this many days. A peer that returns later still
 /// learns of the deletion, through the ancestor. Chosen to bound the size of the history.
 const DELETIONS_KEPT_DAYS: u64 = 30;
+/// With more such records, the oldest days go sooner, but never today or yesterday. Chosen: a full
+/// pass holds them all in memory, in about 40 MB.
+const MAX_DELETIONS_KEPT: usize = 100_000;
 
 pub type Records = BTreeMap<RelPath, Record>;
 
@@ -128,8 +131,10 @@ impl History {
     /// All records, once those of old deletions are dropped.
     pub fn all_records(&self) -> Result<Records> {
         let mut rows = self.index.values_beneath(&self.rows, &RelPath::default());
+        let deletions = rows.values().filter(|row| row.record.summary.is_none());
+        let first_kept = first_day_kept(deletions.map(|row| row.day).collect(), today());
         let is_expired = |_: &RelPath, row: &mut DatedRecord| {
-            row.record.summary.is_none() && row.day + DELETIONS_KEPT_DAYS < today()
+            row.record.summary.is_none() && row.day < first_kept
         };
         self.forget(&Vec::from_iter(rows.extract_if(.., is_expired).map(|(path, _)| path)))?;
         Ok(rows.into_iter().map(|(path, row)| (path, row.record)).collect())
@@ -327,4 +332,24 @@ fn successor(
 
 fn today() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() / (24 * 3600))
+}
+
+/// The day from which on deletions are remembered, when they were made on `days`.
+fn first_day_kept(mut days: Vec<u64>, today: u64) -> u64 {
+    days.sort_unstable_by(|a, b| b.cmp(a));
+    let within_count = days.get(MAX_DELETIONS_KEPT).map_or(0, |too_many| too_many + 1);
+    within_count.clamp(today.saturating_sub(DELETIONS_KEPT_DAYS), today.saturating_sub(1))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn deletions_are_kept_for_a_month_unless_they_are_very_many() {
+        let daily = |count| (900..=1000).flat_map(|day| vec![day; count]).collect();
+        assert_eq!(first_day_kept(daily(10), 1000), 1000 - DELETIONS_KEPT_DAYS);
+        assert_eq!(first_day_kept(daily(MAX_DELETIONS_KEPT / 10), 1000), 991);
+        assert_eq!(first_day_kept(vec![999; 2 * MAX_DELETIONS_KEPT], 1000), 999);
+    }
 }
