@@ -76,6 +76,11 @@ fn describe(mirror: &Status) {
         mirror.state.name(),
         lag.unwrap_or_default()
     ));
+    match mirror.next_attempt_seconds {
+        Some(0.0) => say("  next attempt: now"),
+        Some(seconds) => say(format_args!("  next attempt: in {} s", seconds.ceil())),
+        None => {}
+    }
     if let Some((error, seconds)) = mirror.last_error.as_ref().zip(mirror.last_error_time) {
         let time =
             humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds));

@@ -3,16 +3,16 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Dirs, Host};
-use crate::net::quic;
+use crate::net::quic::Timing;
 use crate::net::ssh::SshProcess;
-use crate::net::{Carrier, Link, PeerId, WireBytes};
+use crate::net::{self, Absence, Approach, Carrier, Link, PeerId, WireBytes};
 use crate::protocol::{Code, Failure, Result};
 use crate::server::{Access, Server};
 use crate::sync::{Context, StartWatching};
@@ -32,6 +32,8 @@ pub struct Dialler {
     /// How the far end of a local mirror watches its folder.
     pub start_watching: Option<StartWatching>,
     connections: Arc<Mutex<HashMap<DialRoute, Weak<SharedConnection>>>>,
+    /// The daemons that are down. All mirrors of one share its attempts.
+    absences: Arc<Mutex<HashMap<DialRoute, Absence>>>,
 }
 
 /// What must last as long as a link.
@@ -50,6 +52,7 @@ impl Dialler {
             runtime,
             start_watching: None,
             connections: Arc::default(),
+            absences: Arc::default(),
         }
     }
 
@@ -84,10 +87,10 @@ impl Dialler {
                 Ok((link, Line { ssh: Some(session), ..Line::default() }))
             }
             Host::Peer { address, id, timing, .. } => {
+                let route = (address.clone(), *id, timing.keep_alive);
                 let shared = {
                     let mut connections = self.connections.lock();
-                    let slot =
-                        connections.entry((address.clone(), *id, timing.keep_alive)).or_default();
+                    let slot = connections.entry(route.clone()).or_default();
                     let shared = slot.upgrade().unwrap_or_default();
                     *slot = Arc::downgrade(&shared);
                     shared
@@ -95,9 +98,7 @@ impl Dialler {
                 let mut held = shared.lock().await;
                 let carrier = match held.clone().filter(Carrier::is_open) {
                     Some(carrier) => carrier,
-                    None => held
-                        .insert(quic::connect(address, &self.dirs.identity()?, *id, *timing).await?)
-                        .clone(),
+                    None => held.insert(self.connect_to_daemon(route, *timing).await?).clone(),
                 };
                 drop(held);
                 let mut link = Link::over_quic(carrier).await?;
@@ -105,6 +106,35 @@ impl Dialler {
                 Ok((link, Line { shared: Some(shared), ..Line::default() }))
             }
         }
+    }
+
+    /// While the daemon is down and no attempt is due, this repeats the last failure.
+    async fn connect_to_daemon(&self, route: DialRoute, timing: Timing) -> Result<Carrier> {
+        let (absence, start) = (self.absences.lock().get(&route).cloned(), Instant::now());
+        let approach = match &absence {
+            Some(absence) if start < absence.next_attempt => {
+                return Err(absence.unreached.failure.clone());
+            }
+            Some(absence) => absence.approach(start),
+            None => Approach::Direct,
+        };
+        let identity = self.dirs.identity()?;
+        let connected = net::connect(&route.0, &identity, route.1, timing, approach).await;
+        let absence = connected.as_ref().err().and_then(|unreached| {
+            Absence::after(absence.as_ref(), unreached, start, Instant::now())
+        });
+        match absence {
+            Some(absence) => self.absences.lock().insert(route, absence),
+            None => self.absences.lock().remove(&route),
+        };
+        Ok(connected?)
+    }
+
+    /// When to dial `host` again, if it is a daemon that is down.
+    pub fn next_attempt(&self, host: &Host) -> Option<Instant> {
+        let Host::Peer { address, id, timing, .. } = host else { return None };
+        let route = (address.clone(), *id, timing.keep_alive);
+        self.absences.lock().get(&route).map(|absence| absence.next_attempt)
     }
 
     /// Ends a link, and its connection unless another mirror uses it. Returns what that cost.

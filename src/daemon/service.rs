@@ -129,13 +129,13 @@ impl Service {
         let address = socket
             .local_addr()
             .map_err(|error| Code::Network.of("the socket is not usable", &error))?;
-        let endpoint = quic::listen(socket, &self.identity).map_err(|error| {
+        let listening = quic::listen(socket, &self.identity).map_err(|error| {
             Code::Network.of(format_args!("cannot listen on {address}"), &error)
         })?;
         tracing::info!("listening on {address}");
         self.stop_listening("the peer has moved to another address");
-        let accepting = tokio::spawn(self.listener.clone().run(endpoint.clone()));
-        self.port = Some(Port { configured, endpoint, accepting });
+        let accepting = tokio::spawn(self.listener.clone().run(listening.clone()));
+        self.port = Some(Port { configured, endpoint: listening.endpoint, accepting });
         Ok(())
     }
 

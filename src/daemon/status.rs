@@ -1,6 +1,6 @@
 //! How each mirror is doing, as `edsync status` and the metrics show it.
 
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -51,6 +51,9 @@ pub struct Status {
     /// What keeps the mirror from being in sync now. Each names a path and its cause.
     #[serde(default)]
     pub problems: Vec<String>,
+    /// How long until the next attempt, while the mirror is offline. It is 0 during an attempt.
+    #[serde(default)]
+    pub next_attempt_seconds: Option<f64>,
 }
 
 struct LiveStatus {
@@ -61,6 +64,8 @@ struct LiveStatus {
     /// When the mirror fell out of sync.
     behind_since: Option<Instant>,
     last_in_sync: Option<Instant>,
+    /// When the mirror will dial again, while it waits for that.
+    next_attempt: Option<Instant>,
 }
 
 /// Shared with a mirror's thread, which posts its status here and receives `edsync confirm`.
@@ -91,6 +96,7 @@ impl StatusHandle {
             bytes_saved: 0,
             conflicts,
             problems,
+            next_attempt_seconds: None,
         };
         let live = LiveStatus {
             status,
@@ -99,6 +105,7 @@ impl StatusHandle {
             carrier: None,
             behind_since: Some(Instant::now()),
             last_in_sync: None,
+            next_attempt: None,
         }
         .into();
         Self { live, subscription, confirmation: Notify::new(), confirmed: false.into() }
@@ -121,9 +128,12 @@ impl StatusHandle {
             .map(|since| since.elapsed())
             .unwrap_or_default();
         let bytes_saved = live.file_bytes.saturating_sub(live.status.wire_bytes.total());
+        let wait = live.next_attempt.map(|due| due.saturating_duration_since(Instant::now()));
+        let seconds = |time: Duration| time.as_millis() as f64 / 1000.0;
         Status {
             state,
-            lag_seconds: lag.as_millis() as f64 / 1000.0,
+            lag_seconds: seconds(lag),
+            next_attempt_seconds: (state == State::Offline).then(|| wait.map_or(0.0, seconds)),
             bytes_saved,
             ..live.status.clone()
         }
@@ -172,6 +182,10 @@ impl StatusHandle {
     pub(super) fn set_carrier(&self, carrier: Option<Carrier>, spent: WireBytes) {
         let mut live = self.live.lock();
         (live.carrier, live.status.wire_bytes) = (carrier, live.status.wire_bytes + spent);
+    }
+
+    pub(super) fn set_next_attempt(&self, due: Option<Instant>) {
+        self.live.lock().next_attempt = due;
     }
 
     pub(super) fn set_conflicts(&self, conflicts: Vec<String>) {

@@ -1,10 +1,14 @@
-//! A client's socket that leaves out the handshake's last padded datagram.
+//! A client's socket that leaves out padded datagrams which the handshake can do without.
 //!
 //! QUIC pads every datagram in which a client sends an Initial packet to 1,200 bytes, and quinn
 //! acknowledges the server's Initial in the datagram that ends the handshake. The server does not
 //! need that acknowledgement: the first Handshake packet makes it forget its Initial (RFC 9001,
 //! section 4.9.1). So quinn is shown the server's Initial alone, its answer is not sent, and only
 //! then does it get the rest. If that was the wrong datagram, it counts as lost and is sent again.
+//!
+//! While the server is silent, quinn repeats its first datagram twice at each timeout, and pads its
+//! close too. One copy each time is enough (RFC 9002, section 6.2.4), and a server that has never
+//! answered needs no close.
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor, IoSliceMut};
@@ -12,11 +16,15 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use quinn_proto::{DEFAULT_SUPPORTED_VERSIONS, FixedLengthConnectionIdParser, ProtectedHeader};
+
+/// Datagrams this close together belong to one timeout. quinn's first timeout takes three seconds.
+const SAME_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct SparingSocket {
@@ -27,6 +35,9 @@ pub struct SparingSocket {
 #[derive(Debug, Default)]
 struct FlightState {
     has_received: bool,
+    /// How many more datagrams may leave while nothing is received, and when the last one left.
+    unanswered_left: u32,
+    last_unanswered: Option<Instant>,
     /// The data that arrived with and after the server's Initial, held back from quinn.
     held: VecDeque<(RecvMeta, Vec<u8>)>,
     /// The reader's waker, set until quinn has answered the Initial.
@@ -35,8 +46,36 @@ struct FlightState {
 }
 
 impl SparingSocket {
-    pub fn new(inner: Arc<dyn AsyncUdpSocket>) -> Self {
-        Self { inner, state: Mutex::default() }
+    /// Sends at most `max_unanswered` datagrams until one is received.
+    pub fn new(inner: Arc<dyn AsyncUdpSocket>, max_unanswered: u32) -> Self {
+        let state = FlightState { unanswered_left: max_unanswered, ..FlightState::default() };
+        Self { inner, state: state.into() }
+    }
+
+    /// Once the result is dropped, nothing more is sent to a server that has never answered.
+    pub fn mute_on_drop(&self) -> impl Sized {
+        struct Mute<'a>(&'a SparingSocket);
+        impl Drop for Mute<'_> {
+            fn drop(&mut self) {
+                self.0.state.lock().unanswered_left = 0;
+            }
+        }
+        Mute(self)
+    }
+
+    fn send_unanswered(&self, state: &mut FlightState, transmit: &Transmit) -> io::Result<()> {
+        let mut sent = 0;
+        if state.unanswered_left > 0
+            && state.last_unanswered.is_none_or(|last| last.elapsed() > SAME_TIMEOUT)
+        {
+            sent = transmit.segment_size.unwrap_or(transmit.contents.len());
+            let contents = &transmit.contents[..sent];
+            self.inner.try_send(&Transmit { contents, segment_size: None, ..*transmit })?;
+            state.unanswered_left -= 1;
+            state.last_unanswered = Some(Instant::now());
+        }
+        state.unsent += (transmit.contents.len() - sent) as u64;
+        Ok(())
     }
 
     /// The bytes that quinn counts as sent, and that were not.
@@ -58,11 +97,14 @@ impl AsyncUdpSocket for SparingSocket {
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
         let answers = |_: &mut Waker| initial_len(transmit.contents).is_some();
         let mut state = self.state.lock();
+        if !state.has_received {
+            return self.send_unanswered(&mut state, transmit);
+        }
         let Some(reader) = state.waiting.take_if(answers) else {
             drop(state);
             return self.inner.try_send(transmit);
         };
-        state.unsent = transmit.contents.len() as u64;
+        state.unsent += transmit.contents.len() as u64;
         reader.wake();
         Ok(())
     }

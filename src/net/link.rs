@@ -3,13 +3,12 @@
 use std::future::pending;
 use std::time::{Duration, Instant};
 
-use quinn::Connection;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, BufReader};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::pace::Pace;
+use super::pace::{LOCAL_ROUND_TRIP, Pace};
 use super::{Carrier, quic, tls};
 use crate::protocol::states::ExchangeState;
 use crate::protocol::{Code, Failure, Message, Result, Revision, frame};
@@ -20,9 +19,6 @@ use crate::sketch::Seed;
 const BUFFER_SIZE: usize = 64 << 10;
 /// The buffer of an in-process pipe. Chosen: trades memory against thread switches.
 const LOCAL_PIPE_SIZE: usize = 1 << 20;
-/// Chosen bounds on QUIC's send buffer: enough to keep a link busy, without unbounded memory.
-const MIN_SEND_WINDOW: u64 = 32 << 10;
-const MAX_SEND_WINDOW: u64 = 16 << 20;
 /// The waits to read a peer's reason for aborting, and to send our last bytes. Both are chosen:
 /// they trade a useful error message against a prompt exit.
 const ABORT_READ_TIMEOUT: Duration = Duration::from_secs(5);
@@ -152,8 +148,21 @@ impl Link {
 
     /// The bytes a second that the link is thought to carry.
     pub fn rate(&self) -> u64 {
-        self.pace
-            .rate(self.carrier.quic.as_ref().map_or(self.round_trip_guess, Connection::min_rtt))
+        self.pace.rate(self.round_trip(), self.carrier.path_rate())
+    }
+
+    /// Whether [`Self::rate`] may be far off, and sending more would correct it.
+    pub fn is_rate_a_guess(&self) -> bool {
+        self.pace.is_guessing(self.round_trip(), self.carrier.path_rate())
+    }
+
+    /// Whether the peer is on this machine or its local network.
+    pub fn is_local(&self) -> bool {
+        self.round_trip() < LOCAL_ROUND_TRIP
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.carrier.base_rtt().unwrap_or(self.round_trip_guess)
     }
 
     pub fn send(&mut self, message: impl Into<Message>) -> Result<()> {
@@ -182,28 +191,17 @@ impl Link {
         let mut rest = &unsent[..];
         while !rest.is_empty() {
             self.awaits_answer = true;
-            if let Some(quic) = &self.carrier.quic {
-                let path = quic.stats().path;
-                // A small send window makes writes block on the link, which lets us measure its
-                // speed and report progress.
-                quic.set_send_window((3 * path.cwnd).clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW));
-                self.pace.follow_path(path.cwnd, path.rtt, quic.min_rtt());
-            }
-            let slice;
-            (slice, rest) = rest.split_at(self.pace.slice().min(rest.len()));
-            self.carrier.count_piped(if self.carrier.quic.is_none() { slice.len() } else { 0 }, 0);
-            let (delay, start) = (self.pace.delay(slice.len()), Instant::now());
-            let written = self.block(async |_, writer| {
+            let (len, start) = (self.pace.slice().min(rest.len()), Instant::now());
+            let delay = self.pace.delay();
+            let written = self.block(async |_, writer, carrier| {
                 if !delay.is_zero() {
                     sleep(delay).await;
                 }
-                writer.write_all(slice).await?;
-                writer.flush().await
+                carrier.write(writer, rest, len).await
             })?;
-            if written.is_err() {
-                return Err(self.explain_closed_stream());
-            }
-            self.pace.note(slice.len(), start.elapsed());
+            let Ok(len) = written else { return Err(self.explain_closed_stream()) };
+            self.pace.note(len, start.elapsed());
+            rest = &rest[len..];
         }
         self.mid_message = false;
         Ok(())
@@ -266,7 +264,7 @@ impl Link {
             self.flush()?;
         }
         self.round_trips += u32::from(std::mem::take(&mut self.awaits_answer));
-        match self.block(async |reader, _| reader.read(buffer).await)? {
+        match self.block(async |reader, _, _| reader.read(buffer).await)? {
             Ok(len @ 1..) => {
                 self.carrier.count_piped(0, if self.carrier.quic.is_none() { len } else { 0 });
                 Ok(len)
@@ -313,7 +311,7 @@ impl Link {
 
     fn block<T>(
         &mut self,
-        io: impl AsyncFnOnce(&mut BufReader<PipeReader>, &mut PipeWriter) -> T,
+        io: impl AsyncFnOnce(&mut BufReader<PipeReader>, &mut PipeWriter, &Carrier) -> T,
     ) -> Result<T> {
         let Self { runtime, reader, writer, carrier, idle_timeout, stall_limit, stop, .. } = self;
         let silence = async {
@@ -331,7 +329,7 @@ impl Link {
             tokio::select! {
                 biased;
                 () = stop.cancelled() => Err(stopped()),
-                value = io(reader, writer) => Ok(value),
+                value = io(reader, writer, carrier) => Ok(value),
                 failure = silence => Err(failure),
                 failure = stall => Err(failure),
             }

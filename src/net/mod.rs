@@ -1,17 +1,25 @@
 //! Reaching a peer. Whether over QUIC, an ssh channel or a pipe within the process, the result is
 //! a [`Link`], on which ordinary threads send and receive messages.
 
+mod absence;
 mod carrier;
 mod congestion;
+mod connect;
 mod first_flight;
 mod identity;
+mod knock;
 mod link;
+mod mtu;
 mod pace;
 pub mod quic;
 pub mod ssh;
+mod tail_loss;
+mod tap;
 mod tls;
 
+pub use absence::{Absence, with_jitter};
 pub use carrier::{Carrier, Cost, WireBytes};
+pub use connect::{Approach, connect, connect_to};
 pub use identity::{Identity, PeerId};
 pub use link::{Link, Woken};
 

@@ -1,6 +1,8 @@
-//! How fast to write, and how fast the link seems to be.
+//! How fast the user's limit lets us write, and how fast the link seems to be.
 
 use std::time::{Duration, Instant};
+
+use super::congestion::PathRate;
 
 /// The bytes on the wire per 100 bytes of data, with IP, UDP and QUIC headers and acknowledgements.
 const WIRE_PERCENT: u64 = 106;
@@ -10,11 +12,6 @@ const BURST_TIME: Duration = Duration::from_millis(100);
 const BURST_BYTES: u64 = 3 * PACKET;
 /// The stream bytes in a 1,200-byte QUIC packet, leaving room for headers and an acknowledgement.
 const PACKET: u64 = 1150;
-/// A link is *thin* if it carries fewer bytes a second than this and its round trip is above
-/// `THIN_ROUND_TRIP`. quinn sends ten packets at once and then pauses, which alternately overflows
-/// and idles such a link, so there we space the packets ourselves. Both limits are chosen.
-const THIN_RATE: u64 = 256 << 10;
-const THIN_ROUND_TRIP: Duration = Duration::from_millis(20);
 /// The size of one write when no rate applies. Chosen: trades fewer writes against prompt updates.
 const UNPACED_SLICE: u64 = 256 << 10;
 /// Paced writes a second. Chosen: trades smooth sending against timer wake-ups.
@@ -27,13 +24,14 @@ const FADE_AFTER: Duration = Duration::from_secs(20);
 /// `MIN_MEASURED_BYTES`. Both are chosen: shorter samples mostly measure buffers.
 const MIN_MEASURED_TIME: Duration = Duration::from_millis(250);
 const MIN_MEASURED_BYTES: u64 = 4 << 20;
+/// A shorter round trip means a local network. There the processors set the pace, so what
+/// congestion control measures says nothing of the link. Chosen.
+pub const LOCAL_ROUND_TRIP: Duration = Duration::from_millis(3);
 
 #[derive(Default)]
 pub struct Pace {
     /// Bytes a second on the wire.
     pub limit: Option<u64>,
-    /// The rate of the congestion window, on a thin link.
-    smooth: Option<u64>,
     /// The time at which the allowed rate will have covered everything written so far.
     paid_until: Option<Instant>,
     written: u64,
@@ -41,14 +39,8 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub fn follow_path(&mut self, window: u64, round_trip: Duration, min_rtt: Duration) {
-        // A quarter more than the window, so that it can grow.
-        let rate = (1.25 * window as f64 / round_trip.as_secs_f64()) as u64;
-        self.smooth = (rate < THIN_RATE && min_rtt > THIN_ROUND_TRIP).then_some(rate);
-    }
-
     fn allowed(&self) -> Option<u64> {
-        self.limit.into_iter().chain(self.smooth).min().map(|rate| rate.max(1))
+        self.limit.map(|rate| rate.max(1))
     }
 
     /// How much to write at once.
@@ -58,17 +50,19 @@ impl Pace {
         }) as usize
     }
 
-    /// How long to wait before writing `len` bytes.
-    pub fn delay(&mut self, len: usize) -> Duration {
+    /// How long to wait before the next write.
+    pub fn delay(&mut self) -> Duration {
         let (Some(rate), now) = (self.allowed(), Instant::now()) else { return Duration::ZERO };
-        let time_for = |bytes: u64| Duration::from_micros(bytes * WIRE_PERCENT * 10_000 / rate);
-        let earliest = now.checked_sub(BURST_TIME.max(time_for(BURST_BYTES))).unwrap_or(now);
+        let earliest = now.checked_sub(BURST_TIME.max(time_for(BURST_BYTES, rate))).unwrap_or(now);
         let start = self.paid_until.map_or(earliest, |until| until.max(earliest));
-        self.paid_until = Some(start + time_for(len as u64));
-        start.saturating_duration_since(now)
+        self.paid_until.insert(start).saturating_duration_since(now)
     }
 
+    /// Notes a write of `len` bytes.
     pub fn note(&mut self, len: usize, blocked: Duration) {
+        if let (Some(rate), Some(until)) = (self.allowed(), &mut self.paid_until) {
+            *until += time_for(len as u64, rate);
+        }
         (self.written, self.blocked) = (self.written + len as u64, self.blocked + blocked);
         // Old observations fade, so that a link that changes is followed.
         if self.blocked > FADE_AFTER {
@@ -77,17 +71,33 @@ impl Pace {
     }
 
     /// The link's estimated bytes a second. This is measured once enough has been written or writes
-    /// have blocked long enough. Until then it is a guess from the round-trip time.
-    pub fn rate(&self, round_trip: Duration) -> u64 {
-        let guess = match round_trip.as_millis() {
-            ..3 => 50 << 20,
-            3..25 => 4 << 20,
-            25..120 => 512 << 10,
-            _ => 32 << 10,
+    /// have blocked long enough. Until then it is a guess from the round-trip time. Both are too low
+    /// while a long path is being filled, so what congestion control has seen can raise them.
+    pub fn rate(&self, round_trip: Duration, path: PathRate) -> u64 {
+        let (PathRate::AtLeast(seen) | PathRate::Measured(seen)) = path;
+        let (guess, seen) = match round_trip.as_millis() {
+            _ if round_trip < LOCAL_ROUND_TRIP => (50 << 20, 0),
+            ..25 => (4 << 20, seen),
+            25..120 => (512 << 10, seen),
+            _ => (32 << 10, seen),
         };
-        let measured = (self.written as f64 / self.blocked.as_secs_f64()) as u64;
-        let is_reliable =
-            self.blocked > 4 * round_trip + MIN_MEASURED_TIME || self.written > MIN_MEASURED_BYTES;
-        (if is_reliable { measured } else { guess }).min(self.limit.unwrap_or(u64::MAX))
+        self.measured(round_trip).unwrap_or(guess).max(seen).min(self.limit.unwrap_or(u64::MAX))
     }
+
+    pub fn is_guessing(&self, round_trip: Duration, path: PathRate) -> bool {
+        matches!(path, PathRate::AtLeast(_))
+            && round_trip >= LOCAL_ROUND_TRIP
+            && self.limit.is_none()
+            && self.measured(round_trip).is_none()
+    }
+
+    fn measured(&self, round_trip: Duration) -> Option<u64> {
+        (self.blocked > 4 * round_trip + MIN_MEASURED_TIME || self.written > MIN_MEASURED_BYTES)
+            .then(|| (self.written as f64 / self.blocked.as_secs_f64()) as u64)
+    }
+}
+
+/// How long `bytes` of data take on the wire at `rate`.
+fn time_for(bytes: u64, rate: u64) -> Duration {
+    Duration::from_micros(bytes * WIRE_PERCENT * 10_000 / rate)
 }

@@ -6,17 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::{
-    AckFrequencyConfig, AsyncUdpSocket, Connection, ConnectionError, Endpoint, EndpointConfig,
-    Runtime, TokioRuntime, TransportConfig, TransportErrorCode,
+    AsyncUdpSocket, Connection, ConnectionError, Endpoint, EndpointConfig, Runtime, TokioRuntime,
+    TransportConfig, TransportErrorCode,
 };
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::{Domain, Socket, Type};
-use tokio::time::{sleep, timeout};
 
-use super::first_flight::SparingSocket;
+use super::tap::TappedSocket;
 pub use super::tls::peer_of;
-use super::{Carrier, Identity, PeerId, congestion, tls};
-use crate::protocol::{Code, Failure, Result};
+use super::{Identity, congestion, mtu, tls};
+use crate::protocol::{Code, Failure};
 
 /// An arbitrary unprivileged port.
 pub const DEFAULT_PORT: u16 = 7873;
@@ -45,8 +44,10 @@ const SOCKET_BUFFER: usize = 4 << 20;
 /// the memory that strangers can use at 64 MiB.
 const MAX_PENDING_HANDSHAKES: usize = 1024;
 const HANDSHAKE_BUFFER: u64 = 64 << 10;
-/// The wait for an ICMP error after a probe. Chosen: longer than a satellite round trip.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The least time between two stateless resets, to all clients together. A reset may be as large as
+/// the packet that it answers, and a whole window of packets may be in flight. Chosen: trades those
+/// bytes against answering the knocks of many clients after a restart.
+pub(super) const RESET_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How a client keeps an idle link alive, and when it gives up on a silent one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,20 +69,28 @@ impl Timing {
     }
 }
 
-fn transport(idle: Duration, keep_alive: Option<Duration>, streams: u32) -> Arc<TransportConfig> {
-    let mut acks = AckFrequencyConfig::default();
-    acks.ack_eliciting_threshold(congestion::ACK_THRESHOLD.into())
-        .max_ack_delay(Some(congestion::MAX_ACK_DELAY));
+/// `largest` is the size of datagram that a bulk transfer probes for.
+pub(super) fn client_transport(timing: Timing, largest: u16) -> Arc<TransportConfig> {
+    let idle = timing
+        .keep_alive
+        .map_or(MAX_IDLE, |every| timing.idle_timeout().max(HANDSHAKE_TIMEOUT) + every);
+    transport(idle, timing.keep_alive, 0, largest)
+}
+
+fn transport(
+    idle: Duration,
+    keep_alive: Option<Duration>,
+    streams: u32,
+    largest: u16,
+) -> Arc<TransportConfig> {
     let mut config = TransportConfig::default();
+    congestion::configure(&mut config);
+    mtu::configure(&mut config, largest);
     config
         .max_idle_timeout(idle.min(MAX_IDLE).try_into().ok())
         .keep_alive_interval(keep_alive)
         // A shorter guess sends the handshake twice on a satellite link.
         .initial_rtt(Duration::from_secs(1))
-        // Probes cost 4 kB or more, and save only 1% of a bulk transfer.
-        .mtu_discovery_config(None)
-        .ack_frequency_config(Some(acks))
-        .congestion_controller_factory(Arc::new(congestion::BoundedFactory))
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .stream_receive_window(RECEIVE_WINDOW.into())
@@ -106,15 +115,15 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-fn wrap(socket: UdpSocket) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+pub(super) fn wrap(socket: UdpSocket) -> io::Result<Arc<TappedSocket>> {
     // A burst that overflows the socket is sent twice. The system may grant less than this.
     let buffers = socket2::SockRef::from(&socket);
     let _ =
         (buffers.set_recv_buffer_size(SOCKET_BUFFER), buffers.set_send_buffer_size(SOCKET_BUFFER));
-    TokioRuntime.wrap_udp_socket(socket)
+    Ok(Arc::new(TappedSocket::new(TokioRuntime.wrap_udp_socket(socket)?)))
 }
 
-fn endpoint(
+pub(super) fn endpoint(
     socket: Arc<dyn AsyncUdpSocket>,
     mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
@@ -125,12 +134,19 @@ fn endpoint(
     Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
 }
 
-pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
+/// A server's endpoint, with the socket beneath it.
+#[derive(Clone)]
+pub struct Listening {
+    pub endpoint: Endpoint,
+    pub(super) socket: Arc<TappedSocket>,
+}
+
+pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Listening> {
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(
         tls::server(identity).map_err(io::Error::other)?,
     ));
     server
-        .transport_config(transport(MAX_IDLE, None, MAX_STREAMS))
+        .transport_config(transport(MAX_IDLE, None, MAX_STREAMS, mtu::MAX_DATAGRAM))
         .max_incoming(MAX_PENDING_HANDSHAKES)
         .incoming_buffer_size(HANDSHAKE_BUFFER);
     server.validation_token.sent(0);
@@ -138,110 +154,9 @@ pub fn listen(socket: UdpSocket, identity: &Identity) -> io::Result<Endpoint> {
     let reset_key = blake3::derive_key("edsync stateless reset", &identity.0);
     let mut config =
         EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
-    // A reset is as large as the packet that it answers, and a whole window of packets may be in
-    // flight, so resets are rate-limited. The limit is shared by all clients, so after a restart
-    // those that were sending find out one at a time.
-    config.min_reset_interval(Duration::from_millis(500));
-    endpoint(wrap(socket)?, config, Some(server))
-}
-
-fn wildcard_for(address: SocketAddr) -> SocketAddr {
-    if address.is_ipv6() {
-        (Ipv6Addr::UNSPECIFIED, 0).into()
-    } else {
-        (Ipv4Addr::UNSPECIFIED, 0).into()
-    }
-}
-
-/// `host` may end in a port. Its name is resolved anew on every call.
-pub async fn connect(
-    host: &str,
-    identity: &Identity,
-    server: PeerId,
-    timing: Timing,
-) -> Result<Carrier> {
-    let resolved = match tokio::net::lookup_host(host).await {
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-            tokio::net::lookup_host((host.trim_matches(['[', ']']), DEFAULT_PORT))
-                .await
-                .map(Vec::from_iter)
-        }
-        _ if host.parse::<Ipv6Addr>().is_ok() => {
-            tokio::net::lookup_host((host, DEFAULT_PORT)).await.map(Vec::from_iter)
-        }
-        resolved => resolved.map(Vec::from_iter),
-    };
-    let addresses = resolved
-        .map_err(|error| Code::Network.of(format_args!("cannot resolve {host}"), &error))?;
-    let mut failure = Code::Network.because(format_args!("{host} has no address"));
-    let timeout_per_address =
-        timing.timeout.unwrap_or(HANDSHAKE_TIMEOUT) / addresses.len().clamp(1, 3) as u32;
-    for address in addresses {
-        let silent = if timing.timeout.is_some() { Code::Timeout } else { Code::Network };
-        failure = match timeout(timeout_per_address, connect_to(address, identity, server, timing))
-            .await
-        {
-            Ok(Ok(carrier)) => return Ok(carrier),
-            Ok(Err(failure)) if failure.code == Code::Refused => return Err(failure),
-            Ok(Err(failure)) => failure,
-            Err(_) => silent.because(format_args!(
-                "no answer from {address}; is edsyncd running there, and its UDP port open?"
-            )),
-        };
-    }
-    Err(failure)
-}
-
-pub async fn connect_to(
-    address: SocketAddr,
-    identity: &Identity,
-    server: PeerId,
-    timing: Timing,
-) -> Result<Carrier> {
-    let failed = |error: &dyn std::fmt::Display| {
-        Code::Network.because(format_args!("cannot reach {address}: {error}"))
-    };
-    let socket = bind(wildcard_for(address)).and_then(wrap).map_err(|error| failed(&error))?;
-    let socket = Arc::new(SparingSocket::new(socket));
-    let endpoint = endpoint(socket.clone(), EndpointConfig::default(), None);
-    let mut config = quinn::ClientConfig::new(Arc::new(
-        tls::client(identity, server).map_err(|error| failed(&error))?,
-    ));
-    let idle = timing
-        .keep_alive
-        .map_or(MAX_IDLE, |every| timing.idle_timeout().max(HANDSHAKE_TIMEOUT) + every);
-    config.transport_config(transport(idle, timing.keep_alive, 0));
-    let connecting =
-        endpoint.map_err(|error| failed(&error))?.connect_with(config, address, "edsync");
-    let closed = async {
-        // Probing sooner would cost every connection over a long link an extra packet.
-        let mut wait = Duration::from_millis(700);
-        loop {
-            sleep(wait).await;
-            if let Some(error) = refusal(address).await {
-                return error;
-            }
-            wait *= 2;
-        }
-    };
-    let connecting = connecting.map_err(|error| failed(&error))?;
-    let absent = |error| Code::Network.of(format_args!("no edsyncd answers at {address}"), &error);
-    let connection = tokio::select! {
-        connected = connecting => connected.map_err(|error| explain(&error, address))?,
-        error = closed => return Err(absent(error)),
-    };
-    Ok(Carrier::over(connection, socket.unsent()))
-}
-
-/// Probes `address`, and returns the error if nothing listens there. quinn's own socket does not
-/// report such errors.
-pub(super) async fn refusal(address: SocketAddr) -> Option<io::Error> {
-    let socket = tokio::net::UdpSocket::bind(wildcard_for(address)).await.ok()?;
-    if let Err(error) = async { socket.connect(address).await.and(socket.send(&[0]).await) }.await {
-        return Some(error);
-    }
-    timeout(PROBE_TIMEOUT, socket.ready(tokio::io::Interest::ERROR)).await.ok()?.ok()?;
-    socket.take_error().ok()?
+    config.min_reset_interval(RESET_INTERVAL);
+    let socket = wrap(socket)?;
+    Ok(Listening { endpoint: endpoint(socket.clone(), config, Some(server))?, socket })
 }
 
 /// Ends a connection, and tells the peer why.

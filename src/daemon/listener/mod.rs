@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use quinn::{Connecting, Endpoint};
+use quinn::Connecting;
 use registry::{Registry, Ticket};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -16,7 +16,8 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::net::{Carrier, Link, PeerId, quic};
+use crate::net::quic::{self, Listening};
+use crate::net::{Carrier, Link, PeerId};
 use crate::protocol::{Code, Failure};
 use crate::server::{Access, Server};
 use crate::sync::{Context, HeldFolders, LOCK_POLL};
@@ -86,7 +87,8 @@ impl Listener {
     }
 
     /// Returns when the endpoint is closed, or its socket has failed.
-    pub async fn run(self, endpoint: Endpoint) {
+    pub async fn run(self, listening: Listening) {
+        let endpoint = &listening.endpoint;
         while let Some(incoming) = endpoint.accept().await {
             // quinn keeps a connection for up to a minute after it was closed, so those count too.
             let unauthenticated =
@@ -105,18 +107,24 @@ impl Listener {
             {
                 incoming.refuse();
             } else if let Ok(connecting) = incoming.accept() {
-                tokio::spawn(self.clone().connection(connecting, self.handshakes.enter(address)));
+                let handshake = self.handshakes.enter(address);
+                tokio::spawn(self.clone().connection(connecting, handshake, listening.clone()));
             }
         }
     }
 
-    async fn connection(mut self, connecting: Connecting, handshake: Ticket<IpAddr>) {
+    async fn connection(
+        mut self,
+        connecting: Connecting,
+        handshake: Ticket<IpAddr>,
+        listening: Listening,
+    ) {
         let Ok(Ok(connection)) = timeout(quic::HANDSHAKE_TIMEOUT, connecting).await else { return };
         drop(handshake);
         let (Some(id), address) = (quic::peer_of(&connection), connection.remote_address()) else {
             return;
         };
-        let carrier = Carrier::from(connection);
+        let carrier = Carrier::accepted(connection, &listening);
         let rights = |config: &Config| {
             config.name_of(id).map(|name| (name.to_owned(), Access::of_peer(config, name)))
         };

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::status::{State, StatusHandle};
 use crate::client::{Dialler, mirror_id};
 use crate::config::{MirrorSpec, Mode, Remote};
-use crate::net::{Cost, WireBytes};
+use crate::net::{Cost, WireBytes, with_jitter};
 use crate::protocol::report::Report;
 use crate::protocol::{Code, Failure, Guard, Job, Options, Result};
 use crate::store::{MirrorId, resolved_argument};
@@ -22,8 +22,8 @@ use crate::watch::Watcher;
 /// The first wait before dialling again, which doubles after each failure. Chosen: trades quick
 /// recovery from a brief outage against wasted handshakes.
 const MIN_BACK_OFF: Duration = Duration::from_millis(250);
-/// The longest wait after a lost link. Chosen: trades lag after a long outage against traffic
-/// during it.
+/// The longest wait after a lost link, unless the dialler knows that the peer is down. Chosen:
+/// trades lag after a long outage against traffic during it.
 const MAX_BACK_OFF: Duration = Duration::from_secs(60);
 /// The longest wait after any other failure, such as a refusal. Chosen: each handshake costs 3 kB,
 /// so a peer that keeps refusing costs 12 kB an hour.
@@ -33,8 +33,6 @@ const MAX_WAIT_AFTER_REFUSAL: Duration = Duration::from_secs(900);
 const STABLE_CONNECTION: Duration = Duration::from_secs(20);
 /// The wait after a failure on this machine. Chosen: short, since trying again costs no bytes.
 const LOCAL_RETRY: Duration = Duration::from_secs(1);
-/// A random byte divided by this is a fraction below a quarter.
-const JITTER_DIVISOR: u32 = 4 * 256;
 
 /// Called with each pass and its cost, and with each failure. Returning false for a failure ends
 /// the mirror.
@@ -152,19 +150,21 @@ impl Mirror {
             {
                 back_off = MIN_BACK_OFF;
             }
-            // Add up to 25% of jitter, so that mirrors do not all reconnect at once.
-            let mut wait =
-                back_off + back_off * u32::from(crate::net::random::<1>()[0]) / JITTER_DIVISOR;
+            let mut wait = with_jitter(back_off);
             back_off =
                 (2 * back_off).min(if lost_link { MAX_BACK_OFF } else { MAX_WAIT_AFTER_REFUSAL });
             if !dialled && !lost_link && failure.code != Code::Refused {
                 // The failure is local, so there is no need to back off.
                 (wait, back_off) = (LOCAL_RETRY, MIN_BACK_OFF);
+            } else if let Some(due) = self.dialler.next_attempt(&self.remote.host) {
+                (wait, back_off) = (due.saturating_duration_since(Instant::now()), MIN_BACK_OFF);
             }
+            self.status_handle.set_next_attempt(Some(Instant::now() + wait));
             let waiting = async {
                 tokio::time::timeout(wait, self.status_handle.confirmation.notified()).await
             };
             self.dialler.runtime.block_on(self.stop.run_until_cancelled(waiting));
+            self.status_handle.set_next_attempt(None);
         }
     }
 

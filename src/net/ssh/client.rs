@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::{SshGreeting, USE_CHANNEL, seed};
 use crate::net::quic::{self, Timing};
-use crate::net::{Identity, Link};
+use crate::net::{Identity, Link, connect_to};
 use crate::protocol::{Code, Failure, Result, VERSION};
 
 /// An ssh login takes at least this many round trips, so its duration bounds the round-trip time.
@@ -141,7 +141,7 @@ impl Ssh {
         };
         let over_quic = async {
             let address = udp_address(host_name, &server).await.filter(|_| server.port != 0)?;
-            Link::over_quic(quic::connect_to(address, &identity, server.id, timing).await.ok()?)
+            Link::over_quic(connect_to(address, &identity, server.id, timing).await.ok()?)
                 .await
                 .ok()
         };

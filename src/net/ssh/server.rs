@@ -3,11 +3,11 @@
 use std::future::pending;
 use std::net::{IpAddr, Ipv6Addr};
 
-use quinn::{Endpoint, Incoming};
+use quinn::Incoming;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{SshGreeting, USE_CHANNEL, seed};
-use crate::net::{Identity, Link, PeerId, quic};
+use crate::net::{Carrier, Identity, Link, PeerId, quic};
 use crate::protocol::{Code, Failure, Result, VERSION};
 
 /// QUIC handshakes in progress at once. Chosen: bounds the work that strangers can cause.
@@ -30,10 +30,10 @@ pub async fn accept() -> Result<Link> {
             &identity,
         )
     };
-    let endpoint = (client.port != 0).then(listen).and_then(Result::ok);
-    let port = endpoint
+    let listening = (client.port != 0).then(listen).and_then(Result::ok);
+    let port = listening
         .as_ref()
-        .and_then(|endpoint| endpoint.local_addr().ok())
+        .and_then(|listening| listening.endpoint.local_addr().ok())
         .map_or(0, |local| local.port());
     let address = reached.map_or([0; 16], |address| match address {
         IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
@@ -50,7 +50,7 @@ pub async fn accept() -> Result<Link> {
     }
 
     let link = tokio::select! {
-        link = over_quic(endpoint, client.id) => link,
+        link = over_quic(listening, client.id) => link,
         choice = input.read_u8() => {
             if choice.map_err(broken)? != USE_CHANNEL {
                 return Err(Failure::peer("an unknown choice of transport"));
@@ -71,19 +71,20 @@ pub async fn accept() -> Result<Link> {
 }
 
 /// Returns the first link that `client` opens. Connections from anyone else are dropped.
-async fn over_quic(endpoint: Option<Endpoint>, client: PeerId) -> Link {
-    let Some(endpoint) = endpoint else { return pending().await };
-    let attempt = async move |incoming: Incoming| {
+async fn over_quic(listening: Option<quic::Listening>, client: PeerId) -> Link {
+    let Some(listening) = listening else { return pending().await };
+    let attempt = async move |incoming: Incoming, listening: quic::Listening| {
         let connection =
             tokio::time::timeout(quic::HANDSHAKE_TIMEOUT, incoming).await.ok()?.ok()?;
         (quic::peer_of(&connection)? == client).then_some(())?;
-        Link::over_quic(connection.into()).await.ok()
+        Link::over_quic(Carrier::accepted(connection, &listening)).await.ok()
     };
     let mut attempts = tokio::task::JoinSet::new();
     loop {
         tokio::select! {
-            Some(incoming) = endpoint.accept(), if attempts.len() < MAX_ATTEMPTS => {
-                attempts.spawn(async move { attempt(incoming).await });
+            Some(incoming) = listening.endpoint.accept(), if attempts.len() < MAX_ATTEMPTS => {
+                let listening = listening.clone();
+                attempts.spawn(async move { attempt(incoming, listening).await });
             }
             Some(attempt) = attempts.join_next() => if let Ok(Some(link)) = attempt {
                 return link;

@@ -6,6 +6,7 @@ mod differential;
 mod disks;
 mod interruptions;
 mod names;
+pub mod network;
 mod sources;
 mod ssh;
 pub mod sshd;

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
-use super::tools::{find, has, is_root, sh, unshare};
+use super::network::{dropping, in_own_network};
+use super::tools::{find, has, is_root, sh};
 use crate::support::{EDSYNC, Lab, Ran};
 
 /// A lab whose folder `host` is the home folder there. The port is ours, and each connection gets
@@ -103,17 +104,7 @@ impl Drop for Sshd {
 
 /// Runs the present test once more, in a network of its own whose firewall silently drops UDP.
 pub fn with_udp_blocked(test: impl FnOnce()) {
-    const INSIDE: &str = "EDSYNC_TEST_UDP_IS_BLOCKED";
-    if std::env::var_os(INSIDE).is_some() {
-        return test();
+    if has(&["sshd"]) {
+        in_own_network(&dropping("meta l4proto udp"), test);
     }
-    let Some(mut command) = has(&["ip", "nft", "sshd"]).then(|| unshare("--net")).flatten() else {
-        return;
-    };
-    let script = r#"ip link set lo up
-        nft 'table inet wall { chain in { type filter hook input priority 0; meta l4proto udp drop; }; }'
-        exec "$0" --exact "$1""#;
-    command.args(["sh", "-ec", script]).arg(std::env::current_exe().unwrap());
-    let ran = Ran::of(command.arg(std::thread::current().name().unwrap()).env(INSIDE, "1"));
-    assert!(ran.stdout.contains("ok. 1 passed"), "{}{}", ran.stdout, ran.stderr);
 }

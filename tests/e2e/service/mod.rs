@@ -5,6 +5,7 @@ mod guards;
 mod lifecycle;
 mod links;
 mod mirrors;
+mod paths;
 mod relay;
 mod restoring;
 mod single_pass;

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 
 use edsync::net::quic::{self, Timing};
-use edsync::net::{Identity, Link};
+use edsync::net::{Approach, Carrier, Identity, Link, connect, connect_to};
 use edsync::protocol::listing::ListWriter;
 use edsync::protocol::{Begin, Extent, Failure, Hello, Job, Message, Offer, Options, VERSION};
 use edsync::tree::{Attrs, Entry, Kind, Ownership, PathSet, RelPath};
@@ -25,8 +25,8 @@ impl Peer {
     pub fn connect(&self, lab: &Lab, server: &Process) -> Link {
         let (address, id) = (server.address(), lab.id("server").parse().unwrap());
         let link = async {
-            Link::over_quic(quic::connect(&address, &self.identity, id, Timing::default()).await?)
-                .await
+            let (timing, approach) = (Timing::default(), Approach::Direct);
+            Link::over_quic(connect(&address, &self.identity, id, timing, approach).await?).await
         };
         self.runtime.block_on(link).unwrap()
     }
@@ -46,7 +46,7 @@ impl Peer {
     pub fn dial(&self, address: SocketAddr) {
         let identity = self.identity.clone();
         self.runtime.spawn(async move {
-            quic::connect_to(address, &identity, identity.id(), Timing::default()).await
+            connect_to(address, &identity, identity.id(), Timing::default()).await
         });
     }
 
@@ -64,12 +64,13 @@ impl Peer {
             socket.local_addr().unwrap()
         ))
         .ok();
-        let endpoint =
+        let listening =
             self.runtime.block_on(async { quic::listen(socket, &self.identity) }).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let accept = async {
-                    Link::over_quic(endpoint.accept().await.unwrap().await.unwrap().into()).await
+                    let connection = listening.endpoint.accept().await.unwrap().await.unwrap();
+                    Link::over_quic(Carrier::accepted(connection, &listening)).await
                 };
                 let mut link = self.runtime.block_on(accept).unwrap();
                 link.receive_bytes(&mut [0]).unwrap();
