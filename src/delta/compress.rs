@@ -37,6 +37,13 @@ const FREE_MILLIS_IN_BULK: u64 = 135;
 /// Fewer literals than this are sent as they are, since a zstd frame's headers would use up any
 /// gain. A tuned value.
 const MIN_COMPRESSED_LEN: usize = 12;
+/// What compression usually divides the literals by. A tuned value.
+pub(crate) const ASSUMED_RATIO: u64 = 3;
+/// The slowest levels take as long on random bytes as on any. So from this many literals on, they
+/// run only if `TRIAL_LEVEL` gains anything at all. Chosen: fewer take under a tenth of a second.
+const MIN_TRIED_LEN: usize = 256 << 10;
+/// Chosen: it takes a fiftieth of the time of level 19.
+const TRIAL_LEVEL: i32 = 3;
 
 /// What decides the compression level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,15 +62,20 @@ impl Effort {
         self.link_rate.saturating_mul(128).clamp(1 << 20, MAX_LITERALS as u64) as usize
     }
 
+    /// Whether the link is so slow that the time for compressing hardly counts.
+    pub(crate) fn is_slow(self) -> bool {
+        self.link_rate <= SLOW_RATE
+    }
+
     /// The highest level at which compressing takes at most half as long as sending the result,
-    /// which is assumed to be a third of the literals. Hence the division by 6.
+    /// which is assumed to be smaller by [`ASSUMED_RATIO`].
     fn level(self, literals: u64, context: u64) -> i32 {
         let capacity = self.capacity() as u64;
         let (literals, free) = match self.in_bulk || literals >= capacity {
             true => (capacity, FREE_MILLIS_IN_BULK),
             false => (literals, FREE_MILLIS.min(10 + literals / 32)),
         };
-        let millis = free.max(literals * 1000 / 6 / self.link_rate.max(1));
+        let millis = free.max(literals * 1000 / (2 * ASSUMED_RATIO) / self.link_rate.max(1));
         let affordable =
             LEVELS.iter().find(|(_, speed)| (literals + context) * 1000 / speed <= millis);
         affordable.map_or(3, |level| level.0)
@@ -85,8 +97,18 @@ impl Bundle {
         if self.literals.len() < MIN_COMPRESSED_LEN {
             return Ok(self.literals.clone());
         }
-        let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
         let level = effort.level(self.literals.len() as u64, self.context.len() as u64);
+        if level >= SHALLOW_SEARCH_LEVEL && self.literals.len() >= MIN_TRIED_LEN {
+            let tried = self.compress_at(TRIAL_LEVEL, effort)?;
+            if tried.len() == self.literals.len() {
+                return Ok(tried);
+            }
+        }
+        self.compress_at(level, effort)
+    }
+
+    fn compress_at(&self, level: i32, effort: Effort) -> io::Result<Vec<u8>> {
+        let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
         let span = (self.literals.len() + self.context.len()).next_power_of_two().ilog2();
         // 10 is zstd's smallest window. Long-distance matching starts above 1 MiB, a tuned size.
         let mut parameters = vec![
@@ -103,7 +125,7 @@ impl Bundle {
         if level == SHALLOW_SEARCH_LEVEL {
             parameters.extend([CParameter::SearchLog(2), CParameter::TargetLength(64)]);
         }
-        if effort.link_rate <= SLOW_RATE {
+        if effort.is_slow() {
             parameters.push(CParameter::MaxBlockSize(SHORT_BLOCK));
         }
         let mut context = CCtx::create();

@@ -10,7 +10,7 @@ use super::patch_cache::Prepared;
 use super::sent::Sent;
 use crate::delta::Delta;
 use crate::delta::bundle::{BundleHeader, Part, PartEnd};
-use crate::delta::compress::Effort;
+use crate::delta::compress::{ASSUMED_RATIO, Effort};
 use crate::delta::pack::{Bundle, FileCursor};
 use crate::edit::{self, ReadAt};
 use crate::net::Link;
@@ -26,6 +26,15 @@ const IN_FLIGHT: usize = 2;
 /// Progress is reported after this many compressed bytes. Chosen to keep the bar moving on a slow
 /// link.
 const PROGRESS_STEP: usize = 16 << 10;
+/// Over a distance, the first bundle has at most this many new bytes, and each later one as many as
+/// all before it. So the link starts soon, and is measured before the level of the large bundles is
+/// chosen. Chosen: the slowest level takes half a second for it.
+const FIRST_CAPACITY: usize = 1 << 20;
+/// A link that the first bundle has not filled is taken to carry at least this many bytes a second.
+/// Chosen: the slowest level would then keep it waiting.
+const UNFILLED_RATE: u64 = 1 << 20;
+/// The most that good compression so far counts for. Chosen: later files may compress worse.
+const MAX_GAIN: f64 = 3.0;
 
 pub enum PendingFile {
     /// A delta from this pass's rounds, with the private copy of the file that they ran on, if any.
@@ -41,17 +50,51 @@ pub struct BundleWriter<'a> {
     attempt: u8,
     bundle: Bundle,
     in_bulk: bool,
+    /// The new bytes of the bundles so far.
+    dispatched: usize,
+    /// The new bytes of the bundles that were sent, before and after compression.
+    sent: (u64, u64),
     in_flight: VecDeque<JoinHandle<Packed>>,
 }
 
 impl<'a> BundleWriter<'a> {
     pub fn new(sender: &'a Sender, seed: Seed, attempt: u8) -> Self {
         let (bundle, in_flight) = Default::default();
-        Self { sender, seed, attempt, bundle, in_bulk: false, in_flight }
+        Self {
+            sender,
+            seed,
+            attempt,
+            bundle,
+            in_bulk: false,
+            dispatched: 0,
+            sent: (0, 0),
+            in_flight,
+        }
     }
 
     fn effort(&self, link: &Link) -> Effort {
-        Effort { link_rate: link.rate(), in_bulk: self.in_bulk }
+        let mut effort = Effort { link_rate: link.rate(), in_bulk: self.in_bulk };
+        let (plain, packed) = self.sent;
+        if plain < FIRST_CAPACITY as u64 || link.is_local() {
+            return effort;
+        }
+        if link.is_rate_a_guess() {
+            effort.link_rate = effort.link_rate.max(UNFILLED_RATE);
+        }
+        if !effort.is_slow() {
+            // Bytes that compress better than assumed leave sooner, as if the link were faster.
+            let gain = plain as f64 / (ASSUMED_RATIO * packed.max(1)) as f64;
+            effort.link_rate = (effort.link_rate as f64 * gain.clamp(1.0, MAX_GAIN)) as u64;
+        }
+        effort
+    }
+
+    fn capacity(&self, link: &Link) -> usize {
+        let effort = self.effort(link);
+        match link.is_local() || (effort.is_slow() && !link.is_rate_a_guess()) {
+            true => effort.capacity(),
+            false => effort.capacity().min(self.dispatched.max(FIRST_CAPACITY)),
+        }
     }
 
     /// Adds a file to the bundles. The inner error affects only this file. `arrived` is the length
@@ -110,7 +153,7 @@ impl<'a> BundleWriter<'a> {
             }
         }
         loop {
-            let capacity = self.effort(link).capacity();
+            let capacity = self.capacity(link);
             if self.bundle.is_full(capacity) {
                 self.dispatch(link)?;
             }
@@ -140,8 +183,10 @@ impl<'a> BundleWriter<'a> {
         let (mut bundle, effort) = (std::mem::take(&mut self.bundle), self.effort(link));
         bundle.fit(effort);
         let patch_cache = self.sender.context.patch_cache.clone();
-        let few_new_bytes = bundle.literals.len() < effort.capacity() / 8;
-        self.in_bulk |= bundle.literals.len() >= effort.capacity();
+        let capacity = self.capacity(link);
+        let few_new_bytes = bundle.literals.len() < capacity / 8;
+        self.in_bulk |= bundle.literals.len() >= capacity;
+        self.dispatched = self.dispatched.saturating_add(bundle.literals.len());
         let compress =
             move || patch_cache.compress(&bundle, effort).map(|packed| (bundle.parts, packed));
         let thread = std::thread::Builder::new().spawn(compress);
@@ -163,8 +208,10 @@ impl<'a> BundleWriter<'a> {
         Ok(())
     }
 
-    fn send(&self, link: &mut Link, packed: Packed) -> Result<()> {
+    fn send(&mut self, link: &mut Link, packed: Packed) -> Result<()> {
         let (parts, packed) = packed.map_err(|error| Code::FileIo.of("cannot compress", &error))?;
+        self.sent.0 += parts.iter().map(Part::literal_len).sum::<u64>();
+        self.sent.1 += packed.len() as u64;
         link.send(Delivery::Bundle(BundleHeader::new(&parts, packed.len())))?;
         let (mut left, progress) =
             (parts.iter().map(Part::len).sum::<u64>(), &self.sender.context.progress);
