@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import corpus
-from results import BASELINE, Results, load
+from results import PLAIN, SSH, Results, load
 
 WIDTH, TOP, ROW = 900, 92, 22
 INK, FAINT, GRID = "#1f2328", "#59636e", "#e4e7eb"
 # The legend and the colour of each tool. The colours stay apart for colour-blind readers.
 SERIES = {
-    BASELINE: ("rsync -az over ssh", "#e69f00"),
+    SSH: ("rsync -az over ssh", "#e69f00"),
+    PLAIN: ("rsync -az to its daemon", "#cc79a7"),
     "edsync": ("edsync push", "#0b5cad"),
     "edsync-live": ("edsync watch, connected", "#6cc3f0"),
 }
@@ -30,7 +31,7 @@ def line(x1: float, y1: float, x2: float, y2: float, stroke: str) -> str:
 
 def dot(x: float, y: float, tool: str) -> str:
     # The baseline's dot is larger, so that it shows behind another at the same place.
-    radius = 6 if tool == BASELINE else 4.5
+    radius = 6 if tool == SSH else 4.5
     return f'<circle cx="{x:.1f}" cy="{y}" r="{radius}" fill="{SERIES[tool][1]}"/>'
 
 
@@ -69,13 +70,13 @@ class Panel:
             return self.left + (self.right - self.left) * (math.log10(value) - low) / (high - low)
 
         yield f'<g font-weight="bold">{text(self.left, TOP - 30, self.title)}</g>'
-        yield text(self.right + 52, TOP - 30, "rsync / push", "end", FAINT)
+        yield text(self.right + 52, TOP - 30, "ssh / push", "end", FAINT)
         for power in range(low, high + 1):
             at = x(10**power)
             yield line(at, TOP - 12, at, row_y(len(rows)) - 10, GRID)
             yield text(at, row_y(len(rows)), self.label(power), "middle", FAINT)
         for i, row in enumerate(rows):
-            y, gain = row_y(i), row[BASELINE] / row["edsync"]
+            y, gain = row_y(i), row[SSH] / row["edsync"]
             yield line(x(min(row.values())), y, x(max(row.values())), y, "#b6bdc6")
             yield from (dot(x(value), y, tool) for tool, value in row.items())
             yield text(self.right + 52, y, f"{gain:.{0 if gain >= 10 else 1}f}&#215;", "end")
@@ -83,7 +84,7 @@ class Panel:
 
 PANELS = (
     Panel("Bytes on the wire (log scale)", "bytes", tuple(SERIES), 120, 490, bytes_label),
-    Panel("Time (log scale)", "seconds", (BASELINE, "edsync"), 590, 830, seconds_label),
+    Panel("Time (log scale)", "seconds", (SSH, PLAIN, "edsync"), 590, 830, seconds_label),
 )
 
 
@@ -108,10 +109,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path, metavar="JSON")
     results = load(parser.parse_args().files)
-    cases = [c for c in corpus.CASES if (c, BASELINE) in results and (c, "edsync") in results]
+    cases = [c for c in corpus.CASES if (c, SSH) in results and (c, "edsync") in results]
     if not cases:
-        parser.error(f"no corpus case has figures for both {BASELINE} and edsync")
-    cases.sort(key=lambda case: results[case, "edsync"].bytes / results[case, BASELINE].bytes)
+        parser.error(f"no corpus case has figures for both {SSH} and edsync")
+    cases.sort(key=lambda case: results[case, "edsync"].bytes / results[case, SSH].bytes)
     print(*chart(results, cases), sep="\n")
 
 

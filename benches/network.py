@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from processes import run, wait_for
-from relay import MTU, QUEUE_SECONDS, Relay, Shape
+from relay import MTU, Relay, Shape
 
 
 def isolate(binaries: Path) -> None:
@@ -95,7 +95,7 @@ def shaped_link(shape: Shape) -> Iterator[Link]:
         with relayed_link(shape) as link:
             yield link
     elif shape.rate:
-        limit = f"rate {shape.rate:.0f}bit burst 4k latency {QUEUE_SECONDS}s"
+        limit = f"rate {shape.rate:.0f}bit burst 4k latency {shape.queue}s"
         run(*f"tc qdisc add dev lo root tbf {limit}".split())
         try:
             yield Link()

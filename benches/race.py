@@ -4,7 +4,7 @@
 Runs as root in a network namespace of its own, with a 1500-byte MTU, and counts every IP
 byte in both directions, handshakes and acknowledgements included. Every result is compared
 with the source, and with its budget in budgets.toml if it has one. A summary gives the
-ratios to rsync-ssh, with their targets if a whole set ran on an unshaped link. The exit
+ratios to each rsync, with their targets if a whole set ran on an unshaped link. The exit
 status is 1 if anything falls short. Needs iproute2, rsync and openssh-server.
 
     rsync-ssh     rsync -az --delete over ssh: what people run today
@@ -26,15 +26,19 @@ import corpus
 import packages
 from network import isolate
 from relay import Shape
-from results import BASELINE, Results, median_of, ratios, to_json
+from results import PLAIN, RSYNCS, SSH, Results, ratios, to_json
 from scorecard import Scorecard, argument_parser
-from tools import TOOLS, race
+from tools import TOOLS, race_over_seeds
 
 BUDGETS = tomllib.loads(Path(__file__).with_name("budgets.toml").read_text())
 SETS = {"corpus": corpus.CASES, "packages": packages.CASES}
 CASES = corpus.CASES | packages.CASES
-# The most that edsync may take of the baseline's figure: in the geometric mean, and in any case.
-TARGETS = {("corpus", "seconds"): (0.5, 1.5), ("packages", "bytes"): (1 / 3, 1.0)}
+# The most that edsync may take of an rsync's figure: in the geometric mean, and in any case.
+TARGETS = {
+    ("corpus", SSH, "seconds"): (0.5, 1.5),
+    ("corpus", PLAIN, "seconds"): (0.5, 1.2),
+    ("packages", SSH, "bytes"): (1 / 3, 1.0),
+}
 
 
 def bit_rate(text: str) -> float:
@@ -66,14 +70,15 @@ def arguments() -> argparse.Namespace:
 
 
 def summarise(card: Scorecard, results: Results, with_targets: bool) -> None:
-    rivals = [tool for tool in TOOLS if tool != BASELINE]
-    for (name, cases), tool, figure in product(SETS.items(), rivals, ("bytes", "seconds")):
-        found = ratios(results, cases, tool, figure)
+    rivals = [tool for tool in TOOLS if tool not in RSYNCS]
+    comparisons = product(SETS.items(), rivals, RSYNCS, ("bytes", "seconds"))
+    for (name, cases), tool, rsync, figure in comparisons:
+        found = ratios(results, cases, tool, rsync, figure)
         if not found:
             continue
         judged = with_targets and tool == "edsync" and found.cases == len(cases)
-        mean, worst = TARGETS.get((name, figure), (None, None)) if judged else (None, None)
-        label = f"{name}, {figure}, {tool} / {BASELINE}"
+        mean, worst = TARGETS.get((name, rsync, figure), (None, None)) if judged else (None, None)
+        label = f"{name}, {figure}, {tool} / {rsync}"
         card.figure(f"{label}: geometric mean of {found.cases}", found.mean, at_most=mean)
         card.figure(f"{label}: worst, {found.worst_case}", found.worst, at_most=worst)
 
@@ -88,7 +93,7 @@ def main() -> int:
     for (name, folder), tool in product(folders.items(), args.tools):
         label = f"{name:14} {tool:12}"
         try:
-            result = median_of([race(folder, tool, shape) for _ in range(args.repeat)])
+            result = race_over_seeds(folder, tool, shape, args.repeat)
         except (RuntimeError, OSError) as error:
             card.fail(f"{label} FAILED: {error}")
             continue

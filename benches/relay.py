@@ -8,13 +8,14 @@ import select
 import struct
 import threading
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 # From linux/if_tun.h.
 TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
 MTU = 1500
-# A packet that would wait longer than this for its turn on the wire is dropped.
-QUEUE_SECONDS = 2
+# Where an IPv4 header names the protocol that it carries (RFC 791).
+PROTOCOL_OFFSET = 9
 # How much later than its neighbours a reordered packet arrives.
 REORDER_SECONDS = 0.03
 
@@ -31,6 +32,10 @@ class Shape:
     """The share of packets that is lost, in each direction."""
     reorder: float = 0
     """The share of packets that is held back."""
+    queue: float = 2
+    """A packet that would wait more seconds than this for its turn on the wire is dropped."""
+    seed: int = 1
+    """Decides which packets are lost or held back."""
 
     @property
     def needs_relay(self) -> bool:
@@ -50,14 +55,17 @@ class Relay(threading.Thread):
         super().__init__(daemon=True)
         self.offered = 0
         """The bytes that either end has sent, whether they arrived or not."""
+        self.carried: Counter[int] = Counter()
+        """The bytes that got their turn on the wire, by IP protocol."""
+        self.shape = shape
+        """This may be replaced at any time."""
         self.cut = False
         """While this is set, nothing gets through."""
         self.in_flight: list[tuple[float, int, int, bytes]] = []
         """A heap of arrival time, order of sending, device and packet."""
         a, b = open_tun(near), open_tun(far)
         self._other = {a: b, b: a}
-        self._shape = shape
-        self._random = random.Random(1)
+        self._random = random.Random(shape.seed)
         self._busy_until = 0.0
         self._closing = False
 
@@ -71,10 +79,11 @@ class Relay(threading.Thread):
                 self._carry(os.read(device, MTU), self._other[device])
 
     def _carry(self, packet: bytes, device: int) -> None:
-        shape, now = self._shape, time.monotonic()
+        shape, now = self.shape, time.monotonic()
         self.offered += len(packet)
-        if self.cut or self._busy_until - now > QUEUE_SECONDS:
+        if self.cut or self._busy_until - now > shape.queue:
             return
+        self.carried[packet[PROTOCOL_OFFSET]] += len(packet)
         sending = 8 * len(packet) / shape.rate if shape.rate else 0
         self._busy_until = max(self._busy_until, now) + sending
         if self._random.random() < shape.loss:

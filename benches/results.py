@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import geometric_mean, median, median_high
 
-BASELINE = "rsync-ssh"
+SSH, PLAIN = RSYNCS = ("rsync-ssh", "rsync-plain")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ Results = dict[tuple[str, str], Result]
 
 @dataclass(frozen=True)
 class Ratios:
-    """A tool's figures over the baseline's."""
+    """A tool's figures over a baseline's."""
 
     cases: int
     mean: float
@@ -52,12 +52,14 @@ def load(files: Iterable[Path]) -> Results:
     return {(r["case"], r["tool"]): Result(r["bytes"], r["seconds"], r["cpu"]) for r in rows}
 
 
-def ratios(results: Results, cases: Iterable[str], tool: str, figure: str) -> Ratios | None:
-    """Over those of `cases` that both `tool` and the baseline ran, if there are any."""
+def ratios(
+    results: Results, cases: Iterable[str], tool: str, baseline: str, figure: str
+) -> Ratios | None:
+    """Over those of `cases` that both `tool` and `baseline` ran, if there are any."""
     by_case: dict[str, float] = {
-        case: getattr(results[case, tool], figure) / getattr(results[case, BASELINE], figure)
+        case: getattr(results[case, tool], figure) / getattr(results[case, baseline], figure)
         for case in cases
-        if (case, tool) in results and (case, BASELINE) in results
+        if (case, tool) in results and (case, baseline) in results
     }
     if not by_case:
         return None

@@ -141,17 +141,20 @@ def push_edited_tree(work: Path, name: Callable[[int], str]) -> Cost:
 
 
 def files(card: Scorecard, work: Path) -> None:
-    nested, flat = [], []
+    first, nested, flat = [], [], []
     for count in (100_000, 1_000_000):
         clear(work)
         trees.make(work / "src", count)
-        push(work).show(card, f"{count:,} files, first copy", TREE_MEMORY_MIB)
+        first.append(push(work))
+        first[-1].show(card, f"{count:,} files, first copy", TREE_MEMORY_MIB)
         nested.append(push_edited_tree(work, trees.nested_name))
         nested[-1].show(card, f"{count:,} files in folders", TREE_MEMORY_MIB)
         for side in ("src", "dst"):
             trees.flatten(work / side)
         flat.append(push_edited_tree(work, trees.flat_name))
         flat[-1].show(card, f"{count:,} files, flat", TREE_MEMORY_MIB)
+    growth = first[1].seconds / first[0].seconds
+    card.figure("ten times the files, first copy: time", growth, "x", at_most=11)
     compare(card, "ten times the files, in folders", *nested)
     compare(card, "ten times the files, flat", *flat)
     clear(work)

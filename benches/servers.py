@@ -69,9 +69,9 @@ class Home:
         wait_for(self.in_sync, "the state in-sync", 600, every=0.2)
 
     @contextmanager
-    def watching(self, source: Path) -> Iterator[Process]:
+    def watching(self, source: Path, to: str = SHARE) -> Iterator[Process]:
         """Run `edsync watch`, and yield it after its first pass."""
-        command = ("edsync", "watch", "-a", "--delete", f"{source}/", SHARE)
+        command = ("edsync", "watch", "-a", "--delete", f"{source}/", to)
         with background(*command, log=self.log, env=self.env) as watcher:
             self.wait_until_in_sync()
             yield watcher

@@ -4,11 +4,10 @@
 satellite   three corpus cases at 64 kbit/s with a 600 ms round trip, against rsync
 restarts    1 MiB at 64 kbit/s with a 2 s round trip, both ends killed every 30 s
 bwlimit     --bwlimit 100 across 1,000 files
-loss        two corpus cases with 10% of the packets lost and 10% reordered
+loss        two corpus cases with 10% of the packets lost and 10% reordered, against rsync
 outage      the link is cut for 60 s: during a push, and under a watcher
 """
 
-import random
 import subprocess
 import sys
 import time
@@ -19,10 +18,11 @@ from corpus import MIB
 from network import Link, relayed_link
 from processes import background, check_mirror, run, same_contents, wait_for
 from relay import Shape
-from results import BASELINE
+from results import SSH
 from scorecard import Scorecard, run_parts
 from servers import SHARE, pair
-from tools import race
+from tools import race, race_over_seeds
+from trees import random_files
 
 SATELLITE_CASES = ("typescript", "sqlite", "text-10")
 LOSS_CASES = ("django", "text-1000")
@@ -30,21 +30,11 @@ LIFE_SECONDS, MOST_LIVES = 30, 20
 OUTAGE_SECONDS = 60
 
 
-def random_files(work: Path, count: int, size: int) -> tuple[Path, Path]:
-    """A source of files that do not compress, and an empty mirror."""
-    src, dst, rng = work / "src", work / "dst", random.Random(1)
-    src.mkdir()
-    dst.mkdir()
-    for i in range(count):
-        (src / f"file-{i}").write_bytes(rng.randbytes(size))
-    return src, dst
-
-
 def satellite(card: Scorecard, _: Path) -> None:
     shape = Shape(rate=64_000, round_trip=0.6)
     for case in SATELLITE_CASES:
         limit = None
-        for tool in (BASELINE, "edsync"):
+        for tool in (SSH, "edsync"):
             result = race(corpus.DEFAULT_DIR / case, tool, shape)
             card.figure(f"{case}, {tool} ({result.bytes:,} B)", result.seconds, "s", at_most=limit)
             limit = result.seconds
@@ -89,12 +79,14 @@ def bwlimit(card: Scorecard, work: Path) -> None:
 
 
 def loss(card: Scorecard, _: Path) -> None:
-    """The target is an exact mirror, which `race` checks."""
+    """The mirror must be exact, which `race` checks, and take no longer than with rsync."""
     shape = Shape(rate=2e6, round_trip=0.1, loss=0.1, reorder=0.1)
     for case in LOSS_CASES:
-        for tool in ("edsync", BASELINE):
-            result = race(corpus.DEFAULT_DIR / case, tool, shape)
-            card.figure(f"{case}, {tool} ({result.bytes:,} B): exact after", result.seconds, "s")
+        limit = None
+        for tool in (SSH, "edsync"):
+            result = race_over_seeds(corpus.DEFAULT_DIR / case, tool, shape)
+            card.figure(f"{case}, {tool} ({result.bytes:,} B)", result.seconds, "s", at_most=limit)
+            limit = result.seconds
 
 
 def outage(card: Scorecard, work: Path) -> None:

@@ -3,14 +3,19 @@
 
 import argparse
 from collections.abc import Collection
+from itertools import product
 from pathlib import Path
 
 from race import SETS
-from results import BASELINE, Results, load, ratios
+from results import RSYNCS, Results, load, ratios
 from tools import TOOLS
 
 FORMATS = {"bytes": ",", "seconds": ".2f"}
-TIMED = ("rsync-ssh", "rsync-plain", "edsync")
+TIMED = (*RSYNCS, "edsync")
+
+
+def rsyncs_in(results: Results, cases: list[str]) -> list[str]:
+    return [rsync for rsync in RSYNCS if any((case, rsync) in results for case in cases)]
 
 
 def column(results: Results, cases: list[str], tool: str, figure: str) -> list[str]:
@@ -21,16 +26,18 @@ def column(results: Results, cases: list[str], tool: str, figure: str) -> list[s
         else ""
         for case in cases
     ]
-    found = None if tool == BASELINE else ratios(results, cases, tool, figure)
-    summary = [f"**{found.mean:#.2g}**", f"{found.worst:.2f}"] if found else ["", ""]
-    return [f"{tool}, {figure}", *cells, *summary]
+    for rsync in rsyncs_in(results, cases):
+        found = None if tool in RSYNCS else ratios(results, cases, tool, rsync, figure)
+        cells += [f"**{found.mean:#.2g}**", f"{found.worst:.2f}"] if found else ["", ""]
+    return [f"{tool}, {figure}", *cells]
 
 
 def table(results: Results, wanted: Collection[str]) -> str:
     cases = [case for case in wanted if any((case, tool) in results for tool in TOOLS)]
     tools = [tool for tool in TOOLS if any((case, tool) in results for case in cases)]
+    summaries = product(rsyncs_in(results, cases), ("geometric mean", "worst"))
     columns = [
-        ["Case", *cases, f"Over {BASELINE}: geometric mean", f"Over {BASELINE}: worst"],
+        ["Case", *cases, *(f"Over {rsync}: {summary}" for rsync, summary in summaries)],
         *(column(results, cases, tool, "bytes") for tool in tools),
         # Only first contacts are timed: edsync-live's seconds include making the change.
         *(column(results, cases, tool, "seconds") for tool in tools if tool in TIMED),

@@ -4,13 +4,14 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from network import Link, shaped_link
 from processes import Process, check_mirror, cpu_seconds, run, run_for_cpu, same_contents, wait_for
 from relay import Shape
-from results import Result
+from results import Result, median_of
 from servers import SHARE, pair, rsync_server, ssh_server
 
 
@@ -92,3 +93,8 @@ TOOLS: dict[str, Callable[[Track], Result]] = {
 def race(case: Path, tool: str, shape: Shape) -> Result:
     with tempfile.TemporaryDirectory() as work, shaped_link(shape) as link:
         return TOOLS[tool](Track(case, Path(work), link))
+
+
+def race_over_seeds(case: Path, tool: str, shape: Shape, runs: int = 3) -> Result:
+    """The median of runs that each lose other packets."""
+    return median_of([race(case, tool, replace(shape, seed=seed + 1)) for seed in range(runs)])

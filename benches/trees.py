@@ -1,6 +1,7 @@
-"""Trees of many small files, made quickly."""
+"""Trees for the benchmarks to send, made quickly."""
 
 import os
+import random
 from pathlib import Path
 
 import corpus
@@ -34,3 +35,13 @@ def flatten(root: Path) -> None:
         for name in os.listdir(folder):
             os.rename(f"{folder}/{name}", f"{root}/{name}")
         folder.rmdir()
+
+
+def random_files(work: Path, count: int, size: int) -> tuple[Path, Path]:
+    """A source of files that do not compress, and an empty mirror."""
+    src, dst, rng = work / "src", work / "dst", random.Random(1)
+    src.mkdir()
+    dst.mkdir()
+    for i in range(count):
+        (src / f"file-{i}").write_bytes(rng.randbytes(size))
+    return src, dst
