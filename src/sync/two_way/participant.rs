@@ -19,6 +19,10 @@ use crate::sync::{Base, Changes, Context, Receiver, Sender, SenderState, offer};
 use crate::tree::two_way::{Change, Claim, Version};
 use crate::tree::{self, Entry, Kind, PathSet, RelPath};
 
+/// With more replaced paths than this, a link forgets them. Chosen to bound memory. At worst, a change
+/// then waits for the next full pass.
+const MAX_REPLACED: usize = 5000;
+
 /// Identifies the connection from one folder to the other.
 #[derive(Clone)]
 pub struct Route {
@@ -43,6 +47,8 @@ pub struct Outgoing {
     /// One for each entry, and then for each removed top.
     claims: Vec<Claim>,
     records: Records,
+    /// The version of the contents, or of the deletion, that replaces each earlier one.
+    replacing: Vec<(RelPath, Version)>,
     /// What was not seen beneath the removed paths, and so must stay.
     unread: PathSet,
 }
@@ -60,8 +66,8 @@ pub struct Participant<'a> {
     /// Empty until the other folder is known.
     pub ancestors: Ancestors,
     sender_state: SenderState,
-    /// The version of the contents that this link has sent to replace each path, since its last
-    /// listing. A second link of this pair may have listed the other end just before, and then
+    /// The version of the contents with which this link has replaced or deleted each path since its
+    /// last listing. A second link of this pair may have listed the other end just before, and then
     /// agreed on the old contents that a user put back here. The ancestor would hide that change.
     replaced: RefCell<BTreeMap<RelPath, Version>>,
 }
@@ -185,6 +191,10 @@ impl<'a> Participant<'a> {
             let own = state.claim(path);
             let is_disputed = disputed.is_some_and(|disputed| disputed.contains(path));
             let claim = if is_disputed { own.claim.clone() } else { own.shortened() };
+            let is_replacing = own.ancestor.is_some() || self.replaced.borrow().contains_key(path);
+            if let Some(record) = view.records.get(path).filter(|_| is_replacing) {
+                outgoing.replacing.push((path.clone(), record.contents_version));
+            }
             match tree::find(&view.scan.entries, path) {
                 Some(entry) => {
                     outgoing.changes.push(without_hash(entry.clone()), own.ancestor.cloned());
@@ -252,14 +262,14 @@ impl<'a> Participant<'a> {
         Ok(passed)
     }
 
-    fn note_replaced(&self, Outgoing { changes, records, .. }: &Outgoing) {
+    fn note_replaced(&self, outgoing: &Outgoing) {
         let mut replaced = self.replaced.borrow_mut();
-        for (entry, before) in changes.entries.iter().zip(&changes.before) {
-            if let Some(record) = records.get(&entry.path).filter(|_| before.is_some()) {
-                replaced.insert(entry.path.clone(), record.contents_version);
-            }
+        if replaced.len() > MAX_REPLACED {
+            replaced.clear();
         }
-        changes.removed.iter().for_each(|path| _ = replaced.remove(path));
+        for (path, version) in outgoing.replacing.iter().take(MAX_REPLACED) {
+            replaced.insert(path.clone(), *version);
+        }
     }
 
     /// Receives the other side's next pass.

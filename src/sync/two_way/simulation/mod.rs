@@ -243,8 +243,8 @@ fn histories_converge_and_lose_and_undo_nothing() {
 fn rare_histories_converge_and_lose_and_undo_nothing() {
     let faults = Vec::from_iter(
         [
-            152, 1672, 1961, 7125, 7385, 11268, 11735, 41596, 47241, 49307, 51581, 63305, 63695,
-            68718, 70712, 91736,
+            152, 1672, 1961, 7125, 7385, 11268, 11735, 36077, 41596, 47241, 49307, 51581, 63305,
+            63695, 68718, 70712, 91736,
         ]
         .into_iter()
         .filter_map(fault_in),
