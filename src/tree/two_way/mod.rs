@@ -97,8 +97,11 @@ fn is_outdated_by_child(claims: &Claims, path: &RelPath, side: Side) -> bool {
     let mut beneath = claims.range(path..).skip(1).take_while(|(child, _)| child.is_within(path));
     file.current().is_some_and(|version| {
         beneath.any(|(_, child)| {
-            let made = child[side.other() as usize].lineage.current();
-            made.is_some_and(|made| made.author == version.author && made.number > version.number)
+            // It may have been a later run of that author's folder.
+            let lineage = &child[side.other() as usize].lineage;
+            let is_later =
+                |made: Version| made.author.folder == version.author.folder && made != version;
+            lineage.includes(version) && lineage.current().is_some_and(is_later)
         })
     })
 }

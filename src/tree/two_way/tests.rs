@@ -75,3 +75,23 @@ fn an_entry_beats_a_deletion_when_each_has_replaced_the_other() {
     let deleted = Claim { lineage, change: Change::Contents, ancestor: Some(fingerprint(&entry)) };
     assert_eq!(newer(&[edited, deleted], [Some(&entry), None]), Some(Side::Local));
 }
+
+#[test]
+fn a_file_is_outdated_by_a_child_that_a_later_run_of_its_folder_made() {
+    let version = |folder: u8, run: u8, number| Version {
+        author: Author { folder: [folder; 3], run: [run; 4] },
+        number,
+    };
+    let claim =
+        |versions: &[Version]| Claim { lineage: versions.to_vec().into(), ..Claim::default() };
+    let (folder, file) = (version(1, 1, 12), version(1, 1, 14));
+    let (local, remote) = (listing("d/ d/a=2"), listing("d=1"));
+    for (child, expected) in [(version(1, 2, 2), Take(Local)), (version(2, 1, 2), SetAside(Remote))]
+    {
+        let claims = Claims::from([
+            (local[0].path.clone(), [claim(&[folder]), claim(&[file])]),
+            (local[1].path.clone(), [claim(&[child, file]), claim(&[file])]),
+        ]);
+        assert_eq!(decide(&claims, &local, &remote)[&local[0].path], expected);
+    }
+}
