@@ -9,7 +9,7 @@ use clap::{ArgAction, ArgMatches, Args};
 
 use super::lists::read_rules;
 use super::values::local_path;
-use crate::client::{Options, Rule, Sketching};
+use crate::client::{Effort, Options, Rule, Sketching};
 use crate::config::{lint, units, warn_of_input};
 use crate::edit::MAX_K;
 use crate::net::ssh::Via;
@@ -38,10 +38,15 @@ pub struct Flags {
     /// file
     #[arg(long, help_heading = "Sketches")]
     pub two_sided: bool,
-    /// Keep a sketch (a small summary) of each file, so that the next run needs none from the peer
+    /// `auto` saves every byte that costs no noticeable time; `max` spends what processor time it
+    /// takes, for a link that is paid by the byte [default: auto]
+    #[arg(long, value_name = "auto|max", value_parser = units::effort, help_heading = "Sketches")]
+    pub effort: Option<Effort>,
+    /// Keep a sketch (a small summary) or a copy of each file, so that the next run can send a patch at
+    /// once
     #[arg(long, help_heading = "Sketches")]
     pub remember: bool,
-    /// The most disk space for kept sketches [default: about 2% of the tree, and at least 4M]
+    /// The most disk space for kept sketches and copies [default: 64M, or 2% of the tree if that is more]
     #[arg(
         long,
         value_name = "SIZE",
@@ -264,6 +269,7 @@ impl Flags {
         let OutputFlags { verbose, itemize, quiet, progress, stats, json } = self.output;
         Ok(Options {
             sketching,
+            effort: self.effort.unwrap_or_default(),
             remember: self.remember,
             rules: self.rules(matches, roots)?,
             state_cap: self.state_cap,

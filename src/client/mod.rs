@@ -40,4 +40,4 @@ pub(crate) use session::{Pull, Pulled};
 pub use transfers::Client;
 
 pub use crate::net::ssh::Via;
-pub use crate::protocol::Sketching;
+pub use crate::protocol::{Effort, Sketching};

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Sketching, Via};
-use crate::protocol::{self, Code, Result};
+use super::{Effort, Sketching, Via};
+use crate::protocol::{self, Code, Result, TaggedOptions};
 use crate::tree::filter::FilterRules;
 
 /// A filter rule with a pattern as rsync has them. The first rule that matches a path wins.
@@ -28,7 +28,9 @@ pub enum Rule {
 pub struct Options {
     /// How the edits to a changed file are found.
     pub sketching: Sketching,
-    /// Keep a sketch of each file, so that the next run needs none from the peer.
+    /// How much processor time is spent to save bytes.
+    pub effort: Effort,
+    /// Keep a sketch or a copy of each file, so that the next run needs no sketch from the peer.
     pub remember: bool,
     /// The most bytes that may be remembered, in place of the configuration's cap.
     pub state_cap: Option<u64>,
@@ -139,6 +141,7 @@ impl Options {
             mkpath: self.mkpath,
             bwlimit: self.bwlimit.filter(|&rate| rate > 0),
             itemise: self.list_changes,
+            tagged: TaggedOptions { effort: self.effort, ..TaggedOptions::default() },
             ..protocol::Options::default()
         };
         options.sketching.check().map_err(|why| Code::Usage.because(why)).map(|()| options)

@@ -166,6 +166,11 @@ impl<'a> Change<'a> {
         }
     }
 
+    /// The other path in the destination that the file was built from, if any.
+    pub fn basis(&self) -> Option<&'a Path> {
+        self.0.basis.as_ref().map(|basis| Path::new(OsStr::from_bytes(basis.bytes())))
+    }
+
     /// Whether a sketch answered LARGE: the file had more edits than it could recover.
     pub fn is_large(&self) -> bool {
         self.0.large

@@ -60,6 +60,7 @@ pub struct Mirror {
     pub exclude: Vec<Spanned<String>>,
     pub exclude_from: Option<Spanned<String>>,
     pub bwlimit: Option<Spanned<Quantity>>,
+    pub effort: Option<Spanned<String>>,
     pub rescan: Option<Spanned<Quantity>>,
     pub poll: Option<Spanned<Quantity>>,
     #[serde(default)]

@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStringExt;
 
 use super::check::{Checker, no_peer};
-use super::{Config, Host, MirrorSpec, Mode, Remote, Watching, file, lint, text, tilde};
+use super::{Config, Host, MirrorSpec, Mode, Remote, Watching, file, lint, text, tilde, units};
 use crate::net::quic::MAX_MIRRORS;
 use crate::protocol::{Options, Result, TaggedOptions};
 use crate::tree::filter::{self, FilterRules};
@@ -94,6 +94,8 @@ impl Checker<'_> {
                 }
             })
         });
+        let effort =
+            mirror.effort.as_ref().map(|word| self.check(word, |word| units::effort(word)));
         Ok(Options {
             rules: self.rules(mirror)?,
             remember: true,
@@ -111,7 +113,10 @@ impl Checker<'_> {
             acls: mirror.acls,
             sparse: mirror.sparse,
             one_file_system: mirror.one_file_system,
-            tagged: TaggedOptions { from_config: true },
+            tagged: TaggedOptions {
+                from_config: true,
+                effort: effort.transpose()?.unwrap_or_default(),
+            },
             ..Options::default()
         })
     }

@@ -4,10 +4,20 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::protocol::Effort;
+
 /// Bytes a second. rsync has the same floor for `--bwlimit`.
 const MIN_RATE: u64 = 512;
 /// What may follow the unit of a rate. The first match wins, so the short endings come last.
 const PER_SECOND: [&str; 6] = ["/second", "/sec", "persecond", "persec", "/s", "ps"];
+
+pub fn effort(text: &str) -> Result<Effort, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "auto" => Ok(Effort::Auto),
+        "max" | "maximum" => Ok(Effort::Max),
+        _ => Err(format!("`{text}` is no effort; write auto or max")),
+    }
+}
 
 /// Splits "1.5 KB / s" into 1.5 and "KB/s".
 fn number_and_unit(text: &str) -> Option<(f64, String)> {

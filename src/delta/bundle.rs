@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::mixer::CorrectionReader;
 use crate::edit::{ReadAt, for_each_chunk};
 
 /// The maximum of literal bytes in a bundle. Each bundle is compressed separately, so a larger
@@ -68,7 +69,11 @@ impl Part {
     }
 
     pub fn len(&self) -> u64 {
-        self.literal_len() + self.steps.iter().map(|step| step.len).sum::<u64>()
+        self.literal_len() + self.copied_len()
+    }
+
+    pub fn copied_len(&self) -> u64 {
+        self.steps.iter().map(|step| step.len).sum()
     }
 
     /// For each step, how many bytes at the start and at the end of its copy are context at
@@ -111,11 +116,12 @@ impl Part {
         }
     }
 
-    /// Writes this part of new.
+    /// Writes this part of new. `corrections` are needed if its copies are not exact.
     pub fn replay(
         &self,
         old: &dyn ReadAt,
         literals: &mut dyn Read,
+        mut corrections: Option<&mut CorrectionReader>,
         out: &mut dyn Write,
     ) -> io::Result<()> {
         let mut buffer = vec![0; self.literal_len().min(128 << 10) as usize];
@@ -130,7 +136,11 @@ impl Part {
                 out.write_all(&buffer[..len])?;
                 left -= len;
             }
-            for_each_chunk(old, step.old..step.old + step.len, |chunk| out.write_all(chunk))?;
+            let copy = step.old..step.old + step.len;
+            match &mut corrections {
+                Some(corrections) => corrections.copy(old, copy, out)?,
+                None => for_each_chunk(old, copy, |chunk| out.write_all(chunk))?,
+            }
         }
         Ok(())
     }

@@ -4,10 +4,11 @@
 use std::io;
 use std::ops::Range;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::reuse;
-use crate::edit::{self, Edit, Match, ReadAt, Recovery};
+use super::{approximate, kept, reuse};
+use crate::edit::{self, Edit, Match, ReadAt, Recovery, read_range};
 use crate::sketch::Seed;
 use crate::sketch::one_sided::{Decoder, rounds};
 
@@ -20,6 +21,12 @@ const MAX_EDITS: u64 = 4096;
 /// The rounds to run when both versions are in memory. They cost no round trips, so this is a
 /// generous, chosen limit.
 pub(super) const LOCAL_ROUNDS: u32 = 8;
+/// Larger files are aligned one at a time. Chosen to bound memory.
+const MAX_PARALLEL_SIZE: u64 = 8 << 20;
+/// Exact edits are dense if they leave this many copies, of fewer bytes than this on average. Tuned
+/// values: sparser ones cost the same as corrections, and are found sooner.
+const MIN_DENSE_COPIES: u64 = 32;
+const MAX_DENSE_SPACING: u64 = 4096;
 
 /// How a file was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,11 +44,13 @@ pub struct Delta {
     pub large: bool,
     /// Sorted by their offset in new, where they do not overlap.
     pub copies: Vec<Match>,
+    /// How many of the copied bytes differ from new. If any do, the sender needs old to correct them.
+    pub corrections: u64,
 }
 
 impl Delta {
     pub fn whole(large: bool) -> Self {
-        Self { method: Method::Whole, large, copies: Vec::new() }
+        Self { method: Method::Whole, large, copies: Vec::new(), corrections: 0 }
     }
 
     /// For an old file of `size` bytes that equals the new one.
@@ -66,7 +75,8 @@ impl Delta {
         }
         copies.push(Match { old, new, len: new_size.saturating_sub(new) });
         let copies = normalise_copies(copies);
-        Self { method: Method::Edits { distance: edits.len() as u32 }, large: false, copies }
+        let method = Method::Edits { distance: edits.len() as u32 };
+        Self { method, large: false, copies, corrections: 0 }
     }
 
     /// The smallest delta that can be made from what the decoder knows of old.
@@ -111,7 +121,38 @@ impl Delta {
         copies.extend(reuse::repeats(&copies, new)?);
         let copies = normalise_copies(copies);
         let method = if copies.is_empty() { Method::Whole } else { Method::Blocks };
-        Ok(Self { method, large: true, copies })
+        Ok(Self { method, large: true, copies, corrections: 0 })
+    }
+
+    /// The smallest delta for a sender that has both versions. Its copies may need corrections.
+    pub fn between(old: &dyn ReadAt, new: &dyn ReadAt, seed: &Seed) -> io::Result<Self> {
+        let size = old.size().max(new.size());
+        if size > kept::MAX_SIZE {
+            let decoder = rounds::run_locally(old, new, seed, LOCAL_ROUNDS)?;
+            return Self::from_both(old, new, decoder.matches());
+        }
+        static LARGE_ALIGNMENT: Mutex<()> = Mutex::new(());
+        let _turn = (size > MAX_PARALLEL_SIZE).then(|| LARGE_ALIGNMENT.lock());
+        let (old, new) = (read_range(old, 0..old.size())?, read_range(new, 0..new.size())?);
+        if old == new {
+            return Ok(Self::identity(new.size()));
+        }
+        let (copies, corrections) = approximate::delta(&old, &new)?;
+        let method = if copies.is_empty() { Method::Whole } else { Method::Blocks };
+        Ok(Self { method, large: false, copies, corrections })
+    }
+
+    /// Whether the changes are so many and so close that [`Self::between`] may do much better.
+    pub fn is_dense(&self, new_size: u64) -> bool {
+        let copies = self.copies.len() as u64;
+        copies >= MIN_DENSE_COPIES
+            && (self.method == Method::Blocks || new_size / copies < MAX_DENSE_SPACING)
+    }
+
+    /// A rough estimate of the bytes on the wire: four for a copy, and half a byte for each new or
+    /// corrected one.
+    pub fn cost(&self, new_size: u64) -> u64 {
+        4 * self.copies.len() as u64 + (self.literal_len(new_size) + self.corrections) / 2
     }
 
     pub fn literal_len(&self, new_size: u64) -> u64 {

@@ -8,7 +8,7 @@ use super::bundle::{BundleHeader, MAX_CONTEXT, MAX_LITERALS, Part};
 use super::pack::{Bundle, REACHES};
 
 /// The smallest zstd window that holds a full bundle and its context.
-const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
+pub(super) const WINDOW_LOG: u32 = (MAX_LITERALS + MAX_CONTEXT).next_power_of_two().ilog2();
 /// This level is run with a shallow search. It then gains half of what level 19 gains over level
 /// 12, in a third of the time.
 const SHALLOW_SEARCH_LEVEL: i32 = 18;
@@ -47,15 +47,16 @@ const TRIAL_LEVEL: i32 = 3;
 
 /// What decides the compression level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Effort {
+pub struct CompressionBudget {
     /// The estimated speed of the link, in bytes per second.
     pub link_rate: u64,
-    /// Full bundles were sent before this one. A short bundle then uses their level, not a slower
-    /// one.
-    pub in_bulk: bool,
+    /// The literals of all bundles that are sent together. They share the time that is free.
+    pub total: u64,
+    /// Only bytes count, so the highest level is used on any link.
+    pub is_unlimited: bool,
 }
 
-impl Effort {
+impl CompressionBudget {
     /// The literal bytes to put in one bundle: 128 seconds of the link's rate, which take about a
     /// minute to send once they are compressed.
     pub fn capacity(self) -> usize {
@@ -70,10 +71,13 @@ impl Effort {
     /// The highest level at which compressing takes at most half as long as sending the result,
     /// which is assumed to be smaller by [`ASSUMED_RATIO`].
     fn level(self, literals: u64, context: u64) -> i32 {
-        let capacity = self.capacity() as u64;
-        let (literals, free) = match self.in_bulk || literals >= capacity {
+        if self.is_unlimited {
+            return LEVELS[0].0;
+        }
+        let (capacity, total) = (self.capacity() as u64, self.total.max(literals));
+        let (literals, free) = match total >= capacity {
             true => (capacity, FREE_MILLIS_IN_BULK),
-            false => (literals, FREE_MILLIS.min(10 + literals / 32)),
+            false => (total, FREE_MILLIS.min(10 + total / 32)),
         };
         let millis = free.max(literals * 1000 / (2 * ASSUMED_RATIO) / self.link_rate.max(1));
         let affordable =
@@ -84,8 +88,8 @@ impl Effort {
 
 impl Bundle {
     /// Drops distant context if that makes a higher level affordable, since the level gains more.
-    pub fn fit(&mut self, effort: Effort) {
-        let level = |reach| effort.level(self.literals.len() as u64, self.context_len_at(reach));
+    pub(super) fn fit(&mut self, budget: CompressionBudget) {
+        let level = |reach| budget.level(self.literals.len() as u64, self.context_len_at(reach));
         let best = level(*REACHES.start());
         if let Some(reach) = REACHES.rev().find(|&reach| level(reach) == best) {
             self.narrow(reach);
@@ -93,21 +97,21 @@ impl Bundle {
     }
 
     /// The literals as they are sent: compressed, unless that would not make them shorter.
-    pub fn compress(&self, effort: Effort) -> io::Result<Vec<u8>> {
+    pub(super) fn compress(&self, budget: CompressionBudget) -> io::Result<Vec<u8>> {
         if self.literals.len() < MIN_COMPRESSED_LEN {
             return Ok(self.literals.clone());
         }
-        let level = effort.level(self.literals.len() as u64, self.context.len() as u64);
+        let level = budget.level(self.literals.len() as u64, self.context.len() as u64);
         if level >= SHALLOW_SEARCH_LEVEL && self.literals.len() >= MIN_TRIED_LEN {
-            let tried = self.compress_at(TRIAL_LEVEL, effort)?;
+            let tried = self.compress_at(TRIAL_LEVEL, budget)?;
             if tried.len() == self.literals.len() {
                 return Ok(tried);
             }
         }
-        self.compress_at(level, effort)
+        self.compress_at(level, budget)
     }
 
-    fn compress_at(&self, level: i32, effort: Effort) -> io::Result<Vec<u8>> {
+    fn compress_at(&self, level: i32, budget: CompressionBudget) -> io::Result<Vec<u8>> {
         let failed = |code| io::Error::other(zstd_safe::get_error_name(code));
         let span = (self.literals.len() + self.context.len()).next_power_of_two().ilog2();
         // 10 is zstd's smallest window. Long-distance matching starts above 1 MiB, a tuned size.
@@ -125,7 +129,7 @@ impl Bundle {
         if level == SHALLOW_SEARCH_LEVEL {
             parameters.extend([CParameter::SearchLog(2), CParameter::TargetLength(64)]);
         }
-        if effort.is_slow() {
+        if budget.is_slow() {
             parameters.push(CParameter::MaxBlockSize(SHORT_BLOCK));
         }
         let mut context = CCtx::create();
@@ -154,7 +158,7 @@ pub fn byte_cost(bytes: &[u8]) -> io::Result<f64> {
 }
 
 /// Decompresses the literals of `parts`. `packed` must yield [`BundleHeader::packed_len`] bytes.
-pub fn decompress<'a>(
+pub(super) fn decompress<'a>(
     head: &BundleHeader,
     parts: &[Part],
     context: &'a [u8],

@@ -22,9 +22,14 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod approximate;
+pub(crate) mod basis;
 pub(crate) mod bundle;
 mod choose;
+pub(crate) mod coder;
 pub(crate) mod compress;
+pub(crate) mod kept;
+pub(crate) mod mixer;
 pub(crate) mod pack;
 pub(crate) mod patch;
 mod remembered;

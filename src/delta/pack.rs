@@ -4,7 +4,10 @@ use std::io;
 use std::ops::RangeInclusive;
 
 use super::bundle::{DeltaStep, MAX_CONTEXT, MAX_LITERALS, MAX_PARTS, MAX_STEPS, Part, PartEnd};
-use crate::edit::{Match, ReadAt, for_each_chunk};
+use super::choose::Delta;
+use super::coder::{Coding, History, MAX_CORRECTED, MAX_PRIMERS};
+use super::compress::CompressionBudget;
+use crate::edit::{Match, ReadAt, for_each_chunk, read_range};
 
 /// The range of [`Part::reach`]. Context starts at 2⁹ = 512 times a run's length on each side, and
 /// is narrowed to no less than 2⁵ = 32 times to make room in a bundle. Both ends are tuned: wider
@@ -15,6 +18,11 @@ const FULL_CONTEXT: usize = MAX_CONTEXT / 8 * 7;
 /// A file of at least this size is cut into four bundles or more, so that the receiver writes while
 /// the sender is still hashing. A tuned value: each cut costs some compression.
 const MIN_PIPELINED_SIZE: u64 = 64 << 20;
+/// A file gets a primer if at least one in this many of its bytes is new. Otherwise the context
+/// around its literals is enough. A tuned value.
+const PRIMED_SHARE_DIVISOR: u64 = 4;
+/// A primer has at most this many bytes for each literal. Tuned: more cost time and gain little.
+const PRIMER_FACTOR: u64 = 64;
 
 /// A bundle before compression.
 #[derive(Default)]
@@ -22,6 +30,11 @@ pub struct Bundle {
     pub parts: Vec<Part>,
     pub literals: Vec<u8>,
     pub context: Vec<u8>,
+    pub(super) coding: Coding,
+    /// The bytes of the primers, until the bundle is sealed.
+    primers: Vec<u8>,
+    /// The copies that have corrections, as they are in old and in new.
+    pub(super) corrected: [Vec<u8>; 2],
     steps: usize,
     /// How much the reach of its parts has been lowered from the maximum.
     narrowed: u8,
@@ -32,6 +45,11 @@ pub struct FileCursor<'a> {
     file: u32,
     new: &'a dyn ReadAt,
     copies: &'a [Match],
+    /// The basis, if the sender has it too.
+    old: Option<&'a dyn ReadAt>,
+    has_corrections: bool,
+    /// How much of the basis is yet to be added as a primer.
+    primer_len: u64,
     pub offset: u64,
     /// The hash of new up to `offset`. `None` if the file's hash is already known.
     pub hasher: Option<blake3::Hasher>,
@@ -39,7 +57,38 @@ pub struct FileCursor<'a> {
 
 impl<'a> FileCursor<'a> {
     pub fn new(file: u32, new: &'a dyn ReadAt, copies: &'a [Match]) -> Self {
-        Self { file, new, copies, offset: 0, hasher: Some(blake3::Hasher::new()) }
+        let hasher = Some(blake3::Hasher::new());
+        Self {
+            file,
+            new,
+            copies,
+            old: None,
+            has_corrections: false,
+            primer_len: 0,
+            offset: 0,
+            hasher,
+        }
+    }
+
+    /// For a sender that has the basis, and a receiver that takes a [`Coding`].
+    pub fn with_basis(
+        file: u32,
+        new: &'a dyn ReadAt,
+        delta: &'a Delta,
+        old: &'a dyn ReadAt,
+    ) -> Self {
+        let literals = delta.literal_len(new.size());
+        let is_primed = Self::wants_primer(delta, new.size());
+        Self {
+            old: Some(old),
+            has_corrections: delta.corrections > 0,
+            primer_len: if is_primed { old.size().min(literals * PRIMER_FACTOR) } else { 0 },
+            ..Self::new(file, new, &delta.copies)
+        }
+    }
+
+    pub fn wants_primer(delta: &Delta, new_size: u64) -> bool {
+        delta.literal_len(new_size) > new_size / PRIMED_SHARE_DIVISOR
     }
 
     pub fn is_done(&self) -> bool {
@@ -64,6 +113,7 @@ impl Bundle {
     pub fn is_full(&self, capacity: usize) -> bool {
         self.literals.len() >= capacity.min(MAX_LITERALS)
             || self.context.len() >= FULL_CONTEXT
+            || self.corrected[0].len() >= MAX_CORRECTED
             || self.steps >= MAX_STEPS
             || self.parts.len() >= MAX_PARTS
     }
@@ -73,12 +123,18 @@ impl Bundle {
     pub fn add(&mut self, cursor: &mut FileCursor, capacity: usize) -> io::Result<()> {
         let (file, offset) = (cursor.file, cursor.offset);
         let mut part = Part { file, offset, reach: 0, steps: Vec::new(), end: PartEnd::More };
-        let before = (self.literals.len(), self.context.len());
+        let before = (self.literals.len(), self.context.len(), self.corrected[0].len());
         let filled = self.fill(&mut part, cursor, capacity.min(MAX_LITERALS));
         if filled.is_err() {
             part.steps.clear();
             self.literals.truncate(before.0);
             self.context.truncate(before.1);
+            self.corrected.iter_mut().for_each(|bytes| bytes.truncate(before.2));
+        } else {
+            self.add_primer(cursor);
+        }
+        if self.corrected[0].len() > before.2 {
+            self.coding.set_corrected(self.parts.len());
         }
         self.steps += part.steps.len();
         self.parts.push(part);
@@ -88,6 +144,50 @@ impl Bundle {
             self.narrow(self.reach() - 1);
         }
         filled
+    }
+
+    fn add_primer(&mut self, cursor: &mut FileCursor) {
+        let room = (MAX_PRIMERS - self.primers.len()) as u64;
+        let len = std::mem::take(&mut cursor.primer_len).min(room);
+        if let Some(Ok(primer)) = cursor.old.filter(|_| len > 0).map(|old| read_range(old, 0..len))
+        {
+            self.coding.primers.push((self.parts.len() as u32, len as u32));
+            self.primers.extend(primer);
+        }
+    }
+
+    /// Completes the context, with the last `carried` bytes of `history`. Nothing can be added after
+    /// this. Returns the history for the next bundle.
+    pub fn seal(
+        &mut self,
+        budget: CompressionBudget,
+        history: &History,
+        carried: usize,
+    ) -> History {
+        self.fit(budget);
+        let carried = history.last(if self.literals.is_empty() { 0 } else { carried });
+        self.coding.carried = carried.len() as u32;
+        self.context.append(&mut self.primers);
+        self.context.extend(carried);
+        let mut next = History::default();
+        next.push(&self.context);
+        next.push(&self.literals);
+        next
+    }
+
+    /// A hash of all that its coded form depends on.
+    pub fn fingerprint(&self) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new();
+        let coding = postcard::to_stdvec(&self.coding).unwrap_or_default();
+        let lens = self.parts.iter().flat_map(|part| &part.steps).map(|step| step.len);
+        let lens = Vec::from_iter(
+            lens.filter(|_| !self.corrected[0].is_empty()).flat_map(u64::to_le_bytes),
+        );
+        let [old, new] = &self.corrected;
+        for bytes in [&self.literals, &self.context, old, new, &coding, &lens] {
+            hasher.update(&bytes.len().to_le_bytes()).update(bytes);
+        }
+        hasher.finalize()
     }
 
     fn reach(&self) -> u8 {
@@ -137,6 +237,9 @@ impl Bundle {
         let (new, size) = (cursor.new, cursor.new.size());
         let overlap = cursor.hasher.is_some() && size >= MIN_PIPELINED_SIZE;
         let stop = if overlap { size.min(cursor.offset + size.div_ceil(4)) } else { size };
+        let corrected = cursor.old.filter(|_| cursor.has_corrections);
+        let room = (MAX_CORRECTED - self.corrected[0].len()) as u64;
+        let stop = if corrected.is_some() { stop.min(cursor.offset + room) } else { stop };
         let mut copy_starts = Vec::new();
         while cursor.offset < stop
             && self.literals.len() < capacity
@@ -147,6 +250,10 @@ impl Bundle {
             self.literals.resize(held + step.literal as usize, 0);
             new.read_at(start, &mut self.literals[held..])?;
             let copy_start = cursor.offset - step.len;
+            if let Some(old) = corrected {
+                self.corrected[0].extend(read_range(old, step.old..step.old + step.len)?);
+                self.corrected[1].extend(read_range(new, copy_start..cursor.offset)?);
+            }
             if let Some(hasher) = &mut cursor.hasher {
                 hasher.update(&self.literals[held..]);
                 for_each_chunk(new, copy_start..cursor.offset, |chunk| {
@@ -169,7 +276,9 @@ impl Bundle {
         for (step, range) in part.context() {
             let held = self.context.len();
             self.context.resize(held + (range.end - range.start) as usize, 0);
-            new.read_at(copy_starts[step] + range.start, &mut self.context[held..])?;
+            let (source, start) =
+                corrected.map_or((new, copy_starts[step]), |old| (old, part.steps[step].old));
+            source.read_at(start + range.start, &mut self.context[held..])?;
         }
         Ok(())
     }

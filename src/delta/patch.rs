@@ -8,7 +8,7 @@ use std::io::{self, BufReader, Read, Write};
 
 use super::bundle::{BundleHeader, PartEnd, VerifyTag};
 use super::choose::Delta;
-use super::compress::{Effort, decompress};
+use super::compress::{CompressionBudget, decompress};
 use super::pack::{Bundle, FileCursor};
 use crate::edit::{self, ReadAt, Recovery};
 
@@ -19,7 +19,8 @@ const VERSION: u8 = 1;
 const MAX_HEADER_BYTES: u32 = 2 << 20;
 /// Compress as for a link of 1 MiB/s. A patch is meant for a slow link, but a user waits while it
 /// is made.
-const EFFORT: Effort = Effort { link_rate: 1 << 20, in_bulk: false };
+const BUDGET: CompressionBudget =
+    CompressionBudget { link_rate: 1 << 20, total: 0, is_unlimited: false };
 
 /// Why a patch could not be made or applied.
 #[derive(Debug, thiserror::Error)]
@@ -56,11 +57,11 @@ pub fn write_patch(
     let mut cursor = FileCursor::new(0, new, &delta.copies);
     loop {
         let mut bundle = Bundle::default();
-        bundle.add(&mut cursor, EFFORT.capacity())?;
+        bundle.add(&mut cursor, BUDGET.capacity())?;
         if let Some(hasher) = cursor.hasher.as_ref().filter(|_| cursor.is_done()) {
             bundle.end_file(PartEnd::Done(tag(hasher)));
         }
-        let packed = bundle.compress(EFFORT)?;
+        let packed = bundle.compress(BUDGET)?;
         let head = postcard::to_stdvec(&BundleHeader::new(&bundle.parts, packed.len()))
             .map_err(io::Error::other)?;
         out.write_all(
@@ -104,8 +105,12 @@ pub fn apply_patch(
         let mut context = Vec::new();
         part.read_context(Some(old), &mut context);
         let mut packed = patch.take(head.packed_len.into());
-        let replayed =
-            part.replay(old, &mut decompress(&head, &parts, &context, &mut packed)?, &mut out);
+        let replayed = part.replay(
+            old,
+            &mut decompress(&head, &parts, &context, &mut packed)?,
+            None,
+            &mut out,
+        );
         replayed.map_err(|error| if out.failed { Error::Io(error) } else { Error::Damaged })?;
         io::copy(&mut packed, &mut io::sink())?;
         match part.end {

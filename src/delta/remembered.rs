@@ -78,6 +78,11 @@ impl Remembered {
         self.changes.as_ref().map_or(self.base.file_hash(), |changes| &changes.hash)
     }
 
+    /// The contents of a file that is so small that it is remembered whole.
+    pub fn whole_file(&self) -> Option<&[u8]> {
+        self.base.whole_file()
+    }
+
     /// Whether the base is no larger than a new sketch for `room` bytes would be, give or take an
     /// eighth.
     pub fn fits(&self, room: u64) -> bool {

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use crate::delta::bundle::Part;
+use crate::protocol::Revision;
 use crate::protocol::listing::Lists;
 use crate::protocol::reconcile::{Initiator, NextMessage, Probe, Responder};
 use crate::protocol::report::Stats;
@@ -39,13 +40,14 @@ pub fn examples() -> Vec<Vec<u8>> {
     let (seed, old, new) = (Seed::from([1; 32]), listing("c"), listing("moved"));
     let (mut reconcile, mut probe) = (Vec::new(), Probe::first());
     let mut responder = Responder::new(&old, seed, OWNERSHIP);
-    let mut initiator = Initiator::new(&new, seed, OWNERSHIP);
+    let mut copies = Vec::new();
+    let mut initiator = Initiator::new(&new, seed, OWNERSHIP, Revision::LATEST);
     let description = loop {
-        let reply = responder.answer(&probe).unwrap();
+        let reply = responder.answer(&probe, &copies).unwrap();
         put_message(&Message::Probe(probe), &mut reconcile);
         put_message(&Message::Reply(reply.clone()), &mut reconcile);
         match initiator.next(reply).unwrap() {
-            NextMessage::Ask(next) => probe = next,
+            NextMessage::Ask(next, folders) => (probe, copies) = (next, folders),
             NextMessage::Describe(description) => break description,
         }
     };
@@ -66,7 +68,8 @@ pub fn examples() -> Vec<Vec<u8>> {
 pub fn run(mut input: &[u8]) -> bool {
     let (seed, old, new) = (Seed::from([1; 32]), listing("c"), listing("moved"));
     let mut responder = Responder::new(&old, seed, OWNERSHIP);
-    let mut initiator = Initiator::new(&new, seed, OWNERSHIP);
+    let mut copies = Vec::new();
+    let mut initiator = Initiator::new(&new, seed, OWNERSHIP, Revision::LATEST);
     let mut lists = Lists::new(OWNERSHIP, 64 << 20);
     while !input.is_empty() {
         let Ok(message) = take_message(&mut input) else { return false };
@@ -79,7 +82,8 @@ pub fn run(mut input: &[u8]) -> bool {
                     return false;
                 };
             }
-            Message::Probe(probe) => drop(responder.answer(&probe)),
+            Message::Probe(probe) => drop(responder.answer(&probe, &std::mem::take(&mut copies))),
+            Message::Copies(folders) => copies = folders,
             Message::Reply(reply) => drop(initiator.next(reply)),
             Message::Hello(hello) => drop(hello.options.rules.compile()),
             Message::Done(stats) => Stats::default().add(stats),

@@ -161,7 +161,18 @@ impl Link {
         self.round_trip() < LOCAL_ROUND_TRIP
     }
 
-    fn round_trip(&self) -> Duration {
+    /// Whether the link may be far slower than its short round trip suggests. A link within this
+    /// process is not.
+    pub fn needs_timing(&self) -> bool {
+        !self.round_trip().is_zero() && self.pace.needs_timing(self.round_trip())
+    }
+
+    /// Notes that `len` bytes took so long to arrive at the peer.
+    pub fn note_timing(&mut self, len: usize, took: Duration) {
+        self.pace.note_timing(len, took);
+    }
+
+    pub fn round_trip(&self) -> Duration {
         self.carrier.base_rtt().unwrap_or(self.round_trip_guess)
     }
 

@@ -27,6 +27,13 @@ const MIN_MEASURED_BYTES: u64 = 4 << 20;
 /// A shorter round trip means a local network. There the processors set the pace, so what
 /// congestion control measures says nothing of the link. Chosen.
 pub const LOCAL_ROUND_TRIP: Duration = Duration::from_millis(3);
+/// On a shorter round trip, the guess from it may be a thousand times too high, and a wait for the
+/// peer to time some bytes is not noticed. Chosen.
+const MAX_TIMED_ROUND_TRIP: Duration = Duration::from_millis(25);
+/// Such a timing is trusted for this long. Chosen: a busy machine can spoil one.
+const TIMING_LIFE: Duration = Duration::from_secs(60);
+/// A shorter timing only shows that the link is fast. Chosen as more than scheduling usually adds.
+const MIN_TIMING: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 pub struct Pace {
@@ -36,6 +43,8 @@ pub struct Pace {
     paid_until: Option<Instant>,
     written: u64,
     blocked: Duration,
+    /// When the peer last timed some bytes, and their rate if they were slow.
+    timing: Option<(Instant, Option<u64>)>,
 }
 
 impl Pace {
@@ -81,7 +90,26 @@ impl Pace {
             25..120 => (512 << 10, seen),
             _ => (32 << 10, seen),
         };
+        let guess = self.timed().flatten().unwrap_or(guess);
         self.measured(round_trip).unwrap_or(guess).max(seen).min(self.limit.unwrap_or(u64::MAX))
+    }
+
+    /// Whether the peer should time some bytes, before anything is decided by the rate.
+    pub fn needs_timing(&self, round_trip: Duration) -> bool {
+        round_trip < MAX_TIMED_ROUND_TRIP
+            && self.limit.is_none()
+            && self.measured(round_trip).is_none()
+            && self.timed().is_none()
+    }
+
+    /// Notes that `len` bytes took so long to arrive.
+    pub fn note_timing(&mut self, len: usize, took: Duration) {
+        let rate = (took >= MIN_TIMING).then(|| (len as f64 / took.as_secs_f64()) as u64);
+        self.timing = Some((Instant::now(), rate));
+    }
+
+    fn timed(&self) -> Option<Option<u64>> {
+        self.timing.filter(|timing| timing.0.elapsed() < TIMING_LIFE).map(|timing| timing.1)
     }
 
     pub fn is_guessing(&self, round_trip: Duration, path: PathRate) -> bool {

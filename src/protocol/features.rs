@@ -24,6 +24,10 @@ pub enum Feature {
     TaggedOptions,
     /// Two-sided sketches can have version 2.
     TwoSidedV2,
+    /// A file can be built from any other, and a folder can be described as a copy.
+    Bases,
+    /// A bundle can have a [`Coding`](crate::delta::coder::Coding), and its arrival can be timed.
+    Coders,
 }
 
 impl Feature {
@@ -36,7 +40,9 @@ impl Feature {
             | Self::Snapshots
             | Self::HomeInBackupFolder
             | Self::TaggedOptions
-            | Self::TwoSidedV2 => Revision(2),
+            | Self::TwoSidedV2
+            | Self::Bases
+            | Self::Coders => Revision(2),
         }
     }
 }

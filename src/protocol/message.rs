@@ -7,11 +7,14 @@ use super::reconcile::{Probe, Reply};
 use super::report::{Differences, Item, Stats};
 use super::wire_entry::{WireAttrs, WireEntry, WirePath};
 use super::{Failure, OptionTag, Options};
+use crate::delta::basis::Signature;
 use crate::delta::bundle::{BundleHeader, VerifyTag};
+use crate::delta::coder::Coding;
 use crate::sketch::Seed;
 use crate::sketch::one_sided::BucketRequest;
+use crate::tree::moves::Move;
 use crate::tree::two_way::Claim;
-use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, Time, escape};
+use crate::tree::{Digest, Key, Ownership, PathSet, RelPath, RelativeName, Time, escape};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
@@ -175,6 +178,17 @@ pub enum Message {
     Unsettled,
     // This needs `Feature::TaggedOptions`.
     Tags(Vec<OptionTag>),
+    // These need `Feature::Bases`.
+    Copies(Vec<Move>),
+    Bases(Vec<(u32, RelativeName)>),
+    Twins(Vec<(u32, RelativeName)>),
+    Spares(u32),
+    Signatures(Vec<(u32, Signature)>),
+    Rebased(Vec<u32>),
+    // These need `Feature::Coders`.
+    Coded(BundleHeader, Coding),
+    Time,
+    Timed(u32),
 }
 
 impl From<&Message> for Message {

@@ -20,7 +20,7 @@ pub use failure::{Code, Failure, Result};
 pub use features::{Feature, Revision};
 pub use message::{Begin, Extent, Hello, Job, Message, Need, Offer, Outcome, Restate};
 pub use options::{Guard, Options, Sketching};
-pub use tagged::{OptionTag, TaggedOptions};
+pub use tagged::{Effort, OptionTag, TaggedOptions};
 
 /// The first byte that a client sends.
 pub const VERSION: u8 = 1;

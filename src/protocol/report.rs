@@ -83,6 +83,9 @@ pub struct Item {
     /// In a two-way pass, the change was made on the other side.
     #[serde(skip)]
     pub outgoing: bool,
+    /// The other path that a file was built from. It travels in a message of its own.
+    #[serde(skip)]
+    pub basis: Option<RelPath>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,10 +10,13 @@ use super::reconcile::{Probe, Reply};
 use super::report::{Differences, Item, Stats};
 use super::wire_entry::{WireAttrs, WireEntry, WirePath};
 use super::{Begin, Failure, Hello, Message, Need, Offer, OptionTag, Outcome, Restate};
+use crate::delta::basis::Signature;
 use crate::delta::bundle::{BundleHeader, VerifyTag};
+use crate::delta::coder::Coding;
 use crate::sketch::one_sided::BucketRequest;
+use crate::tree::moves::Move;
 use crate::tree::two_way::Claim;
-use crate::tree::{Digest, Key, Ownership, RelPath};
+use crate::tree::{Digest, Key, Ownership, RelPath, RelativeName};
 
 /// The messages of one state.
 pub trait ExchangeState: Into<Message> {
@@ -110,6 +113,8 @@ states! {
 
     /// What a sender says after the parts of its listing, or in place of them.
     Listing {
+        /// Folders that are copied as the moves of the next probe are applied.
+        Copies(copies: Vec<Move>) = [Copies(copies)],
         Probe(probe: Probe) = [Probe(probe)],
         Offer(offer: Offer) = [Offer(offer)],
     }
@@ -118,17 +123,32 @@ states! {
     Delivery {
         /// Files as gaps. A file without a request needs a first sketch.
         Requests(requests: Vec<(u32, Option<BucketRequest>)>) = [Requests(requests)],
+        /// Files as gaps, for which the receiver is to seek a better basis before it answers.
+        Signatures(signatures: Vec<(u32, Signature)>) = [Signatures(signatures)],
         /// The receiver is to answer the requests.
         Over = [Over],
-        /// These files, as gaps, equal the receiver's. The hash is over all their tags.
+        /// Files as gaps, each with the receiver's file that is its basis in this attempt.
+        Bases(names: Vec<(u32, RelativeName)>) = [Bases(names)],
+        /// The same, where each basis is a file that was delivered in this pass.
+        Twins(names: Vec<(u32, RelativeName)>) = [Twins(names)],
+        /// These files, as gaps, equal their bases. The hash is over all their tags.
         Same(files: Vec<u32>, hash: VerifyTag) = [Same { files, hash }],
         /// The sender cannot read this file.
         Skip(file: u32) = [Skip(file)],
         Restate(restate: Restate) = [Restate(restate)],
         /// Its new bytes follow, outside any frame.
         Bundle(header: BundleHeader) = [Bundle(header)],
+        /// Its corrections and new bytes follow, outside any frame.
+        CodedBundle(header: BundleHeader, coding: Coding) = [Coded(header, coding)],
+        /// The receiver is to say how long the bytes of the next bundle take to arrive.
+        Time = [Time],
         /// The sender has nothing more for this attempt.
         Commit = [Commit],
+    }
+
+    /// The answer to [`Delivery::Time`].
+    Timing {
+        Timed(micros: u32) = [Timed(micros)],
     }
 
     /// The receiver's turns after an offer.
@@ -137,6 +157,11 @@ states! {
         Needs(needs: Vec<(u32, Need)>, checks: Vec<[u8; 3]>) = [Needs { needs, checks }],
         /// The first `len` bytes of a file arrived in an earlier run, and have this short hash.
         Arrived(file: u32, len: u64, hash: [u8; 8]) = [Arrived { file, len, hash }],
+        /// About how many other files the receiver could use as bases, if it were sent signatures.
+        Spares(count: u32) = [Spares(count)],
+        /// Files as gaps that now have a better basis. Each gets a first sketch of that, whatever was
+        /// requested.
+        Rebased(files: Vec<u32>) = [Rebased(files)],
         /// Files as gaps, each with the length of its sketch. The sketches follow, outside any
         /// frame. A file with an empty sketch must be sent whole.
         Sketches(lens: Vec<(u32, u32)>) = [Buckets(lens)],
@@ -144,6 +169,8 @@ states! {
         Over = [Over],
         /// The files that changed, as gaps, and whether each came from another name.
         Changed(files: Vec<(u32, Differences, bool)>) = [Changed(files)],
+        /// Changed files as gaps, each with the other path that it was built from.
+        Bases(names: Vec<(u32, RelativeName)>) = [Bases(names)],
         /// The files that did not arrive, as gaps.
         Failed(files: Vec<u32>) = [Failed(files)],
         Deleted(items: Vec<Item>) = [Items(items)],
@@ -156,6 +183,8 @@ states! {
     /// A sending server's report of its passes, or a follower's report of its work.
     RunReport {
         Items(items: Vec<Item>) = [Items(items)],
+        /// Items as gaps, each with the other path that it was built from.
+        Bases(names: Vec<(u32, RelativeName)>) = [Bases(names)],
         Done(stats: Stats) = [Done(stats)],
     }
 

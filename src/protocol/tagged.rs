@@ -11,6 +11,18 @@ use serde_bytes::ByteBuf;
 use super::{Code, Result};
 
 const FROM_CONFIG: &str = "keys";
+const MAX_EFFORT: &str = "max";
+
+/// How much processor time is spent to save bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Effort {
+    /// Save every byte that costs no noticeable time on this link and this processor.
+    #[default]
+    Auto,
+    /// Spend what time it takes. This is for links that are paid by the byte.
+    Max,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OptionTag {
@@ -24,6 +36,7 @@ pub struct OptionTag {
 pub struct TaggedOptions {
     /// The options were written in a configuration file, so messages name keys and not flags.
     pub from_config: bool,
+    pub effort: Effort,
 }
 
 impl TaggedOptions {
@@ -31,7 +44,8 @@ impl TaggedOptions {
     pub fn to_tags(&self) -> Vec<OptionTag> {
         let flag =
             |name: &str| OptionTag { name: name.into(), is_required: false, value: ByteBuf::new() };
-        Vec::from_iter(self.from_config.then(|| flag(FROM_CONFIG)))
+        let flags = [(self.from_config, FROM_CONFIG), (self.effort == Effort::Max, MAX_EFFORT)];
+        flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, name)| flag(name)).collect()
     }
 
     pub fn from_tags(tags: &[OptionTag]) -> Result<Self> {
@@ -39,6 +53,7 @@ impl TaggedOptions {
         for tag in tags {
             match tag.name.as_str() {
                 FROM_CONFIG => options.from_config = true,
+                MAX_EFFORT => options.effort = Effort::Max,
                 name if tag.is_required => {
                     return Err(Code::Protocol.because(format_args!(
                         "edsync {} on the server does not know the option `{name}`; install the \
@@ -59,7 +74,7 @@ mod tests {
 
     #[test]
     fn an_unknown_option_is_skipped_unless_it_is_required() {
-        let known = TaggedOptions { from_config: true };
+        let known = TaggedOptions { from_config: true, effort: Effort::Max };
         let with = |is_required| {
             let unknown = OptionTag { name: "later".into(), is_required, value: vec![1].into() };
             TaggedOptions::from_tags(&[vec![unknown], known.to_tags()].concat())

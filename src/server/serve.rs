@@ -18,7 +18,7 @@ use crate::store::{MirrorId, Scan, resolved_argument};
 use crate::sync::two_way::{Follower, Route};
 use crate::sync::{
     Base, Context, Coverage, Follow, Memory, NoNews, Receiver, Sender, SenderState, Sources,
-    StartWatching, WatchedSource, send_report,
+    StartWatching, Visibility, WatchedSource, send_report,
 };
 use crate::tree::escape;
 
@@ -154,6 +154,8 @@ impl Server {
         let (base, path) = self.access.resolve(&self.peer, dest, false, true)?;
         let Start::Begin(begin) = link.expect()?;
         let mut receiver = Receiver::new(base, path, begin, options, &self.context)?;
+        let may_read = self.access.resolve(&self.peer, dest, true, true).is_ok();
+        receiver.visibility = if may_read { Visibility::Destination } else { Visibility::Offered };
         loop {
             receiver.wait_for_pass(link, pending())?;
             if !link.wait_for_message()? {

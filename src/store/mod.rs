@@ -25,7 +25,7 @@ pub use backup::Backup;
 pub use file_system::{FileSystem, Space};
 #[cfg(test)]
 pub use index::pause;
-pub use index::{Durability, Index, MirrorId, Table, Transaction};
+pub use index::{Durability, Index, KeptCopy, MirrorId, Table, Transaction};
 pub use live::LiveFile;
 pub use lock::Lock;
 pub use room::room_for_lists;

@@ -117,6 +117,12 @@ impl Root {
         self.beneath(&self.path, path)
     }
 
+    /// The size of a folder itself, which on most file systems grows with the names in it.
+    pub fn folder_bytes(&self, path: &RelPath) -> io::Result<u64> {
+        let folder = self.open_at(path, OFlags::PATH | OFlags::DIRECTORY)?;
+        Ok(rustix::fs::fstat(folder)?.st_size as u64)
+    }
+
     pub fn show(&self, path: &RelPath) -> String {
         let shown = self.beneath(&self.shown, path);
         escape(if shown.as_os_str().is_empty() { b"." } else { shown.as_os_str().as_bytes() })

@@ -12,6 +12,7 @@ mod lists;
 mod news;
 mod receive;
 mod send;
+mod similar;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -28,7 +29,7 @@ pub use follow::Follow;
 pub use held_folders::HeldFolders;
 pub use lists::{receive_report, send_report};
 pub use news::{News, NewsSource, NoNews, StartWatching, WatchedSource};
-pub use receive::Receiver;
+pub use receive::{Receiver, Visibility};
 pub use send::{Changes, Memory, PassResult, PatchCache, Sender, SenderState, offer};
 pub use sources::Sources;
 

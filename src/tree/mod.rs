@@ -11,7 +11,9 @@ mod glob;
 pub mod moves;
 mod path;
 pub mod plan;
+mod relative_name;
 mod renames;
+pub mod shortlist;
 pub mod symbols;
 pub mod two_way;
 
@@ -20,3 +22,4 @@ pub use entry::{
     Attrs, Doubt, Entry, Extra, Id, Kind, Ownership, Stamp, Time, find, pair, subtree,
 };
 pub use path::{MAX_PATH, PathSet, RelPath, escape};
+pub use relative_name::RelativeName;

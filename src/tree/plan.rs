@@ -13,6 +13,8 @@ pub struct PlanPolicy {
     pub update: bool,
     /// The sender saw these files change, so an equal size and time prove nothing.
     pub distrust_times: bool,
+    /// The sender may not learn about files that it lacks, so none is guessed to be a basis.
+    pub hides_extras: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +81,10 @@ pub fn plan(
     };
     let overwritten: Vec<usize> =
         plan.steps.iter().filter(changed).filter_map(|step| step.old).collect();
-    let renames = Renames::new(old, moved, &plan.extras, &overwritten);
+    let created = plan.steps.iter().filter(|step| step.action == Action::Fetch(None));
+    let created = created.map(|step| &new[step.new]);
+    let spare = if policy.hides_extras { &[] } else { &plan.extras[..] };
+    let renames = Renames::new(old, moved, spare, &overwritten, created);
     for step in &mut plan.steps {
         if let Action::Fetch(basis) = &mut step.action {
             *basis = match *basis {

@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::collections::HashMap;
 
 use super::moves::FolderMoves;
-use super::{Entry, Time};
+use super::shortlist::Shortlist;
+use super::{Entry, RelPath, Time};
 
 /// A smaller file is paired with an old one only on strong evidence, because the sketch that a
 /// wrong guess wastes is large beside the file. A tuned value.
@@ -38,7 +39,7 @@ pub struct Renames<'a> {
     by_version: HashMap<(u64, Time), usize>,
     by_version_and_name: HashMap<(u64, Time, &'a [u8]), usize>,
     /// This and `by_size` hold only the files that the sender lacks.
-    by_name: HashMap<&'a [u8], usize>,
+    by_name: Shortlist<'a>,
     by_size: Vec<(u64, usize)>,
     /// Among the files seen so far in moved folders: those whose time changed minus those whose
     /// time did not.
@@ -51,6 +52,7 @@ impl<'a> Renames<'a> {
         moved: &'a FolderMoves,
         leaving: &[usize],
         overwritten: &[usize],
+        created: impl Iterator<Item = &'a Entry>,
     ) -> Self {
         let is_file = |&at: &usize| old[at].size() > 0;
         let leaving = || leaving.iter().copied().filter(is_file);
@@ -66,7 +68,7 @@ impl<'a> Renames<'a> {
             by_version_and_name: all()
                 .map(|(file, at)| ((file.size(), file.attrs.mtime, file.path.name()), at))
                 .collect(),
-            by_name: leaving().map(|at| (old[at].path.name(), at)).collect(),
+            by_name: Shortlist::new(leaving().map(|at| &old[at]), created),
             by_size,
             changed_time_balance: Cell::new(0),
         }
@@ -89,10 +91,10 @@ impl<'a> Renames<'a> {
     /// The best basis for a file that has no old file at its path.
     pub fn basis(&self, new: &Entry) -> Option<Basis> {
         let old_path = self.moved.old_path(&new.path);
-        let carried =
-            old_path.and_then(|path| self.old.binary_search_by(|old| old.path.cmp(&path)).ok());
+        let index_of = |path: &RelPath| self.old.binary_search_by(|old| old.path.cmp(path)).ok();
+        let carried = old_path.as_ref().and_then(index_of);
         let carried = carried.filter(|&at| self.old[at].kind.file_size().is_some());
-        let same_name = || self.by_name.get(new.path.name()).copied();
+        let same_name = || index_of(&self.by_name.with_name(new).first()?.path);
         let old = carried
             .or_else(|| self.same_size_and_time(new))
             .or_else(same_name)

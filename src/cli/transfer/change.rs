@@ -10,6 +10,10 @@ pub fn path(change: Change) -> String {
     escape(if bytes.is_empty() { b"." } else { bytes })
 }
 
+pub fn basis(change: Change) -> Option<String> {
+    change.basis().map(|basis| escape(basis.as_os_str().as_bytes()))
+}
+
 pub fn method(change: Change) -> &'static str {
     match change.method() {
         Method::Edits { .. } => "edits",

@@ -35,6 +35,8 @@ struct JsonItem {
     method: &'static str,
     distance: Option<u32>,
     large: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    basis: Option<String>,
     /// Where a two-way pass made the change.
     #[serde(skip_serializing_if = "Option::is_none")]
     side: Option<&'static str>,
@@ -48,6 +50,7 @@ impl Serialize for JsonItems<'_> {
             method: method(change),
             distance: distance(change),
             large: change.is_large(),
+            basis: change::basis(change),
             side: self.two_way.then_some(if change.is_remote() { "there" } else { "here" }),
         }))
     }

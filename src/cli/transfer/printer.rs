@@ -63,6 +63,7 @@ impl Printer {
     fn describe(&self, change: Change) -> Option<String> {
         let path = format!("{}{}", change::path(change), if is_folder(change) { "/" } else { "" });
         let is_file = change.kind() == FileKind::File;
+        let from = change::basis(change).map(|basis| format!(" from {basis}")).unwrap_or_default();
         Some(match change.method() {
             Method::Deleted if self.flags.itemize => format!("*deleting   {path}"),
             how if self.flags.itemize => {
@@ -77,9 +78,9 @@ impl Printer {
             Method::Deleted => format!("deleting {path}"),
             Method::Metadata if is_folder(change) => return None,
             Method::Whole if !is_file => path,
-            Method::Edits { distance } => format!("{path} (edits, distance {distance})"),
-            _ if change.is_large() => format!("{path} (LARGE, {})", method(change)),
-            _ => format!("{path} ({})", method(change)),
+            Method::Edits { distance } => format!("{path} (edits, distance {distance}){from}"),
+            _ if change.is_large() => format!("{path} (LARGE, {}){from}", method(change)),
+            _ => format!("{path} ({}){from}", method(change)),
         })
     }
 }

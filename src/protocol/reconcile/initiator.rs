@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use super::exchange::{FIRST_SYMBOLS, ItemSet, Probe, Reply, items};
 use crate::protocol::listing::{ListWriter, chunks};
 use crate::protocol::states::ListPart;
-use crate::protocol::{Extent, Failure, Message, Result, frame};
+use crate::protocol::{Extent, Failure, Feature, Message, Result, Revision, frame};
 use crate::sketch::Seed;
-use crate::tree::moves::FolderItems;
+use crate::tree::moves::{FolderItems, Move};
 use crate::tree::symbols::{self, CodedSymbol, Estimator, MAX_SYMBOLS};
 use crate::tree::{Entry, Key, Ownership, key_of};
 
@@ -33,7 +33,8 @@ const EXTRA_SYMBOLS: u64 = 12;
 
 /// What the initiator sends next.
 pub enum NextMessage {
-    Ask(Probe),
+    /// A probe, and the folders that are copied before it is answered.
+    Ask(Probe, Vec<Move>),
     Describe(Description),
 }
 
@@ -63,12 +64,13 @@ pub struct Initiator<'a> {
     /// The estimated differences, by [`ItemSet`].
     estimates: [Option<u64>; 3],
     rounds: u32,
+    revision: Revision,
 }
 
 impl<'a> Initiator<'a> {
-    pub fn new(listing: &'a [Entry], seed: Seed, ownership: Ownership) -> Self {
+    pub fn new(listing: &'a [Entry], seed: Seed, ownership: Ownership, revision: Revision) -> Self {
         let (asked, symbols) = (Probe::first(), Vec::new());
-        Self { listing, seed, ownership, asked, symbols, estimates: [None; 3], rounds: 0 }
+        Self { listing, seed, ownership, asked, symbols, estimates: [None; 3], rounds: 0, revision }
     }
 
     pub fn next(&mut self, reply: Reply) -> Result<NextMessage> {
@@ -88,24 +90,28 @@ impl<'a> Initiator<'a> {
             let own = Estimator::of(&items(self.listing, set, &self.seed, self.ownership));
             self.estimates[set as usize] = Some(own.difference(&theirs));
         }
-        let moves = difference
-            .map(|difference| FolderItems::of(self.listing, &self.seed).moves(&difference));
-        if moves.is_some() {
+        let (mut moves, mut copies) = Default::default();
+        if let Some(difference) = difference {
             self.estimates[ItemSet::Folders as usize] = None;
+            let folders = FolderItems::of(self.listing, &self.seed);
+            moves = folders.moves(&difference);
+            if self.revision.has(Feature::Bases) {
+                copies = folders.copies(&difference, &moves, self.listing);
+            }
         }
-        let probe = match moves.filter(|moves| !moves.is_empty()) {
-            Some(moves) => Some(Probe {
+        let probe = match Vec::is_empty(&moves) && Vec::is_empty(&copies) {
+            false => Some(Probe {
                 moves,
                 estimates: vec![ItemSet::Entries, ItemSet::Shapes],
                 ..Probe::first()
             }),
-            None => self.next_probe(),
+            true => self.next_probe(),
         };
         let Some(probe) = probe.filter(|_| self.rounds < MAX_ROUNDS) else {
             return Ok(NextMessage::Describe(Description::Complete));
         };
         self.asked = probe.clone();
-        Ok(NextMessage::Ask(probe))
+        Ok(NextMessage::Ask(probe, copies))
     }
 
     /// The cheapest way to go on. Returns `None` if that is to send the complete listing.

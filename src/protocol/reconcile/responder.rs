@@ -7,7 +7,7 @@ use super::exchange::{ItemSet, Probe, Reply, items};
 use crate::protocol::listing::Lists;
 use crate::protocol::{Failure, Result};
 use crate::sketch::Seed;
-use crate::tree::moves::{FolderItems, FolderMoves};
+use crate::tree::moves::{FolderItems, FolderMoves, Move};
 use crate::tree::symbols::{self, Estimator, MAX_SYMBOLS};
 use crate::tree::{Digest, Entry, Key, Ownership, key_of};
 
@@ -29,19 +29,22 @@ impl<'a> Responder<'a> {
         items(&self.listing, set, &self.seed, self.ownership)
     }
 
-    pub fn answer(&mut self, probe: &Probe) -> Result<Reply> {
+    pub fn answer(&mut self, probe: &Probe, copies: &[Move]) -> Result<Reply> {
         // There are three sets, so a valid probe asks for at most three estimates.
         if probe.symbols.end > MAX_SYMBOLS || probe.estimates.len() > 3 {
             return Err(Failure::peer(format_args!(
                 "a probe above the limit of {MAX_SYMBOLS} symbols"
             )));
         }
-        if !probe.moves.is_empty() {
+        if !(probe.moves.is_empty() && copies.is_empty()) {
             if matches!(self.listing, Cow::Owned(_)) {
                 return Err(Failure::peer("moves a second time"));
             }
-            self.moved =
-                FolderItems::of(&self.listing, &self.seed).resolve(&probe.moves, &self.listing);
+            self.moved = FolderItems::of(&self.listing, &self.seed).resolve(
+                &probe.moves,
+                copies,
+                &self.listing,
+            );
             self.listing = self.moved.apply(&self.listing).into();
         }
         Ok(Reply {

@@ -1,4 +1,5 @@
 use super::*;
+use crate::protocol::Revision;
 use crate::protocol::listing::Lists;
 use crate::protocol::states::{ExchangeState, ListPart};
 use crate::protocol::{Extent, Message, frame};
@@ -18,12 +19,14 @@ fn tree(change: impl Fn(usize, &mut Entry)) -> Vec<Entry> {
 fn reconcile(old: &[Entry], new: &[Entry]) -> usize {
     let (seed, ownership, mut wire) = (Seed::from([3; 32]), Ownership::Both, Vec::new());
     let mut responder = Responder::new(old, seed, ownership);
-    let (mut initiator, mut probe) = (Initiator::new(new, seed, ownership), Probe::first());
+    let (mut initiator, mut probe) =
+        (Initiator::new(new, seed, ownership, Revision::LATEST), Probe::first());
+    let mut copies = Vec::new();
     let description = loop {
-        let reply = responder.answer(&probe).unwrap();
+        let reply = responder.answer(&probe, &copies).unwrap();
         frame::encode(&Message::Reply(reply.clone()), &mut wire).unwrap();
         match initiator.next(reply).unwrap() {
-            NextMessage::Ask(next) => probe = next,
+            NextMessage::Ask(next, folders) => (probe, copies) = (next, folders),
             NextMessage::Describe(description) => break description,
         }
     };

@@ -61,6 +61,11 @@ impl Opening {
         Ok(Self { size: tree.size, root, levels, buckets, answer })
     }
 
+    /// The size of old.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
     pub fn decode(&self, seed: &Seed, new: &dyn ReadAt) -> io::Result<Decoder> {
         if self.size > MAX_SIZE {
             return Err(invalid("the first sketch"));

@@ -30,7 +30,7 @@ impl Index {
         }
     }
 
-    /// Shrinks the index to `cap` bytes. The oldest sketches go first, then the hashes, and then
+    /// Shrinks the index to `cap` bytes. Kept versions go first, then the oldest sketches, the hashes, and
     /// what is remembered of one-way mirrors, `current` last. Two-way histories always stay.
     pub fn shrink_to(&self, cap: u64, current: MirrorId) {
         if self.read(|index| used_bytes(index)).is_some_and(|used| used > cap) {
@@ -46,7 +46,10 @@ impl Index {
 
 fn shrink(index: &Connection, cap: u64, current: MirrorId) -> rusqlite::Result<()> {
     let oldest = "DELETE FROM sketch WHERE rowid = (SELECT min(rowid) FROM sketch)";
-    while used_bytes(index)? > cap && index.execute(oldest, [])? > 0 {}
+    let weakest = "DELETE FROM kept WHERE rowid = (SELECT rowid FROM kept ORDER BY credit, rowid)";
+    for query in [weakest, oldest] {
+        while used_bytes(index)? > cap && index.execute(query, [])? > 0 {}
+    }
     if used_bytes(index)? > cap {
         index.execute("DELETE FROM hash", [])?;
         // No sketch is left, and the links to them take nearly as much room as the entries.

@@ -11,6 +11,8 @@ use crate::tree::{Attrs, Entry, Kind, RelPath, Stamp};
 
 /// The longest name that Linux takes.
 const NAME_MAX: usize = 255;
+/// The tables whose rows belong to the versions that entries have.
+const VERSION_TABLES: [&str; 2] = ["sketch", "kept"];
 
 /// Identifies a source, a destination and the options that shape their listing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -22,7 +24,7 @@ impl MirrorId {
     }
 }
 
-fn sketch_key(hash: &[u8; 32]) -> i64 {
+pub(super) fn sketch_key(hash: &[u8; 32]) -> i64 {
     i64::from_le_bytes(truncate_hash(hash))
 }
 
@@ -93,6 +95,33 @@ impl Index {
         let [first, after] = range_beneath(folder);
         let query = "SELECT path, entry FROM entry WHERE mirror = ? AND path > ? AND path < ?";
         self.select(query, params![mirror.0, first, after])
+    }
+
+    /// The remembered listing, if it has fewer than `limit` entries.
+    pub fn few_entries(&self, mirror: MirrorId, limit: u32) -> Option<Vec<Entry>> {
+        let query = "SELECT 1 FROM entry WHERE mirror = ? LIMIT 1 OFFSET ?";
+        let is_long =
+            self.read(|index| index.prepare_cached(query)?.exists(params![mirror.0, limit]))?;
+        (!is_long).then(|| self.entries(mirror))
+    }
+
+    /// Up to `count` entries on each side of `path`, in the order of bytes.
+    pub fn entries_around(&self, mirror: MirrorId, path: &RelPath, count: u32) -> Vec<Entry> {
+        let side = |side: &str| {
+            let query =
+                format!("SELECT path, entry FROM entry WHERE mirror = ? AND {side} LIMIT ?");
+            self.select(&query, params![mirror.0, path.bytes(), count])
+        };
+        [side("path < ? ORDER BY path DESC"), side("path > ? ORDER BY path")].concat()
+    }
+
+    /// Some of the files that have this hash.
+    pub fn entries_with_hash(&self, mirror: MirrorId, hash: &[u8; 32], count: u32) -> Vec<Entry> {
+        let query = "SELECT path, entry FROM entry INDEXED BY entry_sketch
+            WHERE sketch = ? AND mirror = ? LIMIT ?";
+        let mut found = self.select(query, params![sketch_key(hash), mirror.0, count]);
+        found.retain(|entry| entry.kind.hash() == Some(hash));
+        found
     }
 
     fn select(&self, query: &str, values: &[&dyn ToSql]) -> Vec<Entry> {
@@ -200,12 +229,17 @@ pub(super) fn set_root_id(
 
 pub(super) fn forget(index: &Connection, mirror: MirrorId) -> rusqlite::Result<()> {
     index.execute("DELETE FROM entry WHERE mirror = ?", [mirror.0])?;
-    let unused = "DELETE FROM sketch WHERE NOT EXISTS (SELECT 1 FROM entry WHERE sketch = key)";
-    index.execute(unused, []).map(drop)
+    for table in VERSION_TABLES {
+        let unused = "WHERE NOT EXISTS (SELECT 1 FROM entry WHERE sketch = key)";
+        index.execute(&format!("DELETE FROM {table} {unused}"), [])?;
+    }
+    Ok(())
 }
 
 fn release(index: &Connection, key: i64) -> rusqlite::Result<()> {
-    let query =
-        "DELETE FROM sketch WHERE key = ?1 AND NOT EXISTS (SELECT 1 FROM entry WHERE sketch = ?1)";
-    index.prepare_cached(query)?.execute([key]).map(drop)
+    for table in VERSION_TABLES {
+        let unused = "WHERE key = ?1 AND NOT EXISTS (SELECT 1 FROM entry WHERE sketch = ?1)";
+        index.prepare_cached(&format!("DELETE FROM {table} {unused}"))?.execute([key])?;
+    }
+    Ok(())
 }

@@ -7,6 +7,7 @@
 mod aliases;
 mod cap;
 mod hashes;
+mod kept;
 mod mirrors;
 #[cfg(test)]
 pub mod pause;
@@ -21,6 +22,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 pub use aliases::Alias;
+pub use kept::KeptCopy;
 pub use mirrors::MirrorId;
 use parking_lot::Mutex;
 pub use records::{Table, Transaction};
@@ -44,10 +46,11 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS record(scope INTEGER, path BLOB, value BLOB,
         PRIMARY KEY(scope, path)) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS recent(mirror INTEGER UNIQUE);
-    PRAGMA user_version = 2;
+    CREATE TABLE IF NOT EXISTS kept(key INTEGER UNIQUE, credit INTEGER, bytes BLOB);
+    PRAGMA user_version = 3;
     COMMIT;";
-/// What `SCHEMA` sets. Version 1 lacks the last two tables, which are added when it is opened.
-const SCHEMA_VERSION: i64 = 2;
+/// What `SCHEMA` sets. Earlier versions lack the last tables, which are added when it is opened.
+const SCHEMA_VERSION: i64 = 3;
 /// Together these make the one second that `lock_briefly` waits.
 const LOCK_TRIES: u32 = 100;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);

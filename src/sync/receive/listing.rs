@@ -38,20 +38,22 @@ pub fn receive_listing(
             .map(|own| (Responder::new(own, *seed, ownership), digest));
         let reply = reconcile
             .as_mut()
-            .map(|(responder, _)| responder.answer(&Probe::first()))
+            .map(|(responder, _)| responder.answer(&Probe::first(), &[]))
             .transpose()?;
         link.send(DigestAnswer::Differs(ownership, reply))?;
     }
     let no_lists = || Lists::new(ownership, room_for_lists());
-    let (mut lists, mut turns) = (no_lists(), 0);
+    let (mut lists, mut turns, mut copies) = (no_lists(), 0, None);
     loop {
         while let Some(part) = link.take_if()? {
             lists.take(part)?;
         }
         match (link.expect()?, &mut reconcile) {
+            (Listing::Copies(folders), Some(_)) if copies.is_none() => copies = Some(folders),
             (Listing::Probe(probe), Some((responder, _))) if turns < MAX_TURNS => {
                 turns += 1;
-                link.send(ProbeAnswer::Reply(responder.answer(&probe)?))?;
+                let copies = copies.take().unwrap_or_default();
+                link.send(ProbeAnswer::Reply(responder.answer(&probe, &copies)?))?;
             }
             (Listing::Probe(_), Some(_)) => {
                 return Err(Failure::peer(format_args!(

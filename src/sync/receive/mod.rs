@@ -10,6 +10,7 @@ mod obstacles;
 mod outcome;
 mod preconditions;
 mod present;
+mod spares;
 mod spelling;
 mod stages;
 mod validate;
@@ -30,7 +31,20 @@ use crate::store::{AttrPolicy, Rights, TreeWriter};
 use crate::tree::filter::Filter;
 use crate::tree::{Entry, RelPath};
 
+/// Which of the receiver's files the sender may learn about. Only those can be chosen as bases. Filter
+/// rules narrow each of these further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visibility {
+    /// The sender may write but not read: only the files that it lists or deletes.
+    Offered,
+    /// The receiver has asked for certain paths: only the files within those.
+    Scope,
+    /// The sender could read the whole destination.
+    Destination,
+}
+
 pub struct Receiver<'a> {
+    pub visibility: Visibility,
     base: Base,
     dest: Vec<u8>,
     begin: Begin,
@@ -78,6 +92,7 @@ impl<'a> Receiver<'a> {
         let (dest, obstacles) = (dest.into(), Mutex::default());
         let executor = executor::for_run(options.dry_run);
         Ok(Self {
+            visibility: Visibility::Scope,
             base,
             dest,
             begin,
@@ -90,6 +105,11 @@ impl<'a> Receiver<'a> {
             obstacles,
             executor,
         })
+    }
+
+    /// Whether files that the sender lacks must stay unknown to it.
+    fn hides_extras(&self) -> bool {
+        self.visibility == Visibility::Offered && !self.options.delete
     }
 
     pub fn make_destination(&self, link: &Link) -> Result<()> {

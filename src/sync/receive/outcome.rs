@@ -6,9 +6,10 @@ use super::{Received, Receiver};
 use crate::net::Link;
 use crate::protocol::listing::chunks;
 use crate::protocol::states::Demand;
-use crate::protocol::{Outcome, Result};
+use crate::protocol::{Feature, Outcome, Result};
 use crate::sketch::Seed;
 use crate::store::TreeWriter;
+use crate::sync::lists::basis_names;
 use crate::sync::to_gaps;
 use crate::tree::Digest;
 
@@ -33,6 +34,10 @@ impl Receiver<'_> {
             changed.map(|(gap, changed)| (gap, changed.1, changed.2)),
             Demand::Changed,
         ))?;
+        if link.revision.has(Feature::Bases) {
+            let bases = applied.bases.iter().map(|(file, path, basis)| (*file, path, basis));
+            link.send_all(chunks(basis_names(bases), Demand::Bases))?;
+        }
         link.send_all(chunks(to_gaps(applied.failed), Demand::Failed))?;
         link.send_all(chunks(applied.deletions, Demand::Deleted))?;
         link.send(Demand::Outcome(Outcome {

@@ -19,7 +19,7 @@ const SCAN_LIMIT_FACTOR: usize = 4;
 const OWNER_READ_SEARCH: u16 = 0o500;
 
 impl Receiver<'_> {
-    fn scan_paths(
+    pub(super) fn scan_paths(
         &self,
         dest: &Destination,
         paths: &PathSet,

@@ -6,6 +6,7 @@ use super::apply::Apply;
 use super::destination::Destination;
 use super::file_receiver::PeerContents;
 use super::listing::RemoteOffer;
+use super::spares::Spares;
 use super::{Preconditions, Received, Receiver};
 use crate::net::Link;
 use crate::protocol::{Extent, Feature, Offer, Result};
@@ -43,8 +44,10 @@ impl Receiver<'_> {
         let RemoteOffer { entries: new, removed, offer, moved } = offered_listing;
         let (old, is_partial) = (&present.entries, offer.extent.is_partial());
 
-        let policy = PlanPolicy { update: self.options.update, distrust_times: is_partial };
+        let (update, hides_extras) = (self.options.update, self.hides_extras());
+        let policy = PlanPolicy { update, distrust_times: is_partial, hides_extras };
         let mut plan = plan(&new, old, &offer.unread, &moved, policy);
+        let spares = Spares::new(self, dest, &plan, old, is_partial);
         // A path to be deleted may be another spelling of one that stays. Only a whole pass can
         // tell, so until then nothing is deleted.
         let needs_whole_pass = is_partial && !colliding.is_empty();
@@ -75,7 +78,7 @@ impl Receiver<'_> {
                 || refused.contains(&new.path)
         });
         let mut applied =
-            self.executor.apply(apply, &mut PeerContents { receiver: self, link, seed })?;
+            self.executor.apply(apply, &mut PeerContents { receiver: self, link, seed, spares })?;
         self.obstacles.lock().note(
             dest,
             std::mem::take(&mut applied.refusals),

@@ -4,18 +4,20 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use super::Sender;
-use super::patch_cache::Prepared;
-use super::sent::Sent;
+use super::budget::Budget;
+use super::prepared::{Prepared, open_version};
+use super::sent::{Sent, Spread};
 use crate::delta::Delta;
 use crate::delta::bundle::{BundleHeader, Part, PartEnd};
-use crate::delta::compress::{ASSUMED_RATIO, Effort};
+use crate::delta::coder::{History, Packed};
 use crate::delta::pack::{Bundle, FileCursor};
 use crate::edit::{self, ReadAt};
 use crate::net::Link;
-use crate::protocol::states::Delivery;
-use crate::protocol::{Code, Restate, Result};
+use crate::protocol::states::{Delivery, Timing};
+use crate::protocol::{Code, Feature, Restate, Result};
 use crate::sketch::Seed;
 use crate::store::LiveFile;
 use crate::sync::{check, tag};
@@ -26,15 +28,11 @@ const IN_FLIGHT: usize = 2;
 /// Progress is reported after this many compressed bytes. Chosen to keep the bar moving on a slow
 /// link.
 const PROGRESS_STEP: usize = 16 << 10;
-/// Over a distance, the first bundle has at most this many new bytes, and each later one as many as
-/// all before it. So the link starts soon, and is measured before the level of the large bundles is
-/// chosen. Chosen: the slowest level takes half a second for it.
-const FIRST_CAPACITY: usize = 1 << 20;
-/// A link that the first bundle has not filled is taken to carry at least this many bytes a second.
-/// Chosen: the slowest level would then keep it waiting.
-const UNFILLED_RATE: u64 = 1 << 20;
-/// The most that good compression so far counts for. Chosen: later files may compress worse.
-const MAX_GAIN: f64 = 3.0;
+/// A bundle with fewer bytes is not timed. Chosen: they may all fit in one burst.
+const MIN_TIMED_BYTES: usize = 5 << 10;
+/// A wrong basis can spoil all of its bundle, so a file whose basis is a guess does not join more new
+/// bytes than this of files that need none. Chosen.
+const MAX_RISKED_BYTES: usize = 256 << 10;
 
 pub enum PendingFile {
     /// A delta from this pass's rounds, with the private copy of the file that they ran on, if any.
@@ -42,59 +40,41 @@ pub enum PendingFile {
     Prepared(Arc<Prepared>),
 }
 
-type Packed = io::Result<(Vec<Part>, Arc<Vec<u8>>)>;
+impl PendingFile {
+    pub fn delta(&self) -> &Delta {
+        match self {
+            Self::Fresh(delta, _) => delta,
+            Self::Prepared(prepared) => &prepared.delta,
+        }
+    }
+
+    /// The receiver's file that the sender has chosen to build on.
+    pub fn guessed_basis(&self) -> Option<&Entry> {
+        match self {
+            Self::Fresh(..) => None,
+            Self::Prepared(prepared) => prepared.basis.as_ref(),
+        }
+    }
+}
+
+type PackedBundle = io::Result<(Vec<Part>, Arc<Packed>)>;
 
 pub struct BundleWriter<'a> {
     sender: &'a Sender<'a>,
     seed: Seed,
     attempt: u8,
     bundle: Bundle,
-    in_bulk: bool,
-    /// The new bytes of the bundles so far.
-    dispatched: usize,
-    /// The new bytes of the bundles that were sent, before and after compression.
-    sent: (u64, u64),
-    in_flight: VecDeque<JoinHandle<Packed>>,
+    /// The bundle holds a file whose basis is a guess.
+    has_guess: bool,
+    budget: Budget,
+    history: History,
+    in_flight: VecDeque<JoinHandle<PackedBundle>>,
 }
 
 impl<'a> BundleWriter<'a> {
-    pub fn new(sender: &'a Sender, seed: Seed, attempt: u8) -> Self {
-        let (bundle, in_flight) = Default::default();
-        Self {
-            sender,
-            seed,
-            attempt,
-            bundle,
-            in_bulk: false,
-            dispatched: 0,
-            sent: (0, 0),
-            in_flight,
-        }
-    }
-
-    fn effort(&self, link: &Link) -> Effort {
-        let mut effort = Effort { link_rate: link.rate(), in_bulk: self.in_bulk };
-        let (plain, packed) = self.sent;
-        if plain < FIRST_CAPACITY as u64 || link.is_local() {
-            return effort;
-        }
-        if link.is_rate_a_guess() {
-            effort.link_rate = effort.link_rate.max(UNFILLED_RATE);
-        }
-        if !effort.is_slow() {
-            // Bytes that compress better than assumed leave sooner, as if the link were faster.
-            let gain = plain as f64 / (ASSUMED_RATIO * packed.max(1)) as f64;
-            effort.link_rate = (effort.link_rate as f64 * gain.clamp(1.0, MAX_GAIN)) as u64;
-        }
-        effort
-    }
-
-    fn capacity(&self, link: &Link) -> usize {
-        let effort = self.effort(link);
-        match link.is_local() || (effort.is_slow() && !link.is_rate_a_guess()) {
-            true => effort.capacity(),
-            false => effort.capacity().min(self.dispatched.max(FIRST_CAPACITY)),
-        }
+    pub fn new(sender: &'a Sender, seed: Seed, attempt: u8, budget: Budget) -> Self {
+        let (bundle, has_guess, history, in_flight) = Default::default();
+        Self { sender, seed, attempt, bundle, has_guess, budget, history, in_flight }
     }
 
     /// Adds a file to the bundles. The inner error affects only this file. `arrived` is the length
@@ -122,12 +102,27 @@ impl<'a> BundleWriter<'a> {
         };
         let mut sent = Sent {
             method: Some((delta.method, delta.large)),
+            spread: Some(Spread::of(delta)),
             size: new.file_size,
             mtime: new.mtime,
             hash: None,
         };
         if self.sender.options.dry_run {
             return Ok(Ok(sent));
+        }
+        // The basis is needed for corrections, and as a primer where much is new.
+        let is_needed = delta.corrections > 0 || FileCursor::wants_primer(delta, new.size());
+        let basis =
+            pending.guessed_basis().filter(|_| is_needed && link.revision.has(Feature::Coders));
+        let old = basis.and_then(|basis| open_version(self.sender, basis));
+        if old.is_none() && delta.corrections > 0 {
+            return Ok(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        if pending.guessed_basis().is_some()
+            && !self.has_guess
+            && self.bundle.literals.len() > MAX_RISKED_BYTES
+        {
+            self.dispatch(link)?;
         }
         if (new.file_size, new.mtime, new.packed_len()) != (entry.size(), entry.attrs.mtime, None) {
             let restate = Restate {
@@ -138,7 +133,10 @@ impl<'a> BundleWriter<'a> {
             };
             link.send(Delivery::Restate(restate))?;
         }
-        let mut cursor = FileCursor::new(file, &new, &delta.copies);
+        let mut cursor = match &old {
+            Some(old) => FileCursor::with_basis(file, &new, delta, &**old),
+            None => FileCursor::new(file, &new, &delta.copies),
+        };
         cursor.hasher.take_if(|_| known_hash.is_some());
         if let Some((len, theirs)) =
             arrived.filter(|arrived| arrived.0 <= new.size() && new.packed_len().is_none())
@@ -153,11 +151,11 @@ impl<'a> BundleWriter<'a> {
             }
         }
         loop {
-            let capacity = self.capacity(link);
-            if self.bundle.is_full(capacity) {
+            if self.bundle.is_full(self.budget.capacity(link)) {
                 self.dispatch(link)?;
             }
-            if let Err(error) = self.bundle.add(&mut cursor, capacity) {
+            self.has_guess |= pending.guessed_basis().is_some();
+            if let Err(error) = self.bundle.add(&mut cursor, self.budget.capacity(link)) {
                 self.bundle.end_file(PartEnd::Withdrawn);
                 return Ok(Err(error));
             }
@@ -179,22 +177,44 @@ impl<'a> BundleWriter<'a> {
         })
     }
 
+    /// Takes the present bundle, and returns the work of packing it.
+    fn seal(&mut self, link: &Link) -> impl FnOnce() -> PackedBundle + use<> {
+        let (mut bundle, patch_cache) =
+            (std::mem::take(&mut self.bundle), self.sender.context.patch_cache.clone());
+        let (compression, mixing) = (self.budget.compression(link), self.budget.mixing(link));
+        self.history = bundle.seal(compression, &self.history, self.budget.carried(link));
+        self.budget.note_dispatched(bundle.literals.len());
+        self.has_guess = false;
+        move || patch_cache.pack(&bundle, compression, mixing).map(|packed| (bundle.parts, packed))
+    }
+
     fn dispatch(&mut self, link: &mut Link) -> Result<()> {
-        let (mut bundle, effort) = (std::mem::take(&mut self.bundle), self.effort(link));
-        bundle.fit(effort);
-        let patch_cache = self.sender.context.patch_cache.clone();
-        let capacity = self.capacity(link);
-        let few_new_bytes = bundle.literals.len() < capacity / 8;
-        self.in_bulk |= bundle.literals.len() >= capacity;
-        self.dispatched = self.dispatched.saturating_add(bundle.literals.len());
-        let compress =
-            move || patch_cache.compress(&bundle, effort).map(|packed| (bundle.parts, packed));
-        let thread = std::thread::Builder::new().spawn(compress);
+        let few_new_bytes = self.bundle.literals.len() < self.budget.capacity(link) / 8;
+        if self.budget.times_next(link) && !few_new_bytes {
+            return self.send_timed(link);
+        }
+        let thread = std::thread::Builder::new().spawn(self.seal(link));
         self.in_flight
             .push_back(thread.map_err(|error| Code::FileIo.of("cannot start a thread", &error))?);
         // A bundle with few new bytes compresses quickly, so it is sent at once. The receiver can
         // then copy from its basis while we read on.
         self.drain(link, if few_new_bytes { 0 } else { IN_FLIGHT - 1 })
+    }
+
+    /// Sends the bundle, and waits to hear how fast the link has carried it.
+    fn send_timed(&mut self, link: &mut Link) -> Result<()> {
+        let packed = self.seal(link)();
+        let len = packed
+            .as_ref()
+            .map_or(0, |(_, packed)| packed.corrections.len() + packed.literals.len());
+        if len < MIN_TIMED_BYTES {
+            return self.send(link, packed);
+        }
+        link.send(Delivery::Time)?;
+        self.send(link, packed)?;
+        let Timing::Timed(micros) = link.expect()?;
+        link.note_timing(len, Duration::from_micros(micros.into()));
+        Ok(())
     }
 
     fn drain(&mut self, link: &mut Link, keep: usize) -> Result<()> {
@@ -208,11 +228,16 @@ impl<'a> BundleWriter<'a> {
         Ok(())
     }
 
-    fn send(&mut self, link: &mut Link, packed: Packed) -> Result<()> {
+    fn send(&mut self, link: &mut Link, packed: PackedBundle) -> Result<()> {
         let (parts, packed) = packed.map_err(|error| Code::FileIo.of("cannot compress", &error))?;
-        self.sent.0 += parts.iter().map(Part::literal_len).sum::<u64>();
-        self.sent.1 += packed.len() as u64;
-        link.send(Delivery::Bundle(BundleHeader::new(&parts, packed.len())))?;
+        let Packed { coding, corrections, literals: packed } = &*packed;
+        self.budget.note_sent(parts.iter().map(Part::literal_len).sum(), packed.len());
+        let head = BundleHeader::new(&parts, packed.len());
+        link.send(match coding.is_plain() {
+            true => Delivery::Bundle(head),
+            false => Delivery::CodedBundle(head, coding.clone()),
+        })?;
+        link.send_bytes(corrections)?;
         let (mut left, progress) =
             (parts.iter().map(Part::len).sum::<u64>(), &self.sender.context.progress);
         let share = left / (packed.len().div_ceil(PROGRESS_STEP) as u64).max(1);
@@ -234,10 +259,7 @@ impl<'a> BundleWriter<'a> {
             return Ok(());
         }
         // A lone bundle is not flushed, so that it shares its packet with the commit.
-        let effort = self.effort(link);
-        self.bundle.fit(effort);
-        let packed = self.sender.context.patch_cache.compress(&self.bundle, effort);
-        let parts = std::mem::take(&mut self.bundle.parts);
-        self.send(link, packed.map(|packed| (parts, packed)))
+        let packed = self.seal(link)();
+        self.send(link, packed)
     }
 }

@@ -1,148 +1,29 @@
-//! What a sender remembers of a mirror: its listing, and a sketch of each file that is worth one.
-
-use std::collections::HashSet;
+//! What a sender remembers of a mirror: its listing, and a sketch or a copy of each file that is worth
+//! one.
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use super::changes::Changes;
+use super::keeping::Keeper;
+use super::quota::{Quota, ROW_OVERHEAD};
 use super::sent::Sent;
 use crate::delta::Remembered;
 use crate::edit::ReadAt;
 use crate::protocol::{Code, Failure, Result};
 use crate::sketch::one_sided::{Purpose, Sketch};
-use crate::store::{Durability, Index, MirrorId};
+use crate::store::{Durability, Index, KeptCopy, MirrorId};
 use crate::sync::{Context, Sources};
-use crate::tree::{self, Entry, Kind, PathSet, RelPath};
+use crate::tree::{Entry, Kind, RelPath};
 
-/// Without a cap from the user, sketches take a fiftieth of the tree, or this much if that is more.
-/// Chosen: trades disk space against patches that need no round trip.
-const MIN_CAP: u64 = 4 << 20;
-/// While there is room, each file's sketch may take at least this much, so a smaller file is stored
-/// whole. Chosen: trades disk space against the size of patches.
-const MAX_FLOOR: u64 = 64 << 10;
-/// Estimated bytes for a stored sketch's header and row.
-const SKETCH_OVERHEAD: u64 = 128;
-/// Estimated bytes for an entry's row, without its path.
-const ROW_OVERHEAD: u64 = 80;
 /// Sketches are made and stored in batches of about this many bytes. Chosen: trades memory against
 /// the number of transactions.
 const BATCH_BYTES: u64 = 4 << 20;
-/// A file gets no sketch if its quota is below both this and its size. Chosen: twice
-/// `SKETCH_OVERHEAD`.
-const MIN_SKETCH_BYTES: u64 = 256;
-/// A sketch's usual share of its file's size: a fiftieth, like the default cap.
-const MAX_THOUSANDTHS: u64 = 20;
-/// If the changes exceed twice the resized files by more than this, most files were probably only
-/// touched, and reconciliation is cheaper. Chosen: trades bytes against round trips.
-const MANY_TOUCHED: usize = 256;
-/// This many new paths beside a removal may be a moved folder, which reconciliation finds. Chosen:
-/// trades bytes against round trips.
-const MANY_CREATED: usize = 16;
-
-/// How a listing differs from what is remembered.
-#[derive(Clone, Default)]
-pub struct Changes {
-    pub entries: Vec<Entry>,
-    /// What was remembered at the path of each of `entries`.
-    pub before: Vec<Option<Box<Entry>>>,
-    pub removed: Vec<RelPath>,
-    /// Whether anything was remembered at all.
-    pub remembered: bool,
-}
-
-impl Changes {
-    pub fn between(remembered: &[Entry], listing: &[Entry]) -> Self {
-        let mut changes = Self { remembered: !remembered.is_empty(), ..Self::default() };
-        for (now, before) in tree::pair(listing, remembered) {
-            let (now, before) = (now.map(|at| &listing[at]), before.map(|at| &remembered[at]));
-            now.or(before)
-                .into_iter()
-                .for_each(|entry| changes.note(&entry.path, now, before.cloned()));
-        }
-        changes
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.removed.is_empty()
-    }
-
-    pub fn removed_tops(&self) -> PathSet {
-        self.removed.iter().filter(|path| !path.is_root()).cloned().collect()
-    }
-
-    /// Whether naming each change costs less than reconciliation, and is as safe.
-    pub fn is_cheap(&self) -> bool {
-        let created =
-            || self.pairs().filter(|(_, before)| before.is_none()).map(|(entry, _)| &entry.path);
-        let resized = self
-            .pairs()
-            .filter(|(entry, before)| before.is_none_or(|before| before.size() != entry.size()));
-        let mostly_touched = self.entries.len() > MANY_TOUCHED + 2 * resized.count();
-        let maybe_moved = !self.removed.is_empty() && created().count() >= MANY_CREATED;
-        // Only a scan shows how a receiver that folds case spells a name.
-        let folded = |path: &RelPath| String::from_utf8_lossy(path.bytes()).to_lowercase();
-        let removed: HashSet<String> = self.removed.iter().map(folded).collect();
-        !(mostly_touched || maybe_moved || created().any(|path| removed.contains(&folded(path))))
-    }
-
-    /// Removes and returns the changed files whose size and time are the same as before.
-    /// Reconciliation would not notice them.
-    pub fn take_hidden(&mut self) -> Self {
-        let all =
-            std::mem::take(&mut self.entries).into_iter().zip(std::mem::take(&mut self.before));
-        let (hidden, rest): (Vec<_>, Vec<_>) = all.partition(|(entry, before)| {
-            before.as_ref().is_some_and(|old| {
-                entry.is_file()
-                    && (old.size(), old.attrs.mtime) == (entry.size(), entry.attrs.mtime)
-            })
-        });
-        (self.entries, self.before) = rest.into_iter().unzip();
-        let (entries, before) = hidden.into_iter().unzip();
-        Self { entries, before, removed: Vec::new(), remembered: true }
-    }
-
-    fn pairs(&self) -> impl Iterator<Item = (&Entry, Option<&Entry>)> {
-        self.entries.iter().zip(self.before.iter().map(Option::as_deref))
-    }
-
-    pub fn push(&mut self, entry: Entry, before: Option<Entry>) {
-        self.entries.push(entry);
-        self.before.push(before.map(Box::new));
-    }
-
-    /// Adds a path if it has changed. Paths must come in order.
-    pub fn note(&mut self, path: &RelPath, now: Option<&Entry>, before: Option<Entry>) {
-        match (now, before) {
-            (Some(now), Some(before))
-                if now.unchanged_since(&before)
-                    && now.kind.hash().is_none_or(|_| now.kind == before.kind) => {}
-            (Some(now), before) => self.push(now.clone(), before),
-            (None, Some(_)) => self.removed.push(path.clone()),
-            (None, None) => {}
-        }
-    }
-}
 
 /// An entry that the mirror is known to hold.
 pub struct Confirmed<'a> {
     pub entry: &'a Entry,
     pub sent: Option<&'a Sent>,
-}
-
-/// Each file's sketch may take this many thousandths of its size, or the floor if that is more.
-#[derive(Clone, Copy)]
-struct SketchQuota {
-    thousandths: u64,
-    floor: u64,
-    /// The listing fits under the user's cap.
-    listing: bool,
-}
-
-impl SketchQuota {
-    fn of(self, size: u64) -> u64 {
-        let room = (size / 1000 * self.thousandths).max(size.min(self.floor));
-        if room < size.min(MIN_SKETCH_BYTES) || size == 0 { 0 } else { room }
-    }
 }
 
 pub fn unwritable(index: &Index) -> Failure {
@@ -156,16 +37,14 @@ pub struct Memory {
     index: Index,
     pub id: MirrorId,
     cap: Option<u64>,
-    quota: Mutex<SketchQuota>,
+    quota: Mutex<Quota>,
     durability: Durability,
 }
 
 impl Memory {
     pub fn new(context: &Context, id: MirrorId) -> Self {
-        let quota =
-            SketchQuota { thousandths: MAX_THOUSANDTHS, floor: MAX_FLOOR, listing: true }.into();
         let (index, durability) = (context.index.clone(), Durability::Eventual);
-        Self { index, id, cap: context.state_cap, quota, durability }
+        Self { index, id, cap: context.state_cap, quota: Mutex::default(), durability }
     }
 
     /// The memory of a two-way mirror's ancestors. Outdated rows would be trusted, so a failed
@@ -181,28 +60,13 @@ impl Memory {
         }
     }
 
-    /// Shares the room for sketches among the files of a whole tree.
-    pub fn share_sketch_quota(&self, listing: &[Entry], needs_listing: bool) {
-        let rows: u64 =
-            listing.iter().map(|entry| ROW_OVERHEAD + entry.path.bytes().len() as u64).sum();
-        let cap = match self.cap {
-            // Allow an eighth of the cap for the space that the database wastes in each page.
-            Some(cap) => (cap / 8 * 7).saturating_sub(rows),
-            None => (listing.iter().map(Entry::size).sum::<u64>() / 50).max(MIN_CAP),
+    /// Shares the room for sketches and kept versions among the files of a whole tree.
+    pub fn share_quota(&self, listing: &[Entry], needs_listing: bool) {
+        let quota = match self.cap {
+            Some(cap) => Quota::within_cap(listing, cap),
+            None => Quota::by_default(listing, self.index.free_space()),
         };
-        let fits = needs_listing || self.cap.is_none_or(|cap| rows <= cap);
-        let floors = [MAX_FLOOR, 16 << 10, 4 << 10, 1 << 10, MIN_SKETCH_BYTES]
-            .map(|floor| (MAX_THOUSANDTHS, floor));
-        let mut choices = floors
-            .into_iter()
-            .chain([MAX_THOUSANDTHS, 15, 10, 5, 2, 1].map(|thousandths| (thousandths, 0)));
-        let quota = |(thousandths, floor)| SketchQuota { thousandths, floor, listing: fits };
-        let chosen = choices.find(|&choice| {
-            let rooms =
-                listing.iter().map(|entry| quota(choice).of(entry.size())).filter(|&room| room > 0);
-            rooms.map(|room| room + SKETCH_OVERHEAD).sum::<u64>() <= cap + SKETCH_OVERHEAD
-        });
-        *self.quota.lock() = quota(chosen.unwrap_or((0, 0)));
+        *self.quota.lock() = Quota { listing: quota.listing || needs_listing, ..quota };
     }
 
     /// How a whole tree differs from what is remembered.
@@ -281,19 +145,22 @@ impl Memory {
             self.index.forget(self.id);
             return Ok(());
         }
-        let mut confirmed = confirmed.peekable();
+        let (mut confirmed, keeper) =
+            (confirmed.peekable(), Keeper::new(&self.index, self.id, quota));
         loop {
             let mut bytes = 0;
             let batch: Vec<Confirmed> = std::iter::from_fn(|| {
                 let next = confirmed.next_if(|_| bytes < BATCH_BYTES)?;
-                bytes += ROW_OVERHEAD + quota.of(next.entry.size());
+                bytes += ROW_OVERHEAD
+                    + quota.of(next.entry.size())
+                    + keeper.expected_len(next.entry.size());
                 Some(next)
             })
             .collect();
             let _occupied = context.patch_cache.occupy();
-            let (rows, sketches): (Vec<Entry>, Vec<_>) = batch
+            let (rows, (sketches, copies)): (Vec<Entry>, (Vec<_>, Vec<_>)) = batch
                 .par_iter()
-                .map(|confirmed| self.row(sources, context, confirmed, quota))
+                .map(|confirmed| self.row(sources, context, confirmed, quota, &keeper))
                 .unzip();
             // Removals go last, so that a renamed file's sketch is never without an entry.
             let last = confirmed.peek().is_none();
@@ -302,6 +169,7 @@ impl Memory {
             self.check_stored(stored)?;
             if stored {
                 self.index.save_sketches(&Vec::from_iter(sketches.into_iter().flatten()));
+                keeper.store(copies.into_iter().flatten().collect());
             }
             if last {
                 break;
@@ -315,17 +183,18 @@ impl Memory {
         Ok(())
     }
 
-    /// The entry to store, and its sketch if that is new.
+    /// The entry to store, with its sketch and its copy if those are new.
     fn row(
         &self,
         sources: &Sources,
         context: &Context,
         confirmed: &Confirmed,
-        quota: SketchQuota,
-    ) -> (Entry, Option<Remembered>) {
+        quota: Quota,
+        keeper: &Keeper,
+    ) -> (Entry, (Option<Remembered>, Option<KeptCopy>)) {
         let mut row = confirmed.entry.clone();
         if !row.is_file() {
-            return (row, None);
+            return (row, (None, None));
         }
         let (size, mtime) =
             confirmed.sent.map_or((row.size(), row.attrs.mtime), |sent| (sent.size, sent.mtime));
@@ -338,6 +207,9 @@ impl Memory {
         let untouched = file.as_ref().filter(|file| file.stamp.unchanged_since(&row.stamp));
         let hash = known.or_else(|| self.index.hash(untouched?).ok());
         (row.kind, row.attrs.mtime) = (Kind::File { size, hash: hash.map(Box::new) }, mtime);
+        let copy = hash
+            .zip(file.as_ref())
+            .and_then(|(hash, file)| keeper.copy(&row.path, confirmed.sent, file, hash));
         let sketch =
             hash.filter(|hash| room > 0 && !self.index.has_sketch(hash)).and_then(|hash| {
                 let kept = context.patch_cache.take_remembered(&hash);
@@ -351,6 +223,6 @@ impl Memory {
                         .ok()?;
                 (*sketch.file_hash() == hash).then(|| sketch.into())
             });
-        (row, sketch)
+        (row, (sketch, copy))
     }
 }

@@ -1,17 +1,25 @@
 //! The sender: which passes to make, and how each begins and ends.
 
+mod basis_finder;
+mod budget;
 mod bundle_writer;
+mod changes;
 mod file_sender;
+mod keeping;
 mod memory;
 mod patch_cache;
+mod prepared;
+mod quota;
 mod rounds;
 mod sent;
 
 use std::collections::BTreeSet;
 
+use basis_finder::Versions;
+pub use changes::Changes;
 use file_sender::FileSender;
 use memory::Confirmed;
-pub use memory::{Changes, Memory, unwritable};
+pub use memory::{Memory, unwritable};
 pub use patch_cache::PatchCache;
 use sent::SentFiles;
 
@@ -23,7 +31,7 @@ use crate::protocol::report::Report;
 use crate::protocol::states::{
     Demand, DigestAnswer, Listing, ProbeAnswer, ReconcileStart, out_of_turn,
 };
-use crate::protocol::{Extent, Guard, Offer, Options, Result, Sketching};
+use crate::protocol::{Extent, Feature, Guard, Offer, Options, Result, Revision, Sketching};
 use crate::sketch::Seed;
 use crate::store::{LiveFile, Scan};
 use crate::tree::{self, Digest, Entry, Kind, Ownership, PathSet, RelPath};
@@ -108,6 +116,14 @@ impl<'a> Sender<'a> {
         self.sources.open_file(entry, &self.context.index)
     }
 
+    /// Whether files may be built from other paths, and patched from both versions. With a fixed k or
+    /// `-W`, the user has asked for one plain way.
+    fn may_choose_bases(&self, revision: Revision) -> bool {
+        revision.has(Feature::Bases)
+            && revision.has(Feature::Coders)
+            && self.options.sketching == Sketching::Rounds
+    }
+
     /// Drops from `changes` the files that hold what the receiver has, whatever their stamps say.
     pub fn drop_unchanged(&self, changes: &mut Changes) -> Result<()> {
         let Some(memory) = self.memory else { return Ok(()) };
@@ -123,7 +139,7 @@ impl<'a> Sender<'a> {
         let mut report = Report::default();
         scan.problems.iter().for_each(|problem| report.stats.trouble(problem.clone()));
         let empty_roots = self.sources.empty_roots(&scan.entries);
-        self.memory.iter().for_each(|memory| memory.share_sketch_quota(&scan.entries, false));
+        self.memory.iter().for_each(|memory| memory.share_quota(&scan.entries, false));
         let mut changes = self.memory.map(|memory| memory.changes(&scan.entries));
         changes.iter_mut().try_for_each(|changes| self.drop_unchanged(changes))?;
 
@@ -167,7 +183,8 @@ impl<'a> Sender<'a> {
                 extent: described.extent(),
                 ..offer(scan, empty_roots.clone())
             }))?;
-            match FileSender::new(self, link, &scan.entries, seed, start)
+            let versions = Versions::replaced_by(self, changes.as_ref());
+            match FileSender::new(self, link, &scan.entries, seed, start, Some(&versions))
                 .run(Vec::new(), Vec::new())?
             {
                 Some((passed, ownership)) => {
@@ -230,24 +247,22 @@ impl<'a> Sender<'a> {
         check: Option<&[Entry]>,
     ) -> Result<PassResult> {
         let (seed, start) = (link.next_seed(), link.round_trips);
-        let by_rounds = self.options.sketching != Sketching::Off;
-        let prepared = self
-            .memory
-            .filter(|_| by_rounds)
-            .map(|_| self.context.patch_cache.prepare(self, changes));
+        let prepared = prepared::prepare_changes(self, changes, check, link.revision, &seed);
         offer.extent = Extent::Partial { check: check.map(|listing| Digest::of(listing, &seed)) };
         link.send_all(
             Description::Complete.messages(&changes.entries, self.sender_state.ownership),
         )?;
         link.send_all(path_messages(changes.removed_tops().tops()))?;
         link.send(Listing::Offer(offer))?;
-        let (unasked, reserved) = prepared.into_iter().flatten().partition(|(file, prepared)| {
+        let (unasked, reserved) = prepared.into_iter().partition(|(file, prepared)| {
             let (entry, before) =
                 (&changes.entries[*file as usize], &changes.before[*file as usize]);
-            prepared.new_bytes() <= self.sender_state.max_unasked(&entry.path, before.is_none())
+            !prepared.is_tentative
+                && prepared.new_bytes()
+                    <= self.sender_state.max_unasked(&entry.path, before.is_none())
         });
-        let passed =
-            FileSender::new(self, link, &changes.entries, seed, start).run(unasked, reserved)?;
+        let passed = FileSender::new(self, link, &changes.entries, seed, start, None)
+            .run(unasked, reserved)?;
         let (passed, ownership) = passed.ok_or_else(|| out_of_turn(Demand::SendCompleteListing))?;
         self.sender_state.ownership = ownership;
         self.sender_state.note_refusals(&passed, &changes.entries, &changes.removed);
@@ -301,11 +316,14 @@ pub fn reconcile(
     let DigestAnswer::Differs(kept, reply) = link.expect()? else { return Ok(None) };
     *ownership = kept;
     let Some(mut reply) = reply else { return Ok(Some(Description::Complete)) };
-    let mut initiator = Initiator::new(listing, *seed, *ownership);
+    let mut initiator = Initiator::new(listing, *seed, *ownership, link.revision);
     loop {
         match initiator.next(reply)? {
             NextMessage::Describe(description) => return Ok(Some(description)),
-            NextMessage::Ask(probe) => link.send(Listing::Probe(probe))?,
+            NextMessage::Ask(probe, copies) => {
+                link.send_all((!copies.is_empty()).then_some(Listing::Copies(copies)))?;
+                link.send(Listing::Probe(probe))?;
+            }
         }
         ProbeAnswer::Reply(reply) = link.expect()?;
     }

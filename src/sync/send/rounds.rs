@@ -1,7 +1,9 @@
 //! The sender's state for one file, from the receiver's first request to the finished delta.
 
 use std::io;
+use std::sync::Arc;
 
+use super::prepared::Prepared;
 use crate::delta::Delta;
 use crate::edit::ReadAt;
 use crate::protocol::Sketching;
@@ -12,6 +14,9 @@ use crate::sketch::{Seed, two_sided};
 /// A false match spoils one block, which the first sketch of a repair finds. Up to this many bytes are
 /// then sent without further rounds. It is the smallest block in the first sketch of a 64 MiB file.
 const MAX_REPAIR_BYTES: u64 = 8 << 10;
+/// A basis is poor if it has given less than one byte in this many. A tuned value: with more, other
+/// bases are sought in vain for files that have many small changes.
+const FOUND_DIVISOR: u64 = 8;
 
 pub enum Stage {
     /// The receiver has a file of the same size, with this short hash if it gave one.
@@ -25,6 +30,8 @@ pub enum Stage {
     Opening,
     Asking(Box<(Decoder, BucketRequest)>),
     Ready(Delta),
+    /// The sender knows a basis, and needs no sketch.
+    Prepared(Arc<Prepared>),
     Same([u8; 32]),
     /// Nothing is sent in this attempt. The receiver asks again, under a new seed.
     Postponed,
@@ -85,6 +92,19 @@ impl Stage {
             Some(request) => Self::Asking(Box::new((decoder, request))),
             None => Self::Ready(Delta::from_decoder(&decoder, new)?),
         })
+    }
+
+    /// Whether next to nothing of the file has been found so far.
+    pub fn is_poor(&self, size: u64) -> bool {
+        let open = match self {
+            Self::Asking(asked) => {
+                asked.0.unmatched(size).iter().map(|run| run.end - run.start).sum()
+            }
+            Self::Ready(delta) => delta.literal_len(size),
+            Self::Prepared(prepared) => return prepared.is_poor(),
+            _ => return false,
+        };
+        open > size - size / FOUND_DIVISOR
     }
 
     /// The stage after `error`. A file that shrank or a sketch that does not fit leads to another

@@ -1,11 +1,38 @@
 //! What went out for each file of a pass.
 
-use crate::delta::Method;
+use crate::delta::{Delta, Method};
 use crate::tree::Time;
+
+/// A file with this many copies or corrections in its delta has changed throughout. A tuned
+/// value: with fewer, a patch from a kept version saves under a kilobyte.
+const MANY_COPIES: usize = 16;
+
+/// Where a file has changed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spread {
+    AtTheEnd,
+    /// In more places than a sketch could turn into edits.
+    Throughout,
+    Elsewhere,
+}
+
+impl Spread {
+    pub fn of(delta: &Delta) -> Self {
+        match delta.copies[..] {
+            _ if delta.corrections >= MANY_COPIES as u64 => Self::Throughout,
+            [only] if only.new == 0 && only.old == 0 => Self::AtTheEnd,
+            _ if delta.method == Method::Blocks && delta.copies.len() >= MANY_COPIES => {
+                Self::Throughout
+            }
+            _ => Self::Elsewhere,
+        }
+    }
+}
 
 pub struct Sent {
     /// `None` if the receiver had the same contents.
     pub method: Option<(Method, bool)>,
+    pub spread: Option<Spread>,
     pub size: u64,
     pub mtime: Time,
     pub hash: Option<[u8; 32]>,

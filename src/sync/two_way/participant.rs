@@ -148,7 +148,7 @@ impl<'a> Participant<'a> {
         let (view, forgotten) = folder.list(&sources, was_unseen)?;
         agreement.entries.retain(|entry| forgotten.binary_search(&entry.path).is_err());
         self.ancestors.memory.agree(&sources, self.context, &[], &forgotten)?;
-        self.ancestors.memory.share_sketch_quota(&view.scan.entries, true);
+        self.ancestors.memory.share_quota(&view.scan.entries, true);
         Ok(Listed {
             empty_roots: sources.empty_roots(&view.scan.entries),
             state: LocalState { agreement, view, forgotten },

@@ -48,6 +48,7 @@ fn other_messages() -> Vec<Message> {
         large: true,
         differences,
         outgoing: false,
+        basis: None,
     };
     let problems = vec![Code::Partial.because("why")];
     let stats = Stats { created: 1, updated: 2, deleted: 3, file_bytes: 4, troubled: 5, problems };
@@ -153,7 +154,7 @@ fn wire_messages() {
         Message::Abort(Code::Timeout.because("why")),
         begin("d"),
         Message::Survey { digest: Digest::of(&listing, &seed), count: 11 },
-        Message::Reply(Responder::new(&listing, seed, Ownership::Both).answer(&probe).unwrap()),
+        Message::Reply(Responder::new(&listing, seed, Ownership::Both).answer(&probe, &[]).unwrap()),
         Message::Probe(probe),
         entries(&listing),
         offer(PARTIAL),

@@ -85,8 +85,18 @@ fn lists_that_are_small_on_the_wire_cannot_fill_the_memory() {
 
     let (path, differences) = (path(&long), Default::default());
     let (type_letter, how, large, outgoing) = ('f', How::Deleted, false, false);
-    let items =
-        Message::Items(vec![Item { path, type_letter, how, large, differences, outgoing }; 60]);
+    let items = Message::Items(vec![
+        Item {
+            path,
+            type_letter,
+            how,
+            large,
+            differences,
+            outgoing,
+            basis: None
+        };
+        60
+    ]);
     let mut link = scene.ask(pull(), Options::default());
     let sent = link.send_all(std::iter::repeat_n(items, 100));
     let failure = sent.err().unwrap_or_else(|| refusal(&mut link));

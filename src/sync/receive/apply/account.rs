@@ -17,6 +17,8 @@ pub struct Applied {
     pub refusals: Vec<Refusal>,
     /// For the user's list: how each file differed, and whether it came from another name.
     pub changed: Vec<(u32, Differences, bool)>,
+    /// Those of them that were built from another path, with their own path and that one.
+    pub bases: Vec<(u32, RelPath, RelPath)>,
     pub deletions: Vec<Item>,
     /// The offered entries that are now in place, for a two-way mirror to remember.
     pub taken: Vec<Entry>,
@@ -49,6 +51,9 @@ impl Apply<'_> {
                 false => self.stats.updated += u64::from(!new.is_folder()),
             }
             applied.changed.extend(options.itemise.then_some((file, differences, renamed)));
+            applied
+                .bases
+                .extend(self.bases.used.remove(&step).map(|basis| (file, new.path.clone(), basis)));
         }
         Applied { stats: self.stats, refusals: self.refusals, ..applied }
     }

@@ -7,7 +7,6 @@ use super::{Applied, Apply, StepState};
 use crate::protocol::report::{Differences, How, Item, type_letter};
 use crate::protocol::{Code, Result};
 use crate::sync::receive::PendingChange;
-use crate::tree::plan::Action;
 
 impl Apply<'_> {
     fn intend_deletions(&self, to_delete: &[usize]) -> Result<()> {
@@ -82,15 +81,11 @@ impl Apply<'_> {
         let options = self.receiver.options;
         // Refuse to delete a file that should have moved and did not: it may be the mirror's only
         // copy.
-        let (mut stranded, mut renamed) = (HashSet::new(), HashSet::new());
-        for (step, state) in self.steps.iter().zip(&self.states) {
-            match (step.action, state) {
-                (Action::Fetch(Some(basis)), StepState::Open | StepState::Failed) => {
-                    _ = stranded.insert(basis.old)
-                }
-                (Action::Fetch(Some(basis)), StepState::Done { renamed: true }) => {
-                    _ = renamed.insert(basis.old)
-                }
+        let (mut stranded, mut renamed) = (HashSet::<usize>::new(), HashSet::<usize>::new());
+        for (step, state) in self.states.iter().enumerate() {
+            match state {
+                StepState::Open | StepState::Failed => stranded.extend(self.basis_index(step)),
+                StepState::Done { renamed: true } => renamed.extend(self.basis_index(step)),
                 _ => {}
             }
         }
@@ -124,6 +119,7 @@ impl Apply<'_> {
                     large: false,
                     differences: Differences::default(),
                     outgoing: false,
+                    basis: None,
                 }));
             }
         }

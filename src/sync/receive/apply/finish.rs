@@ -11,8 +11,7 @@ impl Apply<'_> {
     fn make_hard_links(&mut self) -> Result<()> {
         for step in 0..self.steps.len() {
             let Kind::HardLink { leader, .. } = &self.entries(step).0.kind else { continue };
-            let leading = self.steps.binary_search_by(|other| self.new[other.new].path.cmp(leader));
-            match leading.ok().map(|leading| self.states[leading]) {
+            match self.step_at(leader).map(|leading| self.states[leading]) {
                 _ if !self.is_open(step) => {}
                 None | Some(StepState::Done { .. }) => self.make(step, Some(leader))?,
                 Some(StepState::Staged { .. }) => {}

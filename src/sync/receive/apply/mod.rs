@@ -3,6 +3,7 @@
 //! is needed. The attributes of folders come last.
 
 mod account;
+mod bases;
 mod delete;
 mod finish;
 mod foresee;
@@ -12,6 +13,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 pub use account::Applied;
+pub use bases::{BasisFile, OtherBasis};
 
 use super::obstacles::Refusal;
 use super::{PendingChange, Preconditions, Receiver};
@@ -32,6 +34,9 @@ const BATCH_LOCKS: usize = 64;
 /// A batch also ends once its first file has waited this long. Chosen: trades the number of syncs
 /// against how soon files appear.
 const BATCH_TIME: Duration = Duration::from_secs(3);
+/// The most staged files that stay for a later batch, since other files are yet to be built from those
+/// that they replace. Chosen: each may hold a descriptor.
+const MAX_WAITING: usize = 128;
 
 /// Where the contents of a plan's files come from.
 pub trait ContentProvider {
@@ -78,6 +83,9 @@ pub struct Apply<'a> {
     /// What has arrived of files that kept changing. The next pass starts from it.
     pub unfinished: Vec<TempFile>,
     batch: Vec<(usize, Staged)>,
+    /// The temporary name of each staged file, by step.
+    temporary_names: HashMap<usize, RelPath>,
+    bases: bases::Bases,
     batch_locks: usize,
     batch_start: Instant,
     /// Staged files that replace a folder, and so must wait for the deletions.
@@ -117,6 +125,8 @@ impl<'a> Apply<'a> {
             refusals: Vec::new(),
             unfinished: Vec::new(),
             batch,
+            temporary_names: HashMap::new(),
+            bases: Default::default(),
             batch_locks: 0,
             batch_start,
             deferred,
@@ -244,6 +254,7 @@ impl<'a> Apply<'a> {
     /// Takes the steps that need nothing from the sender.
     pub fn begin(&mut self) -> Result<()> {
         self.refuse_impossible_steps();
+        self.note_planned_readers();
         for step in 0..self.steps.len() {
             let (new, old) = self.entries(step);
             let result = match (self.steps[step].action, &new.kind) {
@@ -287,10 +298,7 @@ impl<'a> Apply<'a> {
     ) -> Result<io::Result<T>> {
         match action(&mut self.target) {
             Err(error) if is_out_of_room(&error) => {
-                let bases = self.steps.iter().filter_map(|step| match step.action {
-                    Action::Fetch(basis) => basis.map(|basis| basis.old),
-                    _ => None,
-                });
+                let bases = (0..self.steps.len()).filter_map(|step| self.basis_index(step));
                 let bases = HashSet::<usize>::from_iter(bases);
                 self.delete_early(|at| !bases.contains(&at))?;
                 Ok(action(&mut self.target))
@@ -372,13 +380,27 @@ impl<'a> Apply<'a> {
         }
         self.states[step] = StepState::Staged { renamed };
         self.batch_locks += usize::from(staged.is_locked());
+        self.temporary_names.extend(staged.temporary().map(|name| (step, name.clone())));
         self.batch.push((step, staged));
         self.batch_replaces += self.entries(step).1.map_or(0, Entry::size);
         let due = self.batch.len() >= BATCH_FILES
             || self.spare_room.is_some_and(|spare| self.batch_replaces > spare)
             || self.batch_locks >= BATCH_LOCKS
             || self.batch_start.elapsed() > BATCH_TIME;
-        if due { self.commit() } else { Ok(()) }
+        if !due {
+            return Ok(());
+        }
+        // On a full disk the room of a replaced file is needed more than its contents.
+        let may_wait = self.spare_room.is_none();
+        let mut batch = std::mem::take(&mut self.batch);
+        let waits = |(step, _): &mut (usize, Staged)| may_wait && self.replaces_a_basis(*step);
+        let waiting = Vec::from_iter(batch.extract_if(.., waits).take(MAX_WAITING));
+        self.target
+            .sync_contents(batch.iter().chain(&waiting).map(|staged| &staged.1))
+            .map_err(|error| self.unsynced(&error))?;
+        (self.batch, self.batch_start) = (waiting, Instant::now());
+        (self.batch_locks, self.batch_replaces) = (0, 0);
+        self.install(batch)
     }
 
     /// Makes the staged files durable, and then renames them into place.
@@ -408,6 +430,7 @@ impl<'a> Apply<'a> {
         let mut batch = batch.into_iter();
         while let Some((step, mut staged)) = batch.next() {
             let (new, old) = self.entries(step);
+            self.temporary_names.remove(&step);
             // If a user has moved the folder away, the file would seem to have been deleted.
             let installed = match self.preconditions.is_none() || self.target.is_in_place(&staged) {
                 true => self

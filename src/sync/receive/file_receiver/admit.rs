@@ -89,7 +89,7 @@ impl FileReceiver<'_, '_> {
     /// Whether the file's contents may be here already, so that it needs neither room nor a write.
     fn may_be_here(&self, file: u32) -> bool {
         self.attempt == 1
-            && self.basis(file).is_some_and(|basis| basis.0.likeness != Likeness::Different)
+            && self.basis(file).is_some_and(|basis| basis.likeness != Likeness::Different)
     }
 
     fn refuse(&mut self, file: u32, error: io::Error) {
@@ -115,8 +115,7 @@ impl FileReceiver<'_, '_> {
 
     fn delete_all_but_bases(&mut self) -> Result<()> {
         let files = self.wanted.keys().chain(self.waiting.keys());
-        let bases =
-            HashSet::<usize>::from_iter(files.filter_map(|&file| Some(self.basis(file)?.0.old)));
+        let bases = HashSet::<usize>::from_iter(files.filter_map(|&file| self.basis(file)?.at));
         self.apply.delete_early(|at| !bases.contains(&at))
     }
 
@@ -170,8 +169,8 @@ impl FileReceiver<'_, '_> {
     /// fit.
     fn delete_bases_for_room(&mut self, files: &[u32], admitted: &HashSet<u32>) -> Result<()> {
         let bases = files.iter().filter_map(|&file| self.basis(file));
-        let bases = bases.filter(|(basis, _)| self.apply.is_to_delete(basis.old));
-        let bases = BTreeMap::from_iter(bases.map(|(basis, old)| (basis.old, old.size())));
+        let bases = bases.filter_map(|basis| Some((basis.at?, basis.entry.size())));
+        let bases = BTreeMap::from_iter(bases.filter(|basis| self.apply.is_to_delete(basis.0)));
         let Some(&smallest) = files.iter().find(|file| !admitted.contains(file)) else {
             return Ok(());
         };

@@ -21,13 +21,14 @@ impl FileReceiver<'_, '_> {
         while let Some(arrival) = self.next_arrival(link, &mut turns)? {
             let files = match arrival {
                 Arrival::Same(files) => files,
-                Arrival::Bundle(head) => return Err(out_of_turn(Delivery::Bundle(head))),
+                Arrival::Bundle(head, _) => return Err(out_of_turn(Delivery::Bundle(head))),
             };
             for file in files {
                 let new = &self.apply.new[file as usize];
-                if let Some(((_, old), step)) = self.basis(file).zip(self.wanted.remove(&file)) {
+                if let Some((basis, step)) = self.basis(file).zip(self.wanted.remove(&file)) {
                     self.receiver.context.progress.advance(new.size());
-                    self.apply.settle(step as usize, old.path != new.path, Ok(()));
+                    self.apply.note_used_basis(step as usize, &basis.entry.path);
+                    self.apply.settle(step as usize, basis.entry.path != new.path, Ok(()));
                 }
             }
         }

@@ -4,6 +4,7 @@
 //! After a failed check, `run_attempts` asks for the file again under a new seed.
 
 mod admit;
+mod bases;
 mod compare;
 mod needs;
 mod reuse;
@@ -18,7 +19,10 @@ use unpack::Building;
 
 use super::Receiver;
 use super::apply::{Apply, ContentProvider};
+use super::spares::Spares;
+use crate::delta::basis::Signature;
 use crate::delta::bundle::BundleHeader;
+use crate::delta::coder::{Coding, History};
 use crate::net::Link;
 use crate::protocol::limits::{MAX_ATTEMPTS, MAX_TURNS};
 use crate::protocol::states::{Delivery, Demand, out_of_turn};
@@ -27,9 +31,10 @@ use crate::sketch::one_sided::rounds::{self, Opening};
 use crate::sketch::one_sided::{self, BucketRequest};
 use crate::sketch::{Seed, two_sided};
 use crate::store::{LiveFile, Root, TempFile, room_for_lists};
+use crate::sync::lists::MemoryBudget;
 use crate::sync::{after_gap, sketch_seed, to_gaps};
 use crate::tree::Entry;
-use crate::tree::plan::{Action, Basis, Likeness};
+use crate::tree::plan::Action;
 
 /// An interrupted file of at least this size is kept, so that a later run can resume it. Chosen:
 /// trades bytes sent again against temporary files left behind.
@@ -50,16 +55,17 @@ pub struct PeerContents<'a> {
     pub receiver: &'a Receiver<'a>,
     pub link: &'a mut Link,
     pub seed: Seed,
+    pub spares: Spares<'a>,
 }
 
 impl ContentProvider for PeerContents<'_> {
     fn fetch(&mut self, apply: &mut Apply) -> Result<()> {
-        FileReceiver::new(self.receiver, apply, self.seed, self.link.revision)
+        FileReceiver::new(self.receiver, apply, &self.spares, self.seed, self.link.revision)
             .run(self.link, FileReceiver::run_attempts)
     }
 
     fn compare(&mut self, apply: &mut Apply) -> Result<()> {
-        FileReceiver::new(self.receiver, apply, self.seed, self.link.revision)
+        FileReceiver::new(self.receiver, apply, &self.spares, self.seed, self.link.revision)
             .run(self.link, FileReceiver::compare)
     }
 }
@@ -68,13 +74,14 @@ impl ContentProvider for PeerContents<'_> {
 enum Arrival {
     /// These files are verified to equal their bases.
     Same(Vec<u32>),
-    Bundle(BundleHeader),
+    Bundle(BundleHeader, Coding),
 }
 
 /// The requests of the sender's present turn, and the turns that it has had in this attempt.
 #[derive(Default)]
 struct Turns {
     requests: Vec<(u32, Option<BucketRequest>)>,
+    signatures: Vec<(u32, Signature)>,
     request_bytes: usize,
     count: u32,
 }
@@ -82,6 +89,7 @@ struct Turns {
 struct FileReceiver<'a, 'p> {
     receiver: &'a Receiver<'a>,
     apply: &'a mut Apply<'p>,
+    spares: &'a Spares<'a>,
     seed: Seed,
     revision: Revision,
     attempt: u8,
@@ -97,6 +105,10 @@ struct FileReceiver<'a, 'p> {
     resumed: HashMap<u32, TempFile>,
     restated: HashMap<u32, Restate>,
     building: Option<Building>,
+    history: History,
+    /// The sender waits to hear how long the next bundle takes to arrive.
+    is_timing: bool,
+    memory_budget: MemoryBudget,
 }
 
 /// What has arrived of a file that changed on the way. It is the basis of the next attempt.
@@ -155,6 +167,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
     fn new(
         receiver: &'a Receiver,
         apply: &'a mut Apply<'p>,
+        spares: &'a Spares,
         seed: Seed,
         revision: Revision,
     ) -> Self {
@@ -169,6 +182,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         Self {
             receiver,
             apply,
+            spares,
             seed,
             revision,
             attempt: 0,
@@ -180,6 +194,9 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             resumed,
             restated,
             building,
+            history: History::default(),
+            is_timing: false,
+            memory_budget: MemoryBudget::new(),
         }
     }
 
@@ -194,7 +211,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             .wanted
             .keys()
             .filter_map(|&file| self.basis(file))
-            .map(|basis| basis.1.size())
+            .map(|basis| basis.entry.size())
             .sum();
         let usual_limit = link.stall_limit;
         link.stall_limit =
@@ -259,28 +276,14 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         }
     }
 
-    /// The old file that a wanted one is built from.
-    fn basis(&self, file: u32) -> Option<(Basis, &'p Entry)> {
-        let step = self.apply.steps[*self.wanted.get(&file).or(self.waiting.get(&file))? as usize];
-        let basis = match step.action {
-            // In attempt 0 the sender has not asked, so its basis must be the file at the same
-            // path.
-            _ if self.attempt == 0 => Basis { old: step.old?, likeness: Likeness::Possible },
-            Action::Fetch(basis) => basis?,
-            _ => return None,
-        };
-        let is_usable = !self.apply.is_gone(basis.old) && !self.partial_files.contains_key(&file);
-        is_usable.then(|| (basis, &self.apply.old[basis.old]))
-    }
-
     fn hash_bases(&mut self, files: &[u32]) {
         let unhashed = files.iter().filter(|file| !self.hashes.contains_key(file));
         let (reader, bases) = (
             self.reader(),
-            Vec::from_iter(unhashed.filter_map(|&file| Some((file, self.basis(file)?.1)))),
+            Vec::from_iter(unhashed.filter_map(|&file| Some((file, self.basis(file)?.entry)))),
         );
         self.hashes.par_extend(
-            bases.par_iter().filter_map(|&(file, basis)| Some((file, reader.hash(basis)?))),
+            bases.par_iter().filter_map(|(file, basis)| Some((*file, reader.hash(basis)?))),
         );
     }
 
@@ -298,16 +301,16 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             while let Some((file, request)) =
                 requests.next_if(|_| batch.len() < MAX_BATCH_FILES && bytes < MAX_BATCH_BYTES)
             {
-                let basis = self.basis(file).map(|basis| basis.1);
+                let basis = self.basis(file).map(|basis| basis.entry);
                 let partial = self.partial_files.get(&file).map(|partial| &partial.contents);
-                bytes +=
-                    basis.map_or(0, Entry::size) + partial.map_or(0, |partial| partial.file_size);
+                bytes += basis.as_deref().map_or(0, Entry::size)
+                    + partial.map_or(0, |partial| partial.file_size);
                 batch.push((file, basis, partial, request));
             }
             let answers: Vec<_> = batch
                 .par_iter()
                 .map(|(file, basis, partial, request)| {
-                    let old = partial.cloned().or_else(|| reader.open((*basis)?).ok());
+                    let old = partial.cloned().or_else(|| reader.open(basis.as_deref()?).ok());
                     reader.buckets(*file, old, request.as_ref())
                 })
                 .collect();
@@ -324,7 +327,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         while let Some(arrival) = self.next_arrival(link, &mut turns)? {
             match arrival {
                 Arrival::Same(files) => self.reuse_all(files)?,
-                Arrival::Bundle(head) => self.unpack(link, &head)?,
+                Arrival::Bundle(head, coding) => self.unpack(link, &head, &coding)?,
             }
         }
         Ok(())
@@ -337,9 +340,14 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
                 Delivery::Requests(more) if self.attempt > 0 && !more.is_empty() => {
                     self.note_requests(more, turns)?
                 }
+                Delivery::Signatures(more) if self.attempt > 0 && !more.is_empty() => {
+                    self.note_signatures(more, turns)?
+                }
                 Delivery::Over if turns.count < MAX_TURNS => {
                     (turns.count, turns.request_bytes) = (turns.count + 1, 0);
-                    self.answer(link, std::mem::take(&mut turns.requests))?;
+                    let mut requests = std::mem::take(&mut turns.requests);
+                    self.rebase(link, &std::mem::take(&mut turns.signatures), &mut requests)?;
+                    self.answer(link, requests)?;
                 }
                 Delivery::Over => {
                     return Err(Failure::peer(format_args!(
@@ -359,9 +367,18 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
                         self.restated.insert(restate.file, restate);
                     }
                 }
-                Delivery::Bundle(head) => return Ok(Some(Arrival::Bundle(head))),
+                Delivery::Bases(names) => self.name_bases(names, false)?,
+                Delivery::Twins(names) => self.name_bases(names, true)?,
+                Delivery::Time if !self.is_timing => self.is_timing = true,
+                Delivery::Bundle(head) => {
+                    return Ok(Some(Arrival::Bundle(head, Coding::default())));
+                }
+                Delivery::CodedBundle(head, coding) => {
+                    return Ok(Some(Arrival::Bundle(head, coding)));
+                }
                 Delivery::Commit => {
-                    (self.building, self.restated) = Default::default();
+                    (self.building, self.restated, self.history) = Default::default();
+                    self.apply.forget_named_bases();
                     self.hashes.clear();
                     return Ok(None);
                 }

@@ -31,19 +31,20 @@ impl FileReceiver<'_, '_> {
             .retain(|_, partial| partial.was_withdrawn || self.attempt < MAX_ATTEMPTS);
         let bases = || self.wanted.keys().filter_map(|&file| self.basis(file));
         let few_suspects =
-            bases().filter(|basis| basis.0.likeness == Likeness::Possible).count() <= FEW_SUSPECTS;
+            bases().filter(|basis| basis.likeness == Likeness::Possible).count() <= FEW_SUSPECTS;
         let (mut needs, mut sketches) = (Vec::new(), 0);
         for &file in self.wanted.keys() {
             let basis = self.basis(file).filter(|_| self.attempt < MAX_ATTEMPTS);
-            let smaller =
-                basis.map_or(0, |basis| basis.1.size().min(self.apply.new[file as usize].size()));
+            let smaller = basis
+                .as_ref()
+                .map_or(0, |basis| basis.entry.size().min(self.apply.new[file as usize].size()));
             let worth_a_sketch = match sketching {
                 Sketching::Rounds => {
                     smaller >= if sketches < MANY_SKETCHES { MIN_SKETCHED_SIZE } else { SMALL_FILE }
                 }
                 _ => true,
             };
-            let need = match basis.map(|basis| basis.0.likeness) {
+            let need = match basis.map(|basis| basis.likeness) {
                 Some(_) if self.check_only.contains(&file) => {
                     if link.revision.has(Feature::Refusals) {
                         Need::CheckOnly
@@ -89,6 +90,7 @@ impl FileReceiver<'_, '_> {
             link.send(Demand::Needs(needs, checks))?;
         }
         self.offer_to_resume(link)?;
+        self.announce_spares(link)?;
         self.answer(
             link,
             needs

@@ -34,12 +34,14 @@ impl FileReceiver<'_, '_> {
 
     /// Makes a file from a basis with the same contents: in place, as a second name, or as a copy.
     fn reuse(&mut self, file: u32, linked: &mut HashSet<usize>) -> Result<()> {
-        let (Some((basis, old)), Some(&step), Some(&hash)) =
+        let (Some(basis), Some(&step), Some(&hash)) =
             (self.basis(file), self.wanted.get(&file), self.hashes.get(&file))
         else {
             return Ok(());
         };
         let (step, new) = (step as usize, &self.apply.new[file as usize]);
+        let old = &*basis.entry;
+        self.apply.note_used_basis(step, &old.path);
         let (renamed, reader) = (old.path != new.path, self.reader());
         self.receiver.context.progress.advance(new.size());
         self.apply.note_built(step, new, hash);
@@ -54,22 +56,22 @@ impl FileReceiver<'_, '_> {
         } else if renamed
             && !old.stamp.linked
             && old.attrs == new.attrs
-            && self.apply.can_link(basis.old)
+            && let Some(at) = basis.at.filter(|&at| self.apply.can_link(at))
             && self.apply.is_unchanged_since_scan(old)
-            && linked.insert(basis.old)
+            && linked.insert(at)
             && let Ok(staged) = self.apply.target.stage_node(new, Some(&old.path))
         {
             Ok(staged)
         } else if self.apply.spare_room.is_some()
-            && self.apply.is_to_delete(basis.old)
+            && let Some(at) = basis.at.filter(|&at| self.apply.is_to_delete(at))
             && self.apply.entries(step).1.is_none()
             && self.receiver.options.backup_dir.is_none()
             && unshared
-            && linked.insert(basis.old)
+            && linked.insert(at)
         {
             // The disk has no room for a copy.
             self.wanted.remove(&file);
-            return self.apply.rename_into_place(step, basis.old);
+            return self.apply.rename_into_place(step, at);
         } else {
             let Ok(source) = reader.open(old) else { return Ok(()) };
             let copied =

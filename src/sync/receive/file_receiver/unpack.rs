@@ -1,12 +1,15 @@
 //! Building files from a bundle, while its bytes are still arriving.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::time::Instant;
 
 use super::{FileReceiver, MIN_RESUMABLE_SIZE, PartialFile};
 use crate::delta::bundle::{BundleHeader, Part, PartEnd};
-use crate::delta::compress::decompress;
+use crate::delta::coder::{Coding, History};
+use crate::delta::mixer::CorrectionReader;
 use crate::edit::ReadAt;
 use crate::net::Link;
+use crate::protocol::states::Timing;
 use crate::protocol::{Failure, Result};
 use crate::store::{LiveFile, TempFile};
 use crate::sync::{Progress, tag};
@@ -60,6 +63,18 @@ impl Read for CompressedBytes<'_> {
     }
 }
 
+/// Adds what is read to a history.
+struct Recorded<'a, R> {
+    inner: R,
+    history: &'a mut History,
+}
+
+impl<R: Read> Read for Recorded<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.inner.read(buffer).inspect(|&len| self.history.push(&buffer[..len]))
+    }
+}
+
 /// Keeps a write error, which fails the file, apart from read errors, which lead to a retry.
 struct TempFileWriter<'a> {
     temp_file: &'a mut TempFile,
@@ -79,32 +94,35 @@ impl Write for TempFileWriter<'_> {
 }
 
 impl FileReceiver<'_, '_> {
-    pub fn unpack(&mut self, link: &mut Link, head: &BundleHeader) -> Result<()> {
-        let parts = head
-            .parts()
-            .ok_or_else(|| Failure::peer("a malformed bundle, or one above its limits"))?;
-        let mut context = Vec::new();
-        for part in parts.iter().filter(|part| part.context_len() > 0) {
-            let basis = self
-                .building
-                .as_ref()
-                .filter(|building| building.file == part.file)
-                .map(|building| building.basis.clone());
-            let basis = basis.unwrap_or_else(|| self.open_basis(part.file));
-            part.read_context(basis.as_ref().map(|basis| basis as &dyn ReadAt), &mut context);
-        }
+    pub fn unpack(&mut self, link: &mut Link, head: &BundleHeader, coding: &Coding) -> Result<()> {
+        let parts = head.parts().filter(|parts| coding.is_valid(parts));
+        let parts =
+            parts.ok_or_else(|| Failure::peer("a malformed bundle, or one above its limits"))?;
+        let mut corrections = vec![0; coding.corrections_len as usize];
+        let arrived = self.receive_ahead(link, &mut corrections, head.packed_len as usize)?;
+        let mut corrections = (!coding.corrected.is_empty())
+            .then(|| CorrectionReader::new(coding.corrected_len(&parts), &corrections));
+        let basis_of = |part: &Part| match &self.building {
+            Some(building) if building.file == part.file => building.basis.clone(),
+            _ => self.open_basis(part.file),
+        };
+        let context = coding.read_context(&parts, basis_of, &self.history);
+        let mut history = std::mem::take(&mut self.history);
+        history.push(&context);
         let mut failure = None;
-        let mut packed = BufReader::with_capacity(
-            READ_BUFFER_BYTES,
-            CompressedBytes { link, left: head.packed_len as usize, failure: &mut failure },
-        );
+        let left = head.packed_len as usize - arrived.len();
+        let rest = CompressedBytes { link, left, failure: &mut failure };
+        let mut packed =
+            BufReader::with_capacity(READ_BUFFER_BYTES, Read::chain(&arrived[..], rest));
         // With the wrong context the bytes may not decompress. Those files are asked for again.
-        let mut literals = decompress(head, &parts, &context, &mut packed)
-            .unwrap_or_else(|_| Box::new(io::empty()));
+        let literals = coding.decompress(head, &parts, &context, &mut packed);
+        let inner = literals.unwrap_or_else(|_| Box::new(io::empty()));
+        let mut literals = Recorded { inner, history: &mut history };
         let mut intact = true;
-        for part in &parts {
+        for (at, part) in parts.iter().enumerate() {
             let mut own = literals.by_ref().take(part.literal_len());
-            let built = self.build(part, &mut own)?;
+            let corrections = corrections.as_mut().filter(|_| coding.is_corrected(at));
+            let built = self.build(part, &mut own, corrections)?;
             let _ = io::copy(&mut own, &mut io::sink());
             if own.limit() > 0 {
                 intact = false;
@@ -118,14 +136,34 @@ impl FileReceiver<'_, '_> {
             return Err(failure);
         }
         self.building.take_if(|_| !intact);
+        self.history = history;
         Ok(())
     }
 
-    fn open_basis(&self, file: u32) -> Option<LiveFile> {
-        if let Some(partial) = self.partial_files.get(&file) {
-            return Some(partial.contents.clone());
+    /// Receives a bundle's corrections. If the sender wants the bundle timed, this also receives and
+    /// returns its `packed_len` other bytes, so that no work here counts as the link's time.
+    fn receive_ahead(
+        &mut self,
+        link: &mut Link,
+        corrections: &mut [u8],
+        packed_len: usize,
+    ) -> Result<Vec<u8>> {
+        let start = Instant::now();
+        link.receive_bytes(corrections)?;
+        if !std::mem::take(&mut self.is_timing) {
+            return Ok(Vec::new());
         }
-        self.reader().open(self.basis(file)?.1).ok()
+        let mut packed = vec![0; packed_len];
+        link.receive_bytes(&mut packed)?;
+        link.send(Timing::Timed(start.elapsed().as_micros().try_into().unwrap_or(u32::MAX)))?;
+        link.flush().map(|()| packed)
+    }
+
+    fn open_basis(&self, file: u32) -> Option<LiveFile> {
+        match self.basis(file).or_else(|| self.basis_of_unwanted(file)) {
+            Some(basis) => self.reader().open(&basis.entry).ok(),
+            None => self.partial_files.get(&file).map(|partial| partial.contents.clone()),
+        }
     }
 
     /// Keeps the temporary file of a failed attempt as the basis of the next, unless the present
@@ -193,6 +231,9 @@ impl FileReceiver<'_, '_> {
             },
         };
         let basis = part.steps.iter().any(|step| step.len > 0) || part.end == PartEnd::More;
+        if let Some(basis) = self.basis(part.file).filter(|_| part.copied_len() > 0) {
+            self.apply.note_used_basis(step as usize, &basis.entry.path);
+        }
         let basis = basis.then(|| self.open_basis(part.file)).flatten();
         let len = packed_len.unwrap_or(entry.size());
         self.building =
@@ -213,13 +254,24 @@ impl FileReceiver<'_, '_> {
     }
 
     /// Writes a part. Returns whether all of it was written.
-    fn build(&mut self, part: &Part, literals: &mut dyn Read) -> Result<bool> {
+    fn build(
+        &mut self,
+        part: &Part,
+        literals: &mut dyn Read,
+        corrections: Option<&mut CorrectionReader>,
+    ) -> Result<bool> {
         if self.building.as_ref().is_none_or(|building| building.file != part.file) {
             self.begin(part)?;
         }
         let Some(Building { temp_file: Some(temp_file), basis, len, entry, .. }) =
             &mut self.building
         else {
+            // Later parts can be corrected only if this one's corrections are read too.
+            if let Some((corrections, basis)) =
+                corrections.and_then(|corrections| Some((corrections, self.open_basis(part.file)?)))
+            {
+                let _ = part.replay(&basis, literals, Some(corrections), &mut io::sink());
+            }
             return Ok(false);
         };
         if temp_file.len() != part.offset || part.offset + part.len() > *len {
@@ -237,6 +289,7 @@ impl FileReceiver<'_, '_> {
         let replayed = part.replay(
             basis.as_ref().map_or(&none, |basis| basis as &dyn ReadAt),
             literals,
+            corrections,
             &mut output,
         );
         let flushed = output.flush();
@@ -267,9 +320,9 @@ impl FileReceiver<'_, '_> {
         };
         if written != building.len || tag(&self.seed, &building.entry.path, &hash) != claimed {
             // The hash check failed. The file stays wanted, so the next attempt asks for it again.
-            // What was built is kept as a basis, except in attempt 0: a patch from memory that
-            // fails was made for another basis, and has built nothing useful.
-            if self.attempt > 0 {
+            // What was built is kept as a basis, unless the sender chose the basis: a patch that then
+            // fails was made for another, and has built nothing useful.
+            if self.attempt > 0 && !self.apply.has_named_basis(step as usize) {
                 self.keep_as_partial_file(building, false);
             }
             return Ok(());

@@ -1,34 +1,31 @@
 //! The sender's side of a pass after the offer: all files share each round trip.
 
+mod advance;
 mod deliver;
 mod receive_turn;
+mod twins;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
-use super::patch_cache::Prepared;
+use super::basis_finder::{BasisFinder, Versions};
+use super::prepared::Prepared;
 use super::rounds::Stage;
 use super::{PassResult, Sender};
-use crate::delta::{Delta, compress};
-use crate::edit::{ReadAt, read_range};
+use crate::delta::basis::Signature;
+use crate::delta::compress;
+use crate::edit::read_range;
 use crate::net::Link;
-use crate::protocol::limits::{MAX_ATTEMPTS, MAX_TURNS, ROUND_TRIPS};
+use crate::protocol::limits::{MAX_ATTEMPTS, MAX_TURNS};
 use crate::protocol::listing::chunks;
 use crate::protocol::states::Delivery;
 use crate::protocol::{Failure, Result};
 use crate::sketch::Seed;
-use crate::sketch::one_sided::RoundBudget;
 use crate::store::LiveFile;
 use crate::sync::lists::MemoryBudget;
-use crate::sync::{check, sketch_seed, to_gaps};
+use crate::sync::to_gaps;
 use crate::tree::{Entry, Ownership};
-
-/// The most sketch rounds in an attempt. Chosen: more save too few bytes to be worth the wait.
-const MAX_ROUNDS: u32 = 5;
 
 /// The unmatched bytes are compressed on trial only if their number is in this range. Chosen: fewer
 /// say little about how they compress, and more take too long.
@@ -39,6 +36,22 @@ struct FileState {
     /// The file's size when the rounds began. If the file grows, the rounds ignore the new bytes.
     size: Option<u64>,
     frozen: Option<Box<LiveFile>>,
+    search: Search,
+}
+
+/// How far the search for a better basis has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    NotBegun,
+    /// The sender has found none, and the receiver is to try with this signature.
+    ToAsk(Signature),
+    Over,
+}
+
+impl FileState {
+    fn new(stage: Stage) -> Self {
+        Self { stage, size: None, frozen: None, search: Search::NotBegun }
+    }
 }
 
 pub struct FileSender<'a> {
@@ -56,6 +69,14 @@ pub struct FileSender<'a> {
     reserved: HashMap<u32, Arc<Prepared>>,
     /// The files that were delivered as deltas from rounds.
     built: HashSet<u32>,
+    /// The files for which the sender has chosen a basis. That is done only once, since it may be
+    /// wrong about what the receiver has.
+    guessed: HashSet<u32>,
+    /// What is remembered, if bases are yet to be sought in this pass.
+    versions: Option<&'a Versions>,
+    finder: Option<BasisFinder<'a>>,
+    /// How many more signatures the receiver's spare files are worth in this attempt.
+    signatures_left: usize,
     passed: PassResult,
     memory_budget: MemoryBudget,
     /// What an unmatched byte costs after compression. `None` until a trial has been made.
@@ -75,8 +96,10 @@ impl<'a> FileSender<'a> {
         listing: &'a [Entry],
         seed: Seed,
         start: u32,
+        versions: Option<&'a Versions>,
     ) -> Self {
         let (whole, file_states, arrived, reserved, built, passed) = Default::default();
+        let versions = versions.filter(|_| sender.may_choose_bases(link.revision));
         let (attempt, memory_budget) = (0, MemoryBudget::new());
         Self {
             sender,
@@ -90,6 +113,10 @@ impl<'a> FileSender<'a> {
             arrived,
             reserved,
             built,
+            guessed: HashSet::new(),
+            versions,
+            finder: None,
+            signatures_left: 0,
             passed,
             memory_budget,
             byte_cost: None,
@@ -107,7 +134,7 @@ impl<'a> FileSender<'a> {
         self.reserved.extend(reserved);
         self.deliver(unasked)?;
         for attempt in 1..=MAX_ATTEMPTS + 1 {
-            self.attempt = attempt;
+            (self.attempt, self.signatures_left) = (attempt, 0);
             match self.receive_turn()? {
                 Turn::Done(ownership) => {
                     let failed =
@@ -132,96 +159,31 @@ impl<'a> FileSender<'a> {
         Err(Failure::peer(format_args!("needs beyond the limit of {MAX_ATTEMPTS} attempts")))
     }
 
-    fn advance(&mut self, batch: Vec<(u32, FileState, Option<Vec<u8>>)>) {
-        // One more round trip goes to the delivery.
-        let rounds =
-            (ROUND_TRIPS - 1).saturating_sub(self.link.round_trips - self.start).min(MAX_ROUNDS);
-        let budget = RoundBudget {
-            rounds,
-            link_rate: self.link.rate(),
-            byte_cost: self.byte_cost.unwrap_or(RoundBudget::USUAL_BYTE_COST),
-        };
-        let Self { sender, listing, seed, attempt, ref built, .. } = *self;
-        // Each patch from memory is tried only once. If it fails, the memory is wrong.
-        let reserved = HashMap::<_, _>::from_iter(
-            batch.iter().filter_map(|state| self.reserved.remove_entry(&state.0)),
-        );
-        let advance = |(file, FileState { stage, mut size, frozen }, bytes): (
-            u32,
-            FileState,
-            Option<Vec<u8>>,
-        )| {
-            let advanced = || {
-                let new = frozen
-                    .as_deref()
-                    .cloned()
-                    .map_or_else(|| sender.open_file(&listing[file as usize]), Ok)?;
-                let new = new.cut_to(size.unwrap_or(u64::MAX));
-                if *size.get_or_insert(new.file_size) != new.file_size {
-                    return Ok(Stage::Postponed);
-                }
-                let hash = || sender.context.index.hash(&new);
-                let stage = match (stage, bytes) {
-                    (Stage::Suspect { check: Some(theirs), may_send }, _) => match hash()? {
-                        own if check(&seed, attempt, &own) == theirs => Stage::Same(own),
-                        _ if may_send => Stage::Unopened,
-                        _ => Stage::Postponed,
-                    },
-                    (Stage::Opening, Some(bytes))
-                        if !bytes.is_empty()
-                            && reserved.get(&file).is_some_and(|patch| patch.fits(&new)) =>
-                    {
-                        Stage::Ready(reserved[&file].delta.clone())
-                    }
-                    (stage, Some(bytes)) => {
-                        let seed = sketch_seed(&seed, file, attempt);
-                        stage.absorb(
-                            &bytes,
-                            &new,
-                            sender.options.sketching,
-                            &seed,
-                            budget,
-                            built.contains(&file),
-                        )?
-                    }
-                    (_, None) => Stage::Same(hash()?),
-                };
-                // A file reported as the same gets the size and time of the listing, so those
-                // must still be right.
-                let entry = &listing[file as usize];
-                let is_as_listed = (new.file_size, new.mtime) == (entry.size(), entry.attrs.mtime);
-                match stage {
-                    Stage::Ready(delta)
-                        if delta.is_identity() && is_as_listed && frozen.is_none() =>
-                    {
-                        hash().map(Stage::Same)
-                    }
-                    Stage::Same(_) if !is_as_listed => {
-                        Ok(Stage::Ready(Delta::identity(new.size())))
-                    }
-                    stage => io::Result::Ok(stage),
-                }
-            };
-            (file, FileState { stage: advanced().unwrap_or_else(Stage::after_error), size, frozen })
-        };
-        self.file_states.extend(batch.into_par_iter().map(advance).collect::<Vec<_>>());
-    }
-
     /// Requests sketches or more buckets for all files that need them. Returns whether any did.
     fn ask(&mut self) -> Result<bool> {
-        let requests =
-            self.file_states.iter_mut().filter_map(|(&file, state)| match &state.stage {
+        let (mut requests, mut signatures) = (Vec::new(), Vec::new());
+        for (&file, state) in &mut self.file_states {
+            let mut is_seeking = false;
+            if let Search::ToAsk(signature) = state.search {
+                (state.search, is_seeking) =
+                    (Search::Over, signatures.len() < self.signatures_left);
+                signatures.extend(is_seeking.then_some((file, signature)));
+            }
+            match &state.stage {
                 Stage::Unopened => {
                     state.stage = Stage::Opening;
-                    Some((file, None))
+                    requests.push((file, None));
                 }
-                Stage::Asking(asked) => Some((file, Some(asked.1.clone()))),
-                _ => None,
-            });
-        let requests = Vec::from_iter(requests);
+                Stage::Asking(asked) => requests.push((file, Some(asked.1.clone()))),
+                _ => requests.extend(is_seeking.then_some((file, None))),
+            }
+        }
         if requests.is_empty() {
             return Ok(false);
         }
+        self.signatures_left -= signatures.len();
+        let (files, signatures): (Vec<u32>, Vec<_>) = signatures.into_iter().unzip();
+        self.link.send_all(chunks(to_gaps(files).zip(signatures), Delivery::Signatures))?;
         let gaps = Vec::from_iter(to_gaps(requests.iter().map(|request| request.0)));
         let requests = gaps.into_iter().zip(requests).map(|(gap, request)| (gap, request.1));
         self.link.send_all(chunks(requests, Delivery::Requests).chain([Delivery::Over]))?;

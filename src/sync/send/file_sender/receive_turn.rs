@@ -1,6 +1,6 @@
 //! Receives the receiver's turn: its needs and sketches, or the outcome of the pass.
 
-use super::{FileSender, FileState, Turn};
+use super::{FileSender, FileState, Search, Turn};
 use crate::delta::{Delta, Method};
 use crate::protocol::limits::SKETCH_BYTES;
 use crate::protocol::report::{Differences, How, Item, type_letter};
@@ -8,6 +8,7 @@ use crate::protocol::states::Demand;
 use crate::protocol::states::out_of_turn;
 use crate::protocol::{Failure, Need, Result};
 use crate::sync::after_gap;
+use crate::sync::lists::resolve_basis;
 use crate::sync::send::rounds::Stage;
 
 /// The most sketches that are decoded in one parallel batch. This limit and the next are chosen:
@@ -23,12 +24,21 @@ const MAX_FROZEN: usize = 32;
 const MESSAGE_COST: usize = 64;
 /// The same for each need.
 const NEED_COST: usize = 32;
+/// The most signatures in an attempt: this many, and this many more for each spare file at the
+/// receiver. Chosen: they bound the bytes that are wasted if none is similar.
+const MIN_SIGNATURES: usize = 16;
+const SIGNATURES_PER_SPARE: usize = 4;
+/// A file that gets a better basis has as many rounds left as after this many round trips. Chosen:
+/// that leaves three.
+const REBASED_AFTER: u32 = 4;
 
 impl FileSender<'_> {
     pub(super) fn receive_turn(&mut self) -> Result<Turn> {
         let (mut last_needed, mut last_sketched, mut last_changed, mut last_failed) = (0, 0, 0, 0);
         let (mut batch, mut batch_bytes) = (Vec::new(), 0);
-        let count = self.listing.len();
+        let (count, mut last_rebased, mut last_built) = (self.listing.len(), 0, 0);
+        // Each changed file with the number of its item.
+        let mut items = Vec::new();
         loop {
             let message = self.link.expect()?;
             match &message {
@@ -56,7 +66,21 @@ impl FileSender<'_> {
                 Demand::Arrived(file, len, hash) if (file as usize) < count => {
                     _ = self.arrived.insert(file, (len, hash))
                 }
+                Demand::Spares(spares) if self.sender.may_choose_bases(self.link.revision) => {
+                    let spares = (spares as usize).saturating_mul(SIGNATURES_PER_SPARE);
+                    self.signatures_left = spares.saturating_add(MIN_SIGNATURES);
+                }
+                Demand::Spares(_) => {}
+                Demand::Rebased(gaps) => {
+                    for gap in gaps {
+                        self.note_rebased(after_gap(&mut last_rebased, gap, count)?)?;
+                    }
+                    // The rounds begin anew for these files.
+                    self.start =
+                        self.start.max(self.link.round_trips.saturating_sub(REBASED_AFTER));
+                }
                 Demand::Sketches(lens) => {
+                    self.begin_search();
                     for (gap, len) in lens {
                         let file = after_gap(&mut last_sketched, gap, count)?;
                         let (state, bytes) = self.receive_sketch(file, len)?;
@@ -69,6 +93,8 @@ impl FileSender<'_> {
                     }
                 }
                 Demand::Over => {
+                    self.begin_search();
+                    batch.extend(self.files_to_place());
                     let suspects = self
                         .file_states
                         .extract_if(.., |_, state| matches!(state.stage, Stage::Suspect { .. }));
@@ -78,11 +104,19 @@ impl FileSender<'_> {
                 }
                 Demand::Changed(changed) => {
                     for (gap, differences, renamed) in changed {
-                        self.itemise(
-                            after_gap(&mut last_changed, gap, count)?,
-                            differences,
-                            renamed,
-                        );
+                        let file = after_gap(&mut last_changed, gap, count)?;
+                        items.push((file, self.passed.report.items.len()));
+                        self.itemise(file, differences, renamed);
+                    }
+                }
+                Demand::Bases(names) => {
+                    for (gap, name) in names {
+                        let file = after_gap(&mut last_built, gap, count)?;
+                        let basis = resolve_basis(&name, &self.listing[file as usize].path)?;
+                        self.memory_budget.spend_on([&basis].into_iter())?;
+                        if let Ok(at) = items.binary_search_by_key(&file, |item| item.0) {
+                            self.passed.report.items[items[at].1].basis = Some(basis);
+                        }
                     }
                 }
                 Demand::Failed(gaps) => {
@@ -101,6 +135,13 @@ impl FileSender<'_> {
                 other => return Err(out_of_turn(other)),
             }
         }
+    }
+
+    fn note_rebased(&mut self, file: u32) -> Result<()> {
+        let state = self.file_states.get_mut(&file).filter(|state| state.search == Search::Over);
+        let state = state.ok_or_else(|| Failure::peer("another basis that was not asked for"))?;
+        state.stage = Stage::Opening;
+        Ok(())
     }
 
     fn receive_sketch(&mut self, file: u32, len: u32) -> Result<(FileState, Vec<u8>)> {
@@ -149,7 +190,7 @@ impl FileSender<'_> {
             Need::Check | Need::Confirm => Stage::Suspect { check, may_send: true },
             Need::CheckOnly => Stage::Suspect { check, may_send: false },
         };
-        self.file_states.insert(file, FileState { stage, size: None, frozen });
+        self.file_states.insert(file, FileState { frozen, ..FileState::new(stage) });
         Ok(())
     }
 
@@ -171,6 +212,7 @@ impl FileSender<'_> {
             large,
             differences,
             outgoing: false,
+            basis: None,
         });
     }
 }
