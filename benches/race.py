@@ -23,6 +23,7 @@ from itertools import product
 from pathlib import Path
 
 import corpus
+import field
 import packages
 from network import isolate
 from relay import Shape
@@ -31,8 +32,8 @@ from scorecard import Scorecard, argument_parser
 from tools import TOOLS, race_over_seeds
 
 BUDGETS = tomllib.loads(Path(__file__).with_name("budgets.toml").read_text())
-SETS = {"corpus": corpus.CASES, "packages": packages.CASES}
-CASES = corpus.CASES | packages.CASES
+SETS = {"corpus": corpus.CASES, "packages": packages.CASES, "field": field.FIELD}
+CASES = corpus.CASES | packages.CASES | field.FIELD
 # The most that edsync may take of an rsync's figure: in the geometric mean, and in any case.
 TARGETS = {
     ("corpus", SSH, "seconds"): (0.5, 1.5),
@@ -56,8 +57,14 @@ def arguments() -> argparse.Namespace:
     add("--delay", type=float, default=0, metavar="MS", help="the round trip")
     add("--loss", type=float, default=0, metavar="PERCENT", help="of the packets each way")
     add("--repeat", type=int, default=1, metavar="N", help="give the median of N runs")
+    add("--flags", type=str.split, default=[], help="for edsync, such as --flags=--effort=max")
     add("--json", action="store_true", help="one object a line; the summary goes to stderr")
-    add("cases", nargs="*", metavar="CASE", help="a case, or the set corpus (default) or packages")
+    add(
+        "cases",
+        nargs="*",
+        metavar="CASE",
+        help="a case, or a set: corpus (default), packages, field",
+    )
     args = parser.parse_args()
     args.tools = args.tools.split(",")
     args.cases = [case for name in args.cases or ["corpus"] for case in SETS.get(name, [name])]
@@ -93,18 +100,20 @@ def main() -> int:
     for (name, folder), tool in product(folders.items(), args.tools):
         label = f"{name:14} {tool:12}"
         try:
-            result = race_over_seeds(folder, tool, shape, args.repeat)
+            result = race_over_seeds(folder, tool, shape, args.repeat, args.flags)
         except (RuntimeError, OSError) as error:
             card.fail(f"{label} FAILED: {error}")
             continue
         results[name, tool] = result
         print(to_json(name, tool, result) if args.json else f"{label} {result}", flush=True)
         # The budgets leave no room for packets that are sent again.
-        budget = None if shape.needs_relay else BUDGETS.get(tool, {}).get(name)
+        budget = (
+            None if shape.needs_relay else BUDGETS.get(" ".join([tool, *args.flags]), {}).get(name)
+        )
         if budget and result.bytes > budget:
             card.fail(f"{label} {result.bytes:>12,} B is over its budget of {budget:,}")
     with redirect_stdout(sys.stderr if args.json else sys.stdout):
-        summarise(card, results, with_targets=shape == Shape())
+        summarise(card, results, with_targets=shape == Shape() and not args.flags)
     return int(card.missed)
 
 

@@ -3,7 +3,7 @@
 import json
 import os
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -69,9 +69,11 @@ class Home:
         wait_for(self.in_sync, "the state in-sync", 600, every=0.2)
 
     @contextmanager
-    def watching(self, source: Path, to: str = SHARE) -> Iterator[Process]:
+    def watching(
+        self, source: Path, to: str = SHARE, flags: Sequence[str] = ()
+    ) -> Iterator[Process]:
         """Run `edsync watch`, and yield it after its first pass."""
-        command = ("edsync", "watch", "-a", "--delete", f"{source}/", to)
+        command = ("edsync", "watch", "-a", "--delete", *flags, f"{source}/", to)
         with background(*command, log=self.log, env=self.env) as watcher:
             self.wait_until_in_sync()
             yield watcher

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,8 +18,9 @@ from servers import SHARE, pair, rsync_server, ssh_server
 class Track:
     """One tool on one case: `src` starts as the old version, and so does `dst`."""
 
-    def __init__(self, case: Path, work: Path, link: Link) -> None:
-        self.case, self.work, self.link = case, work, link
+    def __init__(self, case: Path, work: Path, link: Link, flags: Sequence[str]) -> None:
+        """`flags` go to edsync."""
+        self.case, self.work, self.link, self.flags = case, work, link, flags
         self.src, self.dst = work / "src", work / "dst"
         for side in (self.src, self.dst):
             run("cp", "-a", case / "old", side)
@@ -56,7 +57,7 @@ def rsync_plain(track: Track) -> Result:
 
 
 def edsync_push(track: Track, remember: bool) -> Result:
-    flags = ["-a", "--delete", *(["--remember"] if remember else [])]
+    flags = ["-a", "--delete", *track.flags, *(["--remember"] if remember else [])]
     client, server = pair(track.work, track.link, track.dst)
     push = partial(run_for_cpu, "edsync", "push", *flags, f"{track.src}/", SHARE, env=client.env)
     if not remember:
@@ -76,7 +77,7 @@ def edsync_live(track: Track) -> Result:
         return 0
 
     client, server = pair(track.work, track.link, track.dst)
-    with server.running() as daemon, client.watching(track.src) as watcher:
+    with server.running() as daemon, client.watching(track.src, flags=track.flags) as watcher:
         track.link.wait_for_silence(1)
         return track.measure(change, daemon, watcher)
 
@@ -90,11 +91,15 @@ TOOLS: dict[str, Callable[[Track], Result]] = {
 }
 
 
-def race(case: Path, tool: str, shape: Shape) -> Result:
+def race(case: Path, tool: str, shape: Shape, flags: Sequence[str] = ()) -> Result:
     with tempfile.TemporaryDirectory() as work, shaped_link(shape) as link:
-        return TOOLS[tool](Track(case, Path(work), link))
+        return TOOLS[tool](Track(case, Path(work), link, flags))
 
 
-def race_over_seeds(case: Path, tool: str, shape: Shape, runs: int = 3) -> Result:
+def race_over_seeds(
+    case: Path, tool: str, shape: Shape, runs: int = 3, flags: Sequence[str] = ()
+) -> Result:
     """The median of runs that each lose other packets."""
-    return median_of([race(case, tool, replace(shape, seed=seed + 1)) for seed in range(runs)])
+    return median_of(
+        [race(case, tool, replace(shape, seed=seed + 1), flags) for seed in range(runs)]
+    )

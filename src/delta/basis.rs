@@ -41,6 +41,7 @@ impl Similarity {
 }
 
 impl Signature {
+    /// Reads at most 256 KiB of the file.
     pub fn of(file: &dyn ReadAt) -> io::Result<Self> {
         let (size, mut least) = (file.size(), [u64::MAX; BINS]);
         let head = if size <= 2 * END_BYTES { size } else { END_BYTES };
@@ -59,7 +60,7 @@ impl Signature {
         Ok(Self(least.map(|hash| ((hash >> 16) as u16).to_le_bytes())))
     }
 
-    pub fn similarity(&self, other: &Self) -> Similarity {
+    pub(crate) fn similarity(&self, other: &Self) -> Similarity {
         // A bin that nothing fell into says nothing.
         let shared = self.0.iter().zip(&other.0).filter(|(a, b)| a == b && **a != [0xff; 2]);
         if self == other { Similarity::FULL } else { Similarity(shared.count() as u8) }

@@ -4,11 +4,10 @@
 use std::io;
 use std::ops::Range;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{approximate, kept, reuse};
-use crate::edit::{self, Edit, Match, ReadAt, Recovery, read_range};
+use super::reuse;
+use crate::edit::{self, Edit, Match, ReadAt, Recovery};
 use crate::sketch::Seed;
 use crate::sketch::one_sided::{Decoder, rounds};
 
@@ -21,8 +20,6 @@ const MAX_EDITS: u64 = 4096;
 /// The rounds to run when both versions are in memory. They cost no round trips, so this is a
 /// generous, chosen limit.
 pub(super) const LOCAL_ROUNDS: u32 = 8;
-/// Larger files are aligned one at a time. Chosen to bound memory.
-const MAX_PARALLEL_SIZE: u64 = 8 << 20;
 /// Exact edits are dense if they leave this many copies, of fewer bytes than this on average. Tuned
 /// values: sparser ones cost the same as corrections, and are found sooner.
 const MIN_DENSE_COPIES: u64 = 32;
@@ -124,25 +121,7 @@ impl Delta {
         Ok(Self { method, large: true, copies, corrections: 0 })
     }
 
-    /// The smallest delta for a sender that has both versions. Its copies may need corrections.
-    pub fn between(old: &dyn ReadAt, new: &dyn ReadAt, seed: &Seed) -> io::Result<Self> {
-        let size = old.size().max(new.size());
-        if size > kept::MAX_SIZE {
-            let decoder = rounds::run_locally(old, new, seed, LOCAL_ROUNDS)?;
-            return Self::from_both(old, new, decoder.matches());
-        }
-        static LARGE_ALIGNMENT: Mutex<()> = Mutex::new(());
-        let _turn = (size > MAX_PARALLEL_SIZE).then(|| LARGE_ALIGNMENT.lock());
-        let (old, new) = (read_range(old, 0..old.size())?, read_range(new, 0..new.size())?);
-        if old == new {
-            return Ok(Self::identity(new.size()));
-        }
-        let (copies, corrections) = approximate::delta(&old, &new)?;
-        let method = if copies.is_empty() { Method::Whole } else { Method::Blocks };
-        Ok(Self { method, large: false, copies, corrections })
-    }
-
-    /// Whether the changes are so many and so close that [`Self::between`] may do much better.
+    /// Whether the changes are so many and so close that [`super::diff`] may do much better.
     pub fn is_dense(&self, new_size: u64) -> bool {
         let copies = self.copies.len() as u64;
         copies >= MIN_DENSE_COPIES

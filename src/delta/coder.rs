@@ -29,7 +29,7 @@ const SAVING_DIVISOR: u64 = 3;
 const INDEXING_SPEEDUP: usize = 12;
 /// The context that the mixer learns from, as a multiple of the literals: if time counts, and if not.
 /// Tuned values: the first gets nine tenths of the gain on appended rows.
-const PRIMED_FACTORS: [usize; 2] = [16, 256];
+const PRIMED_FACTORS: [usize; 2] = [16, 64];
 
 /// How a bundle differs from a plain one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,11 +48,11 @@ pub struct Coding {
 }
 
 impl Coding {
-    pub fn is_plain(&self) -> bool {
+    pub(crate) fn is_plain(&self) -> bool {
         *self == Self::default()
     }
 
-    pub fn is_corrected(&self, part: usize) -> bool {
+    pub(crate) fn is_corrected(&self, part: usize) -> bool {
         self.corrected.get(part / 8).is_some_and(|byte| byte >> (part % 8) & 1 == 1)
     }
 

@@ -28,6 +28,7 @@ pub(crate) mod bundle;
 mod choose;
 pub(crate) mod coder;
 pub(crate) mod compress;
+mod diff;
 pub(crate) mod kept;
 pub(crate) mod mixer;
 pub(crate) mod pack;
@@ -36,5 +37,8 @@ mod remembered;
 mod reuse;
 
 pub(crate) use choose::{Delta, Method, new_ranges};
+pub(crate) use diff::diff;
 pub use patch::{Error, apply_patch, write_patch};
 pub(crate) use remembered::Remembered;
+#[doc(hidden)]
+pub use {basis::Signature, coder::Coding};

@@ -3,6 +3,7 @@
 //! Each [`Target`] takes any bytes, and panics only if it has found a fault. Where a format has a
 //! checksum, the target repairs it first, so that the code behind it is reached.
 
+mod bundles;
 mod filters;
 mod messages;
 mod patches;
@@ -21,6 +22,9 @@ pub struct Target {
     pub run: fn(&[u8]) -> bool,
 }
 
+/// Bundles with the mixer and corrections, and kept versions.
+pub const BUNDLES: Target =
+    Target { name: "bundles", examples: bundles::examples, run: bundles::run };
 /// Rule files, and matching paths against them.
 pub const FILTERS: Target =
     Target { name: "filters", examples: filters::examples, run: filters::run };
@@ -89,6 +93,11 @@ mod tests {
         };
         let valid = examples.iter().cycle().take(rounds).filter(|example| run(example)).count();
         assert!(0 < valid && valid < rounds, "{valid} of {rounds} inputs were valid");
+    }
+
+    #[test]
+    fn bundles() {
+        run_mutated(&BUNDLES, 1500);
     }
 
     #[test]

@@ -1,6 +1,31 @@
 //! Reaching a peer. Whether over QUIC, an ssh channel or a pipe within the process, the result is
 //! a [`Link`], on which ordinary threads send and receive messages.
 
+/// The methods of `AsyncUdpSocket` that a wrapper leaves to its field `inner`.
+macro_rules! forward_to_inner_socket {
+    () => {
+        fn create_io_poller(self: Arc<Self>) -> std::pin::Pin<Box<dyn quinn::UdpPoller>> {
+            self.inner.clone().create_io_poller()
+        }
+
+        fn local_addr(&self) -> io::Result<SocketAddr> {
+            self.inner.local_addr()
+        }
+
+        fn max_transmit_segments(&self) -> usize {
+            self.inner.max_transmit_segments()
+        }
+
+        fn max_receive_segments(&self) -> usize {
+            self.inner.max_receive_segments()
+        }
+
+        fn may_fragment(&self) -> bool {
+            self.inner.may_fragment()
+        }
+    };
+}
+
 mod absence;
 mod carrier;
 mod congestion;

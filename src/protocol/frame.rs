@@ -9,11 +9,9 @@ use super::{Code, Failure, Message, Result};
 
 /// Shorter messages are not compressed. Chosen: zstd's own overhead leaves nothing to gain.
 const MIN_COMPRESSED_LEN: usize = 64;
-/// Messages up to this size get the slower zstd level. The size and both levels are chosen: they
-/// trade CPU time against bytes on the wire.
-const MAX_SMALL_LEN: usize = 32 << 10;
-const SMALL_LEVEL: i32 = 15;
-const LARGE_LEVEL: i32 = 6;
+/// The zstd level for a message of up to so many bytes. All are chosen: they trade CPU time against
+/// bytes on the wire.
+const LEVELS: [(usize, i32); 3] = [(4 << 10, 19), (32 << 10, 15), (usize::MAX, 6)];
 
 pub fn encode(message: &Message, out: &mut Vec<u8>) -> Result<()> {
     let plain = postcard::to_stdvec(message).map_err(|error| Code::Protocol.because(error))?;
@@ -39,11 +37,8 @@ pub(crate) fn put(body: &[u8], compressed: bool, out: &mut Vec<u8>) {
 }
 
 fn compress(plain: &[u8]) -> io::Result<Vec<u8>> {
-    let mut compressor = zstd::bulk::Compressor::new(if plain.len() <= MAX_SMALL_LEN {
-        SMALL_LEVEL
-    } else {
-        LARGE_LEVEL
-    })?;
+    let level = LEVELS.iter().find(|level| plain.len() <= level.0).map_or(0, |level| level.1);
+    let mut compressor = zstd::bulk::Compressor::new(level)?;
     compressor.set_parameter(CParameter::Format(FrameFormat::Magicless))?;
     compressor.compress(plain)
 }

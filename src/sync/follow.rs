@@ -127,7 +127,7 @@ impl Follow<'_> {
         let mut changes = self.changes(&paths, &state.suspects, &touched);
         sender.drop_unchanged(&mut changes)?;
         state.needs_whole_pass |= state.backlog.needs_whole_pass()
-            || !changes.is_cheap()
+            || !changes.is_cheap(link.revision)
             || (self.options.max_delete.is_some() && !changes.removed.is_empty())
             || (state.backlog.is_halted() && !changes.is_empty());
         if state.needs_whole_pass {

@@ -1,6 +1,7 @@
 //! A watched source: one thread keeps its listing current, and tells each mirror which paths changed.
 
 mod events;
+mod hold;
 mod seen;
 mod suspects;
 mod watch_loop;

@@ -29,24 +29,27 @@ impl Seen {
         !linked.is_empty() && self.listing.values().any(is_other)
     }
 
+    /// The listed entries beneath `covered` that `scan` has looked for and not found.
+    pub fn missing_from<'a>(
+        &'a self,
+        scan: &'a Scan,
+        covered: &'a PathSet,
+    ) -> impl Iterator<Item = &'a Entry> {
+        let unread = PathSet::from(scan.unread.clone());
+        let beneath = |top| {
+            self.listing.range::<RelPath, _>(top..).take_while(move |(path, _)| path.is_within(top))
+        };
+        let listed = covered.tops().flat_map(beneath).map(|(_, entry)| entry);
+        listed.filter(move |entry| {
+            tree::find(&scan.entries, &entry.path).is_none() && !unread.covers(&entry.path)
+        })
+    }
+
     /// Merges a scan that is complete beneath `covered`. Returns the paths that changed.
     pub fn update(&mut self, scan: Scan, covered: &PathSet) -> Vec<RelPath> {
-        let (mut changed, unread) = (Vec::new(), PathSet::from(scan.unread.clone()));
-        for top in covered.tops() {
-            let beneath = self
-                .listing
-                .range(top..)
-                .map(|listed| listed.0)
-                .take_while(|path| path.is_within(top));
-            changed.extend(
-                beneath
-                    .filter(|path| {
-                        tree::find(&scan.entries, path).is_none() && !unread.covers(path)
-                    })
-                    .cloned(),
-            );
-            self.unread.retain(|path| !path.is_within(top));
-        }
+        let mut changed =
+            Vec::from_iter(self.missing_from(&scan, covered).map(|entry| entry.path.clone()));
+        self.unread.retain(|path| !covered.covers(path));
         changed.iter().for_each(|path| _ = self.listing.remove(path));
         for entry in scan.entries {
             let same = |before: &Entry| {

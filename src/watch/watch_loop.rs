@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use super::WatchState;
 use super::events::Batch;
+use super::hold::{HOLD_TICK, Hold};
 use super::seen::Seen;
 use super::suspects::Suspects;
 use super::watches::Watches;
@@ -29,24 +30,13 @@ const QUIET_POLL: Duration = Duration::from_secs(4);
 /// That pause also lasts at least this many times as long as the last scan. Chosen: scans then take
 /// about 0.5% of the time.
 const QUIET_PAUSE_FACTOR: u32 = 200;
-/// A large file that has just appeared or shrunk is probably half written, or about to be renamed
-/// over another. Its batch is held until the file has been unmodified for this long. Chosen: trades
-/// lag against sending an unfinished file.
-const HOLD_QUIET: Duration = Duration::from_millis(1200);
-/// The longest that a batch is held. Chosen: bounds the lag of a file that keeps growing.
-const MAX_HOLD: Duration = Duration::from_secs(5);
-/// How often a held batch is examined again. Chosen: a small part of `HOLD_QUIET`.
-const HOLD_TICK: Duration = Duration::from_millis(200);
-/// A file is held if it appeared with more bytes than this, or shrank by more. Chosen: below it,
-/// sending too early wastes few bytes.
-const HELD_SIZE: u64 = 64 << 10;
 
 pub struct WatchLoop {
     shared: Arc<WatchState>,
     context: Context,
     watches: Option<Watches>,
-    /// Touched paths that were held back, and since when.
-    held: Option<(Instant, BTreeMap<RelPath, bool>)>,
+    /// Touched paths that were held back.
+    held: Option<(Hold, BTreeMap<RelPath, bool>)>,
     suspects: Suspects,
     /// Files that a writer has closed, and that have yet to be looked at.
     closed: BTreeSet<RelPath>,
@@ -130,7 +120,7 @@ impl WatchLoop {
                 && !self.scan_touched(
                     &sources,
                     batch.touched,
-                    held.map_or(now, |held| held.0),
+                    held.map_or_else(Hold::new, |held| held.0),
                     &mut news,
                 ));
         if everything || (now >= self.next_poll && self.held.is_none()) {
@@ -230,7 +220,7 @@ impl WatchLoop {
         &mut self,
         sources: &Sources,
         touched: BTreeMap<RelPath, bool>,
-        since: Instant,
+        mut hold: Hold,
         news: &mut News,
     ) -> bool {
         let deep: PathSet =
@@ -245,7 +235,6 @@ impl WatchLoop {
         scan.sort();
 
         let seen = self.shared.seen.lock();
-        let before = |entry: &Entry| seen.listing.get(&entry.path);
         // An event names only one of the hard links to a file, so those need a full scan. So does
         // finding out whether an earlier problem is over.
         let linked = || {
@@ -268,20 +257,15 @@ impl WatchLoop {
         {
             return false;
         }
-        let unfinished = |entry: &Entry| {
-            let shrunk =
-                before(entry).is_some_and(|before| before.size() > entry.size() + HELD_SIZE);
-            let appeared = before(entry).is_none() && entry.size() > HELD_SIZE;
-            (shrunk || appeared) && age(entry) < HOLD_QUIET
-        };
-        if since.elapsed() < MAX_HOLD && scan.entries.iter().any(unfinished) {
-            self.held = Some((since, touched));
+        let covered = PathSet::from(covered);
+        if hold.goes_on(&seen, &scan, &covered) {
+            self.held = Some((hold, touched));
             return true;
         }
         drop(seen);
         self.complete(sources, &mut scan);
         let seen = &mut *self.shared.seen.lock();
-        let changed = seen.update(scan, &covered.into());
+        let changed = seen.update(scan, &covered);
         changed
             .iter()
             .filter_map(|path| seen.listing.get(path))
@@ -294,9 +278,4 @@ impl WatchLoop {
         }
         true
     }
-}
-
-fn age(entry: &Entry) -> Duration {
-    let written = Duration::new(entry.attrs.mtime.seconds.max(0) as u64, entry.attrs.mtime.nanos);
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().abs_diff(written)
 }

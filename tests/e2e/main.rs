@@ -1,5 +1,6 @@
 //! Tests through the real binaries, with real files and sockets on loopback.
 
+mod bases;
 mod compat;
 mod faults;
 mod layers;

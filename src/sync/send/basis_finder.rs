@@ -34,6 +34,9 @@ const MAX_PRIMED_FILES: usize = 4;
 /// A patch replaces the rounds for another basis if it costs at most one byte in this many of the
 /// file. Chosen: rounds that have found no long match cost more.
 const RIVAL_DIVISOR: u64 = 32;
+/// A file may be the next version of one that is leaving if their sizes differ by less than one part in
+/// this many. Chosen.
+const PREDECESSOR_DIVISOR: u64 = 8;
 
 /// The versions at the receiver that the sender no longer has at their paths, as it remembers them.
 #[derive(Default)]
@@ -43,6 +46,7 @@ pub struct Versions {
 
 impl Versions {
     pub fn replaced_by(sender: &Sender, changes: Option<&Changes>) -> Self {
+        let changes = changes.filter(|changes| changes.entries.iter().any(Entry::is_file));
         let Some((changes, memory)) = changes.zip(sender.memory) else { return Self::default() };
         let before = changes.before.iter().flatten().map(|before| (**before).clone());
         let removed = changes.removed.iter().filter_map(|path| memory.entry(path));
@@ -104,7 +108,7 @@ impl<'a> BasisFinder<'a> {
         {
             by_hash.entry(hash).or_default().push(old);
         }
-        let held = held.filter(|old| old.size() >= MIN_SIZE && versions.at(&old.path).is_none());
+        let held = held.filter(|old| versions.at(&old.path).is_none());
         let shortlist =
             Shortlist::new(held.chain(versions.replaced.values()), wanted.iter().copied());
         let mut folders = HashSet::new();
@@ -131,10 +135,15 @@ impl<'a> BasisFinder<'a> {
     /// Whether a search for this file could find anything.
     pub fn may_serve(&self, entry: &Entry) -> bool {
         match entry.size() {
-            0 => false,
+            0 => !self.by_hash.is_empty(),
             1..MIN_SIZE => self.asks_index || !self.by_hash.is_empty(),
             _ => self.asks_index || !self.similar.shortlist.is_empty(),
         }
+    }
+
+    /// Whether a file that is replaced or removed in this pass had these contents.
+    pub fn remembers(&self, hash: &[u8; 32]) -> bool {
+        self.by_hash.contains_key(hash)
     }
 
     /// A patch against the file that the receiver has chosen, if the sender knows one of that `size`.
@@ -144,14 +153,20 @@ impl<'a> BasisFinder<'a> {
         new: &LiveFile,
         size: u64,
     ) -> io::Result<Option<Prepared>> {
-        if !self.may_serve(entry) || entry.size() < MIN_SIZE {
+        if self.similar.shortlist.is_empty() {
             return Ok(None);
         }
-        let mut candidates = self.similar.shortlist.with_size(entry, size);
-        candidates.retain(|old| {
-            old.path.name() == entry.path.name() || self.versions.at(&old.path).is_some()
-        });
-        let Some(old) = candidates.first() else { return Ok(None) };
+        // A file that stays has been chosen only if it has the same name, in a folder that was copied.
+        let shortlist = &self.similar.shortlist;
+        let same_name = shortlist.with_name(entry).into_iter().find(|old| old.size() == size);
+        let replaced = || {
+            (!self.by_hash.is_empty()).then_some(())?;
+            shortlist
+                .with_size(entry, size)
+                .into_iter()
+                .find(|old| self.versions.at(&old.path).is_some())
+        };
+        let Some(old) = same_name.or_else(replaced) else { return Ok(None) };
         let patch = prepared::against(self.sender, old, new, &self.seed)?;
         Ok(patch.filter(|patch| patch.delta.literal_len(new.size()) <= new.size() / 2))
     }
@@ -176,8 +191,23 @@ impl<'a> BasisFinder<'a> {
         let read = |old: &Entry| Signature::of(&*prepared::open_version(self.sender, old)?).ok();
         let best = match candidates.is_empty() {
             true => None,
-            false => self.similar.best_of(candidates, &Signature::of(new)?, read),
+            false => self.similar.best_of(candidates.clone(), &Signature::of(new)?, read),
         };
+        // Signatures miss a file that has changed every few bytes, so one that it may replace is tried.
+        let is_predecessor = |old: &&&Entry| {
+            old.path != entry.path
+                && self.versions.at(&old.path).is_some()
+                && old.size().abs_diff(entry.size()) <= entry.size() / PREDECESSOR_DIVISOR
+        };
+        if let Some(old) = candidates
+            .iter()
+            .find(is_predecessor)
+            .filter(|_| best.is_none() && rival == Rival::Whole)
+            && let Some(patch) = prepared::against(self.sender, old, new, &self.seed)?
+            && !patch.is_poor()
+        {
+            return Ok(Some(patch));
+        }
         let patch = match best {
             Some((old, similarity)) if rival == Rival::Whole || similarity >= Similarity::HALF => {
                 prepared::against(self.sender, old, new, &self.seed)?
@@ -209,6 +239,8 @@ impl<'a> BasisFinder<'a> {
         let stored = stored
             .map(|memory| index.entries_with_hash(memory.id, &hash, MAX_EQUAL))
             .unwrap_or_default();
+        // All empty files are equal, so only the name shows where one has come from.
+        let has_name = |old: &&Entry| old.path.name() == entry.path.name();
         let equal = self
             .by_hash
             .get(&hash)
@@ -217,9 +249,9 @@ impl<'a> BasisFinder<'a> {
             .copied()
             .take(MAX_EQUAL as usize)
             .chain(&stored);
-        let best = equal
-            .filter(|old| old.path != entry.path)
-            .min_by_key(|old| old.path.name() != entry.path.name());
+        let equal =
+            equal.filter(|old| old.path != entry.path && (entry.size() > 0 || has_name(old)));
+        let best = equal.min_by_key(|old| !has_name(old));
         Ok(best.and_then(|old| Prepared::new(new, hash, Delta::identity(new.size()), Some(old))))
     }
 }

@@ -102,7 +102,7 @@ impl<'a> BundleWriter<'a> {
         };
         let mut sent = Sent {
             method: Some((delta.method, delta.large)),
-            spread: Some(Spread::of(delta)),
+            spread: Some(Spread::of(delta, new.size())),
             size: new.file_size,
             mtime: new.mtime,
             hash: None,

@@ -2,17 +2,17 @@
 
 use std::collections::HashSet;
 
+use crate::protocol::{Feature, Revision};
 use crate::tree::{self, Entry, PathSet, RelPath};
 
 /// If the changes exceed twice the resized files by more than this, most files were probably only
 /// touched, and reconciliation is cheaper. Chosen: trades bytes against round trips.
 const MANY_TOUCHED: usize = 256;
-/// This many new paths beside a removal may be a moved folder, which reconciliation finds. Chosen:
-/// trades bytes against round trips.
-const MANY_CREATED: usize = 16;
-/// This many new paths, with a folder among them, may be the copy of a folder, which reconciliation
-/// finds too. Chosen: naming them costs about what that does.
-const MANY_COPIED: usize = 128;
+/// This many new paths beside a removal or a new folder may be a folder that was moved or copied,
+/// which reconciliation finds. Chosen: naming them costs about what that does.
+const MANY_CREATED: usize = 128;
+/// The same where the peer cannot be told the basis of a file, so that each would need a round trip.
+const MANY_CREATED_WITHOUT_BASES: usize = 16;
 
 /// How a listing differs from what is remembered.
 #[derive(Clone, Default)]
@@ -46,17 +46,20 @@ impl Changes {
     }
 
     /// Whether naming each change costs less than reconciliation, and is as safe.
-    pub fn is_cheap(&self) -> bool {
+    pub fn is_cheap(&self, revision: Revision) -> bool {
         let created =
             || self.pairs().filter(|(_, before)| before.is_none()).map(|(entry, _)| &entry.path);
         let resized = self
             .pairs()
             .filter(|(entry, before)| before.is_none_or(|before| before.size() != entry.size()));
         let mostly_touched = self.entries.len() > MANY_TOUCHED + 2 * resized.count();
-        let maybe_moved = !self.removed.is_empty() && created().count() >= MANY_CREATED;
+        let many =
+            if revision.has(Feature::Bases) { MANY_CREATED } else { MANY_CREATED_WITHOUT_BASES };
+        let maybe_moved = !self.removed.is_empty() && created().count() >= many;
         let has_new_folder =
             || self.pairs().any(|(entry, before)| before.is_none() && entry.is_folder());
-        let maybe_copied = created().count() >= MANY_COPIED && has_new_folder();
+        let maybe_copied =
+            revision.has(Feature::Bases) && created().count() >= many && has_new_folder();
         // Only a scan shows how a receiver that folds case spells a name.
         let folded = |path: &RelPath| String::from_utf8_lossy(path.bytes()).to_lowercase();
         let removed: HashSet<String> = self.removed.iter().map(folded).collect();

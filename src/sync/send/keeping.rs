@@ -32,7 +32,8 @@ pub struct Keeper<'a> {
 fn credit(before: Option<u8>, spread: Option<Spread>, size: u64) -> u8 {
     match (spread, before) {
         (Some(Spread::Throughout), _) => FULL_CREDIT,
-        (_, None) => TRIAL_CREDIT,
+        // Only a copy can show whether anything of the old version is left in a rewritten file.
+        (_, None) | (Some(Spread::Rewritten), Some(0)) => TRIAL_CREDIT,
         (Some(Spread::AtTheEnd), _) => 0,
         (_, Some(_)) if size > MAX_LENIENT_SIZE => 0,
         (_, Some(before)) => before.saturating_sub(1),
@@ -70,7 +71,7 @@ impl<'a> Keeper<'a> {
         // Some files compress far better than expected, so any that might fit is tried.
         let is_wanted = match (credit, before) {
             (0, _) => false,
-            (TRIAL_CREDIT, None) => {
+            (TRIAL_CREDIT, None | Some(0)) => {
                 room.load(Relaxed) > expected / ASSUMED_RATIO && kept::is_compressible(file).ok()?
             }
             _ => self.quota.kept > expected / ASSUMED_RATIO,

@@ -150,10 +150,11 @@ impl<'a> Sender<'a> {
             // A limit on deletions must see all of them at once, which takes reconciliation.
             let limited = self.options.max_delete.is_some() && !known.removed.is_empty();
             // A dry run leaves the receiver as it is, so a check would find every change again.
-            let (first, check) = match known.is_cheap() && !limited && !self.options.dry_run {
-                true => (std::mem::take(known), Some(&scan.entries[..])),
-                false => (known.take_hidden(), None),
-            };
+            let (first, check) =
+                match known.is_cheap(link.revision) && !limited && !self.options.dry_run {
+                    true => (std::mem::take(known), Some(&scan.entries[..])),
+                    false => (known.take_hidden(), None),
+                };
             if !first.is_empty() {
                 let passed =
                     self.send_changes(link, &first, offer(scan, PathSet::default()), check)?;

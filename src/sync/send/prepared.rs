@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::Sender;
 use super::basis_finder::{BasisFinder, Rival, Versions, remembered_near};
 use super::changes::Changes;
-use crate::delta::{Delta, Method};
+use crate::delta::{Delta, Method, diff};
 use crate::edit::{self, ReadAt};
 use crate::protocol::{Revision, Sketching};
 use crate::sketch::Seed;
@@ -109,7 +109,7 @@ pub fn open_version(sender: &Sender, old: &Entry) -> Option<Box<dyn ReadAt + Sen
     });
     match stored {
         Some(contents) => Some(Box::new(contents)),
-        None => Some(Box::new(own.filter(|own| own.stamp.identity() == old.stamp.identity())?)),
+        None => Some(Box::new(own.filter(|own| own.stamp.inode == old.stamp.inode)?)),
     }
 }
 
@@ -126,8 +126,11 @@ pub fn against(
     let hash = new.hash()?;
     let is_equal =
         contents.size() == new.size() && edit::hash_prefix(&*contents, new.size())? == hash;
-    let delta =
-        if is_equal { Delta::identity(new.size()) } else { Delta::between(&*contents, new, seed)? };
+    let delta = if is_equal {
+        Delta::identity(new.size())
+    } else {
+        Delta { large: false, ..diff(&*contents, new, seed, None)? }
+    };
     Ok(Prepared::new(new, hash, delta, Some(old)))
 }
 
@@ -156,15 +159,10 @@ pub fn from_memory(
         && new.packed_len().is_none()
         && let Some(contents) = open_version(sender, old)
     {
-        let aligned = Delta::between(&*contents, new, seed)?;
-        // With equal contents this is the changed file itself, whose time was put back.
-        if !aligned.is_identity() {
-            delta = Some(match delta {
-                Some(exact) if exact.cost(new.size()) <= aligned.cost(new.size()) => exact,
-                Some(Delta { method, large, .. }) => Delta { method, large, ..aligned },
-                None => Delta { large: true, ..aligned },
-            });
-        }
+        // An identity here would come from the changed file itself, whose time was put back.
+        delta = Some(diff(&*contents, new, seed, delta.clone())?)
+            .filter(|aligned| !aligned.is_identity())
+            .or(delta);
     }
     let Some(mut delta) =
         delta.or_else(|| (new.size() <= WHOLE_CHANGED).then(|| Delta::whole(false)))

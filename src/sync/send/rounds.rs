@@ -33,6 +33,8 @@ pub enum Stage {
     /// The sender knows a basis, and needs no sketch.
     Prepared(Arc<Prepared>),
     Same([u8; 32]),
+    /// The receiver presumes that it has these contents, and nothing has checked that yet.
+    Presumed([u8; 32]),
     /// Nothing is sent in this attempt. The receiver asks again, under a new seed.
     Postponed,
     Unreadable(io::Error),

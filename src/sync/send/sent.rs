@@ -13,17 +13,20 @@ pub enum Spread {
     AtTheEnd,
     /// In more places than a sketch could turn into edits.
     Throughout,
+    /// So much that little of the old version was found.
+    Rewritten,
     Elsewhere,
 }
 
 impl Spread {
-    pub fn of(delta: &Delta) -> Self {
+    pub fn of(delta: &Delta, new_size: u64) -> Self {
         match delta.copies[..] {
             _ if delta.corrections >= MANY_COPIES as u64 => Self::Throughout,
             [only] if only.new == 0 && only.old == 0 => Self::AtTheEnd,
             _ if delta.method == Method::Blocks && delta.copies.len() >= MANY_COPIES => {
                 Self::Throughout
             }
+            _ if delta.literal_len(new_size) > new_size / 2 => Self::Rewritten,
             _ => Self::Elsewhere,
         }
     }

@@ -24,6 +24,7 @@ macro_rules! test_roles {
     };
 }
 
+mod bases;
 mod binaries;
 mod changes;
 mod daemon;

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs;
 
+use edsync::delta::{Coding, Signature};
 use edsync::protocol::listing::{ListWriter, path_messages};
 use edsync::protocol::reconcile::{ItemSet, Probe, Responder};
 use edsync::protocol::report::{Differences, How, Item, Stats};
@@ -10,6 +11,8 @@ use edsync::protocol::{
     Code, Extent, Guard, Hello, Job, Message, Need, Options, Outcome, Restate, Sketching, frame,
 };
 use edsync::sketch::Seed;
+use edsync::tree::RelativeName;
+use edsync::tree::moves::FolderItems;
 use edsync::tree::{Attrs, Digest, Extra, Id, Kind, Ownership, Time};
 
 use super::golden::golden;
@@ -154,7 +157,9 @@ fn wire_messages() {
         Message::Abort(Code::Timeout.because("why")),
         begin("d"),
         Message::Survey { digest: Digest::of(&listing, &seed), count: 11 },
-        Message::Reply(Responder::new(&listing, seed, Ownership::Both).answer(&probe, &[]).unwrap()),
+        Message::Reply(
+            Responder::new(&listing, seed, Ownership::Both).answer(&probe, &[]).unwrap(),
+        ),
         Message::Probe(probe),
         entries(&listing),
         offer(PARTIAL),
@@ -183,7 +188,48 @@ fn wire_messages() {
     let messages = [messages, other_messages()].concat();
     let kinds = HashSet::<_>::from_iter(messages.iter().map(std::mem::discriminant));
     assert_eq!(kinds.len(), 34, "one of each kind that version 1 has");
-    let bytes = fs::read(golden("messages-1.bin", || {
+    assert_pinned("messages-1.bin", messages);
+}
+
+#[test]
+fn messages_about_bases_and_coders() {
+    let names = vec![(3, RelativeName::of(&path("v1/a"), &path("v22/a")))];
+    let signature = Signature::of(&crate::support::noise(300_000, 1)).unwrap();
+    let listing = |top: &str| {
+        [entry(top, Kind::Folder)]
+            .into_iter()
+            .chain((0..9).map(move |n| file(&format!("{top}/{n}"), n)))
+            .collect::<Vec<_>>()
+    };
+    let (seed, both) = (Seed::from([5; 32]), [listing("a"), listing("b")].concat());
+    let (before, after) = (FolderItems::of(&listing("a"), &seed), FolderItems::of(&both, &seed));
+    let difference =
+        after.items().into_iter().filter(|item| !before.items().contains(item)).collect();
+    let copies = after.copies(&difference, &[], &both);
+    assert_eq!(copies.len(), 1);
+    let coding = Coding {
+        primers: vec![(1, 2)],
+        carried: 3,
+        corrected: vec![4],
+        corrections_len: 5,
+        primed: Some(6),
+    };
+    let messages = vec![
+        Message::Copies(copies),
+        Message::Bases(names.clone()),
+        Message::Twins(names),
+        Message::Spares(7),
+        Message::Signatures(vec![(1, signature)]),
+        Message::Rebased(vec![1, 2]),
+        Message::Coded(Default::default(), coding),
+        Message::Time,
+        Message::Timed(300),
+    ];
+    assert_pinned("messages-2.bin", messages);
+}
+
+fn assert_pinned(name: &str, messages: Vec<Message>) {
+    let bytes = fs::read(golden(name, || {
         let mut bytes = Vec::new();
         messages.iter().for_each(|message| frame::encode(message, &mut bytes).unwrap());
         bytes

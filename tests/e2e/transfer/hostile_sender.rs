@@ -3,10 +3,11 @@
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 
+use edsync::delta::Coding;
 use edsync::net::Link;
 use edsync::protocol::listing::{WireName, WirePath, path_messages};
 use edsync::protocol::{Code, Job, Message, Need, Options};
-use edsync::tree::Kind;
+use edsync::tree::{Kind, RelativeName};
 
 use super::peer::{PARTIAL, Peer, begin, entries, entry, file, offer, path, refusal};
 use super::scene::Scene;
@@ -163,4 +164,25 @@ fn a_pull_takes_only_what_it_asked_for() {
             .fails(2, why);
         assert_eq!(tree(&lab.path("copy")), before);
     }
+}
+
+#[test]
+fn a_named_basis_outside_the_request_and_an_impossible_coding_are_refused() {
+    let scene = Scene::new();
+    let outside = vec![(0, RelativeName::of(&path("kept"), &path("inbox/new")))];
+    let coded = |coding| Message::Coded(Default::default(), coding);
+    let cases = [
+        ("outside the request", Message::Bases(outside.clone())),
+        ("outside the request", Message::Twins(outside)),
+        ("above its limits", coded(Coding { corrections_len: u32::MAX, ..Coding::default() })),
+        ("above its limits", coded(Coding { carried: u32::MAX, ..Coding::default() })),
+        ("above its limits", coded(Coding { primed: Some(u32::MAX), ..Coding::default() })),
+        ("above its limits", coded(Coding { primers: vec![(0, 1)], ..Coding::default() })),
+    ];
+    for (why, message) in cases {
+        let offered = entries(&[file("inbox/new", 5000)]);
+        let failure = refusal(&mut scene.push([begin("inbox"), offered, offer(PARTIAL), message]));
+        assert!(failure.message.contains(why), "{why}: {failure}");
+    }
+    scene.assert_unharmed();
 }

@@ -105,6 +105,8 @@ struct FileReceiver<'a, 'p> {
     resumed: HashMap<u32, TempFile>,
     restated: HashMap<u32, Restate>,
     building: Option<Building>,
+    /// The old files that a new one has taken over, by their indexes. Each can serve only one.
+    linked: HashSet<usize>,
     history: History,
     /// The sender waits to hear how long the next bundle takes to arrive.
     is_timing: bool,
@@ -194,6 +196,7 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             resumed,
             restated,
             building,
+            linked: HashSet::new(),
             history: History::default(),
             is_timing: false,
             memory_budget: MemoryBudget::new(),

@@ -1,6 +1,5 @@
 //! Files whose contents are here already, under the same name or another.
 
-use std::collections::HashSet;
 use std::io;
 
 use super::FileReceiver;
@@ -28,12 +27,11 @@ impl FileReceiver<'_, '_> {
     }
 
     pub(super) fn reuse_all(&mut self, files: Vec<u32>) -> Result<()> {
-        let mut linked = Default::default();
-        files.into_iter().try_for_each(|file| self.reuse(file, &mut linked))
+        files.into_iter().try_for_each(|file| self.reuse(file))
     }
 
     /// Makes a file from a basis with the same contents: in place, as a second name, or as a copy.
-    fn reuse(&mut self, file: u32, linked: &mut HashSet<usize>) -> Result<()> {
+    fn reuse(&mut self, file: u32) -> Result<()> {
         let (Some(basis), Some(&step), Some(&hash)) =
             (self.basis(file), self.wanted.get(&file), self.hashes.get(&file))
         else {
@@ -58,7 +56,7 @@ impl FileReceiver<'_, '_> {
             && old.attrs == new.attrs
             && let Some(at) = basis.at.filter(|&at| self.apply.can_link(at))
             && self.apply.is_unchanged_since_scan(old)
-            && linked.insert(at)
+            && self.linked.insert(at)
             && let Ok(staged) = self.apply.target.stage_node(new, Some(&old.path))
         {
             Ok(staged)
@@ -67,7 +65,7 @@ impl FileReceiver<'_, '_> {
             && self.apply.entries(step).1.is_none()
             && self.receiver.options.backup_dir.is_none()
             && unshared
-            && linked.insert(at)
+            && self.linked.insert(at)
         {
             // The disk has no room for a copy.
             self.wanted.remove(&file);

@@ -147,7 +147,19 @@ impl Batch<'_> {
                 }
                 _ => Stage::Postponed,
             },
-            (Stage::Suspect { .. }, None) => Stage::Same(hash()?),
+            (Stage::Suspect { may_send, .. }, None) => {
+                let own = hash()?;
+                let finder = file
+                    .knowledge
+                    .map(|known| known.1)
+                    .filter(|finder| may_send && !finder.remembers(&own));
+                // One file that differs would fail the check of all that are presumed equal with it.
+                let patch = finder
+                    .map(|finder| finder.with_size(file.entry, &new, new.size()))
+                    .transpose()?;
+                let patch = patch.flatten().filter(|patch| !patch.delta.is_identity());
+                patch.map_or(Stage::Presumed(own), |patch| Stage::Prepared(patch.into()))
+            }
             (Stage::Opening, Some(bytes))
                 if let Some(size) = self.basis_size(&bytes, file)
                     && let Some(known) = self.known_basis(file, state, &new, size)? =>
@@ -181,7 +193,9 @@ impl Batch<'_> {
             {
                 Stage::Same(hash()?)
             }
-            Stage::Same(_) if !is_as_listed => Stage::Ready(Delta::identity(new.size())),
+            Stage::Same(_) | Stage::Presumed(_) if !is_as_listed => {
+                Stage::Ready(Delta::identity(new.size()))
+            }
             stage => stage,
         })
     }

@@ -21,11 +21,13 @@ use crate::tree::{RelPath, RelativeName};
 
 /// Chosen to bound the size of a message. The files of one message share one tag.
 const SAME_FILES_PER_MESSAGE: usize = 1 << 16;
+/// Files that are only presumed equal go in groups, since one that differs costs four bytes for each
+/// in its group. Both are chosen: a group costs about 45 bytes.
+const MAX_PRESUMED_GROUPS: usize = 8;
+const MIN_PRESUMED_GROUP: usize = 100;
 /// Chosen so that a message stays within its limit, even if every name is as long as Linux allows.
 const NAMES_PER_MESSAGE: usize = 1000;
 
-/// Files with their hashes.
-type EqualFiles = Vec<(u32, [u8; 32])>;
 /// Files with their deltas. `None` for one that goes whole, of which there may be millions.
 type PendingFiles = Vec<(u32, Option<Box<PendingFile>>)>;
 
@@ -39,6 +41,7 @@ impl FileSender<'_> {
         let mut pending: PendingFiles = self.whole.drain(..).map(|file| (file, None)).collect();
         let (mut same, mut guessed_same, mut bases, mut unreadable) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut presumed = Vec::new();
         for (file, state) in std::mem::take(&mut self.file_states) {
             match state.stage {
                 Stage::Ready(delta) => {
@@ -59,6 +62,7 @@ impl FileSender<'_> {
                     }
                 }
                 Stage::Same(hash) => same.push((file, hash)),
+                Stage::Presumed(hash) => presumed.push((file, hash)),
                 Stage::Unreadable(error) => unreadable.push((file, error)),
                 _ => {}
             }
@@ -66,8 +70,10 @@ impl FileSender<'_> {
         if self.link.revision.has(Feature::Bases) {
             self.send_names(&bases, Delivery::Bases)?;
         }
-        self.send_same(same)?;
-        self.send_same(guessed_same)?;
+        self.send_same(&same)?;
+        self.send_same(&guessed_same)?;
+        let group = presumed.len().div_ceil(MAX_PRESUMED_GROUPS).max(MIN_PRESUMED_GROUP);
+        presumed.chunks(group).try_for_each(|group| self.send_same(group))?;
         unreadable.extend(self.send_contents(pending)?);
         self.passed.sent.sort();
         for (file, error) in unreadable {
@@ -94,7 +100,7 @@ impl FileSender<'_> {
         self.link.send_all(bases.chunks(NAMES_PER_MESSAGE).map(names).map(message))
     }
 
-    fn send_same(&mut self, same: EqualFiles) -> Result<()> {
+    fn send_same(&mut self, same: &[(u32, [u8; 32])]) -> Result<()> {
         let (listing, seed) = (self.listing, self.seed);
         for group in same.chunks(SAME_FILES_PER_MESSAGE) {
             let tags =
@@ -102,7 +108,7 @@ impl FileSender<'_> {
             let gaps = to_gaps(group.iter().map(|same| same.0)).collect();
             self.link.send(Delivery::Same(gaps, group_tag(&seed, tags)))?;
         }
-        for (file, hash) in same {
+        for &(file, hash) in same {
             let (size, mtime) = (listing[file as usize].size(), listing[file as usize].attrs.mtime);
             self.sender.context.progress.advance(size);
             self.note_sent(
@@ -168,7 +174,7 @@ impl FileSender<'_> {
         let names =
             copies.iter().map(|&(file, twin, _)| (file, listing[twin as usize].path.clone()));
         self.send_names(&Vec::from_iter(names), Delivery::Twins)?;
-        self.send_same(copies.into_iter().map(|(file, _, hash)| (file, hash)).collect())?;
+        self.send_same(&Vec::from_iter(copies.into_iter().map(|(file, _, hash)| (file, hash))))?;
         Ok(unreadable)
     }
 
