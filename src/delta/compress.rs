@@ -29,8 +29,14 @@ const SLOW_RATE: u64 = 64 << 10;
 /// A tuned value: shorter blocks lose less, but compress worse.
 const SHORT_BLOCK: u32 = 16 << 10;
 /// The compression time that one short bundle may take on any link, because a user does not notice
-/// it. A tuned value. A tiny bundle gets less: 10 ms, plus 1 ms per 32 bytes.
+/// it. A tuned value.
 const FREE_MILLIS: u64 = 250;
+/// A small bundle gets less: this long, and one more millisecond for so many literals. The second
+/// number is for a link of at least `FAST_RATE` bytes a second, where the whole run takes a blink. All
+/// are tuned: on such a link they cost 1% more bytes, and save a third of the time.
+const MIN_FREE_MILLIS: u64 = 12;
+const LITERALS_PER_FREE_MILLI: [u64; 2] = [32, 4000];
+const FAST_RATE: u64 = 16 << 20;
 /// The same for each bundle in a series of full ones, where the time adds up. A tuned value: it
 /// affords level 6 for 8 MiB, but not level 9.
 const FREE_MILLIS_IN_BULK: u64 = 135;
@@ -75,9 +81,10 @@ impl CompressionBudget {
             return LEVELS[0].0;
         }
         let (capacity, total) = (self.capacity() as u64, self.total.max(literals));
+        let per_milli = LITERALS_PER_FREE_MILLI[usize::from(self.link_rate >= FAST_RATE)];
         let (literals, free) = match total >= capacity {
             true => (capacity, FREE_MILLIS_IN_BULK),
-            false => (total, FREE_MILLIS.min(10 + total / 32)),
+            false => (total, FREE_MILLIS.min(MIN_FREE_MILLIS + total / per_milli)),
         };
         let millis = free.max(literals * 1000 / (2 * ASSUMED_RATIO) / self.link_rate.max(1));
         let affordable =

@@ -29,6 +29,10 @@ impl Cubic {
         Self { since, before, after }
     }
 
+    pub fn follows_a_loss(&self) -> bool {
+        self.after < self.before
+    }
+
     /// The size to return to after a loss at `window`. If the last one was not reached, others
     /// want room, and get it (section 4.7).
     pub fn next_plateau(&self, window: f64) -> f64 {

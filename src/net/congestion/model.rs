@@ -34,6 +34,12 @@ const LOSS_MADE_UP: f64 = 0.75;
 /// Beside others, the window closes in on our share at the pace that would reach it in this time.
 /// Chosen: CUBIC alone takes a minute to catch up with a flow that fills a long queue.
 const CATCH_UP_TIME: Duration = Duration::from_secs(3);
+/// The same for this long after a loss. A tuned value: where a short queue overflows often, catching up
+/// at full pace takes more than half of the path from CUBIC.
+const CATCH_UP_TIME_AFTER_LOSS: Duration = Duration::from_secs(8);
+/// With twice the round trip that others cause, half of the path would be ours. A tuned value: it is
+/// more, since TCP keeps lengthening a long queue between two of our measurements.
+const FAIR_RTT_FACTOR: f64 = 2.3;
 /// Chosen: a queue shorter than this, plus an eighth of the round trip, may only be late timers.
 const TIMER_NOISE: Duration = Duration::from_millis(3);
 /// A packet leaves at least once in this time or in a round trip, whichever is longer. Chosen: a
@@ -227,7 +233,9 @@ impl Model {
     fn compete(&mut self, now: Instant, round: Round, cubic: Cubic) {
         let (fair, mut grown) = (self.window_for(self.fair_rtt()), cubic.grow(now, self.window));
         if self.baseline.is_shared() {
-            let step = round.duration.div_duration_f64(CATCH_UP_TIME).min(0.5);
+            let was_cut = cubic.follows_a_loss() && now - cubic.since < CATCH_UP_TIME_AFTER_LOSS;
+            let time = if was_cut { CATCH_UP_TIME_AFTER_LOSS } else { CATCH_UP_TIME };
+            let step = round.duration.div_duration_f64(time).min(0.5);
             grown = grown.max(self.window + step * (fair - self.window));
         }
         self.window = grown.min(fair.max(self.window));
@@ -271,10 +279,10 @@ impl Model {
         queue > noise.max(self.rounds.max_rtt().saturating_sub(base) / 2)
     }
 
-    /// With twice the round trip that others cause, half of the path is ours. The slack is small,
-    /// since it is taken from their half.
+    /// The round trip at which we have our share. The slack is small, since it is taken from the others'.
     fn fair_rtt(&self) -> Duration {
-        2 * self.base_rtt() + SLACK / 3
+        self.base_rtt().mul_f64(if self.baseline.is_shared() { FAIR_RTT_FACTOR } else { 2.0 })
+            + SLACK / 3
     }
 
     /// The time that the path takes to send a full packet. The base round trip may be that of a

@@ -28,8 +28,10 @@ use crate::sync::to_gaps;
 use crate::tree::{Entry, Ownership};
 
 /// The unmatched bytes are compressed on trial only if their number is in this range. Chosen: fewer
-/// say little about how they compress, and more take too long.
+/// say little about how they compress, and more are too varied for a sample.
 const TRIAL_COMPRESSION_BYTES: Range<u64> = 4 << 10..8 << 20;
+/// The trial takes the first so many of them. Chosen: it then takes a few milliseconds.
+const TRIAL_SAMPLE_BYTES: u64 = 1 << 20;
 
 struct FileState {
     stage: Stage,
@@ -204,11 +206,15 @@ impl<'a> FileSender<'a> {
         let len: u64 =
             unmatched().flat_map(|file| file.1).map(|range| range.end - range.start).sum();
         TRIAL_COMPRESSION_BYTES.contains(&len).then_some(())?;
-        let mut bytes = Vec::with_capacity(len as usize);
+        let mut bytes = Vec::new();
         for (file, ranges) in unmatched() {
+            if bytes.len() as u64 == TRIAL_SAMPLE_BYTES {
+                break;
+            }
             let new = self.sender.open_file(&self.listing[file as usize]).ok()?;
             for range in ranges {
-                bytes.extend(read_range(&new, range).ok()?);
+                let end = range.end.min(range.start + TRIAL_SAMPLE_BYTES - bytes.len() as u64);
+                bytes.extend(read_range(&new, range.start..end).ok()?);
             }
         }
         compress::byte_cost(&bytes).ok()
