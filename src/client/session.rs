@@ -81,6 +81,7 @@ impl Session<'_> {
 
 fn greet(link: &mut Link, job: Job, options: Options) -> Result<()> {
     link.limit_rate(options.bwlimit);
+    link.set_effort(options.tagged.effort);
     link.send_bytes(&[VERSION])?;
     let server_writes = matches!(job, Job::Push { .. } | Job::Sync { .. });
     let backup = options.backup_dir.as_ref().map(|folder| String::from_utf8_lossy(folder));

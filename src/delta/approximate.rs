@@ -17,6 +17,9 @@ const MAX_INDEXED: usize = 2 << 20;
 /// The most places with one hash that are compared. A tuned value: more find better matches in
 /// repetitive data, but take longer.
 const MAX_CANDIDATES: usize = 24;
+/// For this many bytes after a match has ended, every shift within as many is tried. A tuned value: in
+/// repetitive text, the index would not show the right place after a small insertion or deletion.
+const NEARBY: usize = 16;
 /// A match is measured up to this length. The copy goes on beyond it anyway.
 const MAX_MEASURED: usize = 4096;
 /// After 2 to this many bytes without a match, the search skips bytes at a growing rate, as LZ4 does.
@@ -62,13 +65,18 @@ impl<'a> Index<'a> {
     }
 
     /// The start and length of the longest match for the start of `wanted`. Among equals, the one
-    /// nearest to `expected` wins.
-    fn longest(&self, wanted: &[u8], expected: usize) -> (usize, usize) {
+    /// nearest to `expected` wins. Every place within `reach` of that is tried too.
+    fn longest(&self, wanted: &[u8], expected: usize, reach: usize) -> (usize, usize) {
         let wanted = &wanted[..wanted.len().min(MAX_MEASURED)];
         let first = self.heads[self.slot(wanted)].checked_sub(1);
         let places = std::iter::successors(first, |&at| self.earlier[at as usize].checked_sub(1));
         let starts = places.take(MAX_CANDIDATES).map(|place| place as usize * self.stride);
-        let matches = starts.map(|start| (start, common_prefix_len(&self.old[start..], wanted)));
+        let nearby = expected.saturating_sub(reach)..(expected + reach).min(self.old.len());
+        let nearby =
+            nearby.filter(|&start| self.old[start..].first_chunk::<2>() == wanted.first_chunk());
+        let matches = starts
+            .chain(nearby)
+            .map(|start| (start, common_prefix_len(&self.old[start..], wanted)));
         let rank = |&(start, len): &(usize, usize)| (len, !start.abs_diff(expected));
         matches.max_by_key(rank).unwrap_or_default()
     }
@@ -107,7 +115,8 @@ fn align(index: &Index, new: &[u8], min_gain: usize) -> Vec<Match> {
             at += equal;
             continue;
         }
-        let (start, len) = index.longest(&new[at..], expected);
+        let reach = if at - last_equal < NEARBY { NEARBY } else { 0 };
+        let (start, len) = index.longest(&new[at..], expected, reach);
         let known = || facing.iter().zip(&new[at..at + len]).filter(|(a, b)| a == b).count();
         if len <= min_gain || len <= known() + min_gain {
             // An even step could miss every indexed place.

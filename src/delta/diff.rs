@@ -28,15 +28,17 @@ const LITERAL_PERCENT: usize = 55;
 const TRIAL_BUDGET: CompressionBudget =
     CompressionBudget { link_rate: u64::MAX, total: u64::MAX, is_unlimited: false };
 
-/// The copies of the result may need corrections. `known` is an exact delta to beat.
+/// The copies of the result may need corrections. `known` is an exact delta to beat. Files above
+/// `max_aligned` bytes get an exact delta, which is found several times sooner.
 pub fn diff(
     old: &dyn ReadAt,
     new: &dyn ReadAt,
     seed: &Seed,
     known: Option<Delta>,
+    max_aligned: u64,
 ) -> io::Result<Delta> {
     let size = old.size().max(new.size());
-    if size > kept::MAX_SIZE {
+    if size > max_aligned.min(kept::MAX_SIZE) {
         let decode = || rounds::run_locally(old, new, seed, LOCAL_ROUNDS);
         return known.map_or_else(|| Delta::from_both(old, new, decode()?.matches()), Ok);
     }
@@ -61,7 +63,8 @@ pub fn diff(
     let (copies, corrections) = approximate::delta(&old, &new)?;
     let aligned = delta(copies, corrections);
     if aligned.cost(new.size()) > MAX_TRIED_COST {
-        return Ok(aligned);
+        let is_better = |known: &Delta| known.cost(new.size()) <= aligned.cost(new.size());
+        return Ok(known.clone().filter(is_better).unwrap_or(aligned));
     }
     let exact = delta(exact_runs(&aligned.copies, &old, &new), 0);
     let mut best = (coded_len(&aligned, &old, &new)?, aligned);
@@ -115,7 +118,7 @@ mod tests {
 
     /// Sends `new` in small bundles. Returns the delta and the bytes, after checking what arrives.
     fn round_trip(old: &Vec<u8>, new: &Vec<u8>, mixing: Mixing) -> (Delta, usize) {
-        let delta = diff(old, new, &[1; 32].into(), None).unwrap();
+        let delta = diff(old, new, &[1; 32].into(), None, u64::MAX).unwrap();
         let mut cursor = FileCursor::with_basis(0, new, &delta, old);
         let (mut history, mut built, mut bytes) = (History::default(), Vec::new(), 0);
         while !cursor.is_done() {

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::pace::{LOCAL_ROUND_TRIP, Pace};
 use super::{Carrier, quic, tls};
 use crate::protocol::states::ExchangeState;
-use crate::protocol::{Code, Failure, Message, Result, Revision, frame};
+use crate::protocol::{Code, Effort, Failure, Feature, Message, Result, Revision, frame};
 use crate::sketch::Seed;
 
 /// Messages are buffered until the end of the turn, so that they share packets, or until there are
@@ -43,6 +43,8 @@ pub struct Link {
     /// The protocol revision that both ends agreed on.
     pub revision: Revision,
     unsent: Vec<u8>,
+    /// Messages are worth the mixer's time, and the peer can read the result.
+    mixes: bool,
     /// A message that was looked at and not yet taken.
     peeked: Option<Message>,
     pace: Pace,
@@ -74,6 +76,7 @@ impl Link {
             carrier: Carrier::default(),
             revision: Revision::LATEST,
             unsent: Vec::new(),
+            mixes: false,
             peeked: None,
             pace: Pace::default(),
             seed,
@@ -146,6 +149,10 @@ impl Link {
         self.pace.limit = bytes_a_second;
     }
 
+    pub fn set_effort(&mut self, effort: Effort) {
+        self.mixes = effort == Effort::Max && self.revision.has(Feature::Coders);
+    }
+
     /// The bytes a second that the link is thought to carry.
     pub fn rate(&self) -> u64 {
         self.pace.rate(self.round_trip(), self.carrier.path_rate())
@@ -177,7 +184,7 @@ impl Link {
     }
 
     pub fn send(&mut self, message: impl Into<Message>) -> Result<()> {
-        frame::encode(&message.into(), &mut self.unsent)?;
+        frame::encode_with(&message.into(), self.mixes, &mut self.unsent)?;
         self.send_bytes(&[])
     }
 

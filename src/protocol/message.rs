@@ -141,9 +141,15 @@ pub enum Message {
     Hello(Box<Hello>),
     Abort(Failure),
     Begin(Begin),
-    Survey { digest: Digest, count: u32 },
+    Survey {
+        digest: Digest,
+        count: u32,
+    },
     Equal,
-    Differs { ownership: Ownership, reply: Option<Reply> },
+    Differs {
+        ownership: Ownership,
+        reply: Option<Reply>,
+    },
     Probe(Probe),
     Reply(Reply),
     Entries(Vec<WireEntry>),
@@ -152,12 +158,22 @@ pub enum Message {
     Paths(Vec<WirePath>),
     Offer(Offer),
     Unclear,
-    Needs { needs: Vec<(u32, Need)>, checks: Vec<[u8; 3]> },
-    Arrived { file: u32, len: u64, hash: [u8; 8] },
+    Needs {
+        needs: Vec<(u32, Need)>,
+        checks: Vec<[u8; 3]>,
+    },
+    Arrived {
+        file: u32,
+        len: u64,
+        hash: [u8; 8],
+    },
     Buckets(Vec<(u32, u32)>),
     Requests(Vec<(u32, Option<BucketRequest>)>),
     Over,
-    Same { files: Vec<u32>, hash: VerifyTag },
+    Same {
+        files: Vec<u32>,
+        hash: VerifyTag,
+    },
     Skip(u32),
     Restate(Restate),
     Bundle(BundleHeader),
@@ -189,6 +205,8 @@ pub enum Message {
     Coded(BundleHeader, Coding),
     Time,
     Timed(u32),
+    /// Another message of so many bytes, coded by the mixer. A frame's reader unwraps it once.
+    Mixed(u32, ByteBuf),
 }
 
 impl From<&Message> for Message {

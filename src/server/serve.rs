@@ -89,6 +89,7 @@ impl Server {
         link.idle_timeout = link.idle_timeout.map(|usual| wanted.clamp(usual, quic::MAX_IDLE));
         link.stall_limit = writes.then_some(STALL_LIMIT);
         link.limit_rate(hello.options.bwlimit.map(|rate| rate.max(MIN_BWLIMIT)));
+        link.set_effort(hello.options.tagged.effort);
         hello.options.two_way = matches!(hello.job, Job::Sync { .. });
         hello.options.sketching.check().map_err(|why| Code::Refused.because(why))?;
         Ok(*hello)

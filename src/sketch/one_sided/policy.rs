@@ -345,9 +345,9 @@ impl Decoder {
     /// the pending tables hold.
     fn buckets(&self, expected: &[f64], rounds_left: u32) -> Vec<u32> {
         // Too few buckets cost another round but waste no bytes. In the last round there is no
-        // other, and a sparse search that falls short loses its edits, so its margin is doubled.
-        // Any other search loses only the gain of one level.
-        let caution = if rounds_left == 1 && self.sparse { 2.0 } else { 1.0 };
+        // other, so the margin is doubled. Without that, a minified bundle cost a seventh more in five
+        // runs of eight.
+        let caution = if rounds_left == 1 { 2.0 } else { 1.0 };
         let mut words = 0;
         let counts = expected.iter().zip(0..).map_while(|(&count, depth)| {
             let level = self.level - depth;

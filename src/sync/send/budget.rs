@@ -41,6 +41,20 @@ const UNLIMITED_CAPACITY: u64 = 4 << 20;
 /// Of the context of the last bundle, this much is carried over beside its literals. Tuned: it lets
 /// the mixer go on where a file was cut.
 const CARRIED_CONTEXT: usize = 64 << 10;
+/// Above this rate, in bytes a second, aligning and correcting a rebuilt file takes longer than sending
+/// what that saves. Measured: it runs at 4 MB/s, and saves about a fifth of the size.
+const MAX_ALIGNING_RATE: u64 = 800 << 10;
+/// It is still done up to this size. Chosen: that takes a few seconds at most.
+const MAX_QUICK_ALIGNED: u64 = 16 << 20;
+
+/// The largest file that is worth aligning with its old version.
+pub fn max_aligned(effort: Effort, link: &Link) -> u64 {
+    if effort == Effort::Auto && link.rate() > MAX_ALIGNING_RATE {
+        MAX_QUICK_ALIGNED
+    } else {
+        u64::MAX
+    }
+}
 
 /// The bytes that the mixer codes in a second on this processor.
 static MIXER_SPEED: LazyLock<u64> = LazyLock::new(|| {

@@ -57,6 +57,8 @@ pub struct Sender<'a> {
     context: &'a Context,
     memory: Option<&'a Memory>,
     sender_state: &'a mut SenderState,
+    /// The largest file that is worth aligning with its old version, on the link of this pass.
+    max_aligned: u64,
 }
 
 /// What a sender keeps from pass to pass. It holds nothing open, so the source can be unmounted.
@@ -109,7 +111,7 @@ impl<'a> Sender<'a> {
         memory: Option<&'a Memory>,
         sender_state: &'a mut SenderState,
     ) -> Self {
-        Self { sources, options, context, memory, sender_state }
+        Self { sources, options, context, memory, sender_state, max_aligned: 0 }
     }
 
     fn open_file(&self, entry: &Entry) -> std::io::Result<LiveFile> {
@@ -175,6 +177,7 @@ impl<'a> Sender<'a> {
         let scan = rest.as_ref().unwrap_or(scan);
 
         let (seed, start) = (link.next_seed(), link.round_trips);
+        self.max_aligned = budget::max_aligned(self.options.tagged.effort, link);
         let mut description =
             reconcile(link, &scan.entries, &seed, &mut self.sender_state.ownership)?;
         let passed = loop {
@@ -248,6 +251,7 @@ impl<'a> Sender<'a> {
         check: Option<&[Entry]>,
     ) -> Result<PassResult> {
         let (seed, start) = (link.next_seed(), link.round_trips);
+        self.max_aligned = budget::max_aligned(self.options.tagged.effort, link);
         let prepared = prepared::prepare_changes(self, changes, check, link.revision, &seed);
         offer.extent = Extent::Partial { check: check.map(|listing| Digest::of(listing, &seed)) };
         link.send_all(

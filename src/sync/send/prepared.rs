@@ -129,7 +129,7 @@ pub fn against(
     let delta = if is_equal {
         Delta::identity(new.size())
     } else {
-        Delta { large: false, ..diff(&*contents, new, seed, None)? }
+        Delta { large: false, ..diff(&*contents, new, seed, None, sender.max_aligned)? }
     };
     Ok(Prepared::new(new, hash, delta, Some(old)))
 }
@@ -157,10 +157,11 @@ pub fn from_memory(
     if delta.as_ref().is_none_or(|delta| delta.is_dense(new.size()))
         && sender.may_choose_bases(revision)
         && new.packed_len().is_none()
+        && new.size() <= sender.max_aligned
         && let Some(contents) = open_version(sender, old)
     {
         // An identity here would come from the changed file itself, whose time was put back.
-        delta = Some(diff(&*contents, new, seed, delta.clone())?)
+        delta = Some(diff(&*contents, new, seed, delta.clone(), sender.max_aligned)?)
             .filter(|aligned| !aligned.is_identity())
             .or(delta);
     }
