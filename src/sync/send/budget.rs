@@ -19,11 +19,11 @@ const UNFILLED_RATE: u64 = 1 << 20;
 /// The most that good compression so far counts for. Chosen: later files may compress worse.
 const MAX_GAIN: f64 = 3.0;
 /// The new bytes of a first bundle that is timed. Chosen: compressed, they are more than the burst of
-/// 4 kB that a traffic shaper lets through at once.
-const TIMED_CAPACITY: u64 = 48 << 10;
+/// 4 kB that a traffic shaper lets through at once. If they are not, the next bundle is larger.
+const TIMED_CAPACITY: u64 = 32 << 10;
 /// With fewer new bytes in all than the first of these, too few would be left to gain from a timing.
 /// With more than the second, the ordinary bundles measure the link. Both are chosen.
-const TIMED_TOTALS: std::ops::Range<u64> = 80 << 10..2 * FIRST_CAPACITY;
+const TIMED_TOTALS: std::ops::Range<u64> = 64 << 10..2 * FIRST_CAPACITY;
 /// On a faster link, in bytes a second, the mixer takes longer than the bytes that it saves.
 const MAX_MIXING_RATE: u64 = 512 << 10;
 /// The mixer's time that is not noticed on a slow link, and the same in round trips on a distant one.
@@ -99,7 +99,7 @@ impl Budget {
     pub fn times_next(&self, link: &Link) -> bool {
         self.may_time
             && self.effort == Effort::Auto
-            && self.dispatched == 0
+            && self.dispatched < self.total / 2
             && TIMED_TOTALS.contains(&self.total)
             && link.revision.has(Feature::Coders)
             && link.needs_timing()
@@ -145,7 +145,7 @@ impl Budget {
         let budget = self.compression(link);
         let limit = match () {
             () if budget.is_unlimited => UNLIMITED_CAPACITY,
-            () if self.times_next(link) => TIMED_CAPACITY,
+            () if self.times_next(link) => TIMED_CAPACITY.max(2 * self.dispatched),
             () if budget.is_slow() && !link.is_rate_a_guess() => u64::MAX,
             () => self.dispatched.max(FIRST_CAPACITY),
         };

@@ -29,7 +29,7 @@ const IN_FLIGHT: usize = 2;
 /// link.
 const PROGRESS_STEP: usize = 16 << 10;
 /// A bundle with fewer bytes is not timed. Chosen: they may all fit in one burst.
-const MIN_TIMED_BYTES: usize = 5 << 10;
+const MIN_TIMED_BYTES: usize = 5500;
 /// A wrong basis can spoil all of its bundle, so a file whose basis is a guess does not join more new
 /// bytes than this of files that need none. Chosen.
 const MAX_RISKED_BYTES: usize = 256 << 10;
@@ -190,7 +190,7 @@ impl<'a> BundleWriter<'a> {
 
     fn dispatch(&mut self, link: &mut Link) -> Result<()> {
         let few_new_bytes = self.bundle.literals.len() < self.budget.capacity(link) / 8;
-        if self.budget.times_next(link) && !few_new_bytes {
+        if self.budget.times_next(link) && !few_new_bytes && self.in_flight.is_empty() {
             return self.send_timed(link);
         }
         let thread = std::thread::Builder::new().spawn(self.seal(link));

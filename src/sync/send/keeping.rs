@@ -14,8 +14,9 @@ use crate::edit::{ReadAt, read_range};
 use crate::store::{Index, KeptCopy, LiveFile, MirrorId};
 use crate::tree::RelPath;
 
-/// Chosen: a new file outlasts one small change, and a proven one three.
+/// Chosen: a new file outlasts one small change, a rewritten one two, and a proven one three.
 const TRIAL_CREDIT: u8 = 2;
+const RETRIAL_CREDIT: u8 = 3;
 const FULL_CREDIT: u8 = 4;
 /// A larger file loses all its credit at once. Chosen: its copy takes longer than a small change does.
 const MAX_LENIENT_SIZE: u64 = 8 << 20;
@@ -33,7 +34,8 @@ fn credit(before: Option<u8>, spread: Option<Spread>, size: u64) -> u8 {
     match (spread, before) {
         (Some(Spread::Throughout), _) => FULL_CREDIT,
         // Only a copy can show whether anything of the old version is left in a rewritten file.
-        (_, None) | (Some(Spread::Rewritten), Some(0)) => TRIAL_CREDIT,
+        (Some(Spread::Rewritten), Some(0)) => RETRIAL_CREDIT,
+        (_, None) => TRIAL_CREDIT,
         (Some(Spread::AtTheEnd), _) => 0,
         (_, Some(_)) if size > MAX_LENIENT_SIZE => 0,
         (_, Some(before)) => before.saturating_sub(1),
@@ -69,13 +71,15 @@ impl<'a> Keeper<'a> {
             self.quota.kept.saturating_sub(self.index.kept_bytes(self.mirror)).into()
         });
         // Some files compress far better than expected, so any that might fit is tried.
-        let is_wanted = match (credit, before) {
-            (0, _) => false,
-            (TRIAL_CREDIT, None | Some(0)) => {
-                room.load(Relaxed) > expected / ASSUMED_RATIO && kept::is_compressible(file).ok()?
-            }
-            _ => self.quota.kept > expected / ASSUMED_RATIO,
+        let room_for_it = if before.is_none() && credit == TRIAL_CREDIT {
+            room.load(Relaxed)
+        } else {
+            self.quota.kept
         };
+        let is_untried = credit < FULL_CREDIT && before.is_none_or(|before| before == 0);
+        let is_wanted = credit > 0
+            && room_for_it > expected / ASSUMED_RATIO
+            && (!is_untried || kept::is_compressible(file).ok()?);
         let contents = is_wanted.then(|| read_range(file, 0..file.size()).ok())??;
         let stored = (blake3::hash(&contents) == hash).then(|| kept::pack(&contents).ok())??;
         let _ = room

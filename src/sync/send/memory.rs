@@ -69,6 +69,11 @@ impl Memory {
         *self.quota.lock() = Quota { listing: quota.listing || needs_listing, ..quota };
     }
 
+    /// For a memory that takes the place of `other`, for the same tree.
+    pub fn take_quota_of(&self, other: &Self) {
+        *self.quota.lock() = *other.quota.lock();
+    }
+
     /// How a whole tree differs from what is remembered.
     pub fn changes(&self, listing: &[Entry]) -> Changes {
         Changes::between(&self.listing(), listing)

@@ -129,7 +129,8 @@ impl<'a> Participant<'a> {
             _ => {}
         }
         index.protect(pair);
-        self.ancestors = Ancestors::open(self.context, pair);
+        let before = std::mem::replace(&mut self.ancestors, Ancestors::open(self.context, pair));
+        self.ancestors.memory.take_quota_of(&before.memory);
         Ok(())
     }
 

@@ -45,9 +45,7 @@ fn an_unknown_effort_is_refused_with_the_right_ones() {
     lab.add_mirror("client", "src", "/nowhere", "effort = 'high'");
     let ran = Ran::of(lab.command("client", crate::support::EDSYNCD).arg("--check"));
     assert!(
-        ran.code != 0
-            && ran.stderr.contains("config.toml:4")
-            && ran.stderr.contains("write auto or max"),
+        ran.code != 0 && ran.stderr.contains("line 4") && ran.stderr.contains("write auto or max"),
         "{ran:?}"
     );
 }

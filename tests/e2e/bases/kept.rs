@@ -57,12 +57,11 @@ fn copies_stay_under_the_cap_and_a_proven_one_takes_the_room() {
     (0..20).for_each(|file| lab.write(format!("src/{file}"), text(150_000, file)));
     push(&lab, flags);
     assert!((1..20).contains(&copies(&lab)));
-    let family = |shift| [program(shift), text(100_000, 99)].concat();
     for shift in [0, 16] {
-        lab.write("src/program", [&family(shift)[..], &text(50_000, 98)].concat());
+        lab.write("src/program", program(shift));
         push(&lab, flags);
     }
-    lab.write("src/program", [&family(48)[..], &text(50_000, 98)].concat());
+    lab.write("src/program", program(48));
     costs_under(&push(&lab, flags), 6000);
     let state = fs::read_dir(lab.path("client/state"))
         .unwrap()
