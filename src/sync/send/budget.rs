@@ -18,9 +18,14 @@ const FIRST_CAPACITY: u64 = 1 << 20;
 const UNFILLED_RATE: u64 = 1 << 20;
 /// The most that good compression so far counts for. Chosen: later files may compress worse.
 const MAX_GAIN: f64 = 3.0;
-/// The new bytes of a first bundle that is timed. Chosen: compressed, they are more than the burst of
-/// 4 kB that a traffic shaper lets through at once. If they are not, the next bundle is larger.
-const TIMED_CAPACITY: u64 = 32 << 10;
+/// A bundle's time shows the link's rate if it has this many bytes, and the second number with those
+/// before it. Chosen: three packets, and more than the 4 kB that a traffic shaper lets through at once.
+const MIN_TIMED_BYTES: u64 = 2800;
+const MIN_BURST_BYTES: u64 = 5400;
+/// A bundle that is to be timed aims for this many more. Chosen to allow for a change in compression.
+const TIMED_MARGIN: u64 = 500;
+/// The new bytes of the small bundle before it, which shows how well they compress. Chosen.
+const SAMPLE_CAPACITY: u64 = 8 << 10;
 /// With fewer new bytes in all than the first of these, too few would be left to gain from a timing.
 /// With more than the second, the ordinary bundles measure the link. Both are chosen.
 const TIMED_TOTALS: std::ops::Range<u64> = 64 << 10..2 * FIRST_CAPACITY;
@@ -66,7 +71,8 @@ static MIXER_SPEED: LazyLock<u64> = LazyLock::new(|| {
     };
     // Another process may interrupt some of the runs.
     let best = (0..3).map(time).min().unwrap_or_default();
-    (sample.len() as f64 / best.as_secs_f64()).min(1e9) as u64
+    // Real input outgrows the processor's cache, which costs two fifths of the speed.
+    (0.6 * sample.len() as f64 / best.as_secs_f64()).min(1e9) as u64
 });
 
 pub struct Budget {
@@ -103,6 +109,21 @@ impl Budget {
             && TIMED_TOTALS.contains(&self.total)
             && link.revision.has(Feature::Coders)
             && link.needs_timing()
+    }
+
+    /// Whether the next bundle is worth timing, if it has this many bytes once it is packed.
+    pub fn is_enough_to_time(&self, packed: usize) -> bool {
+        packed as u64 >= self.bytes_to_time()
+    }
+
+    fn bytes_to_time(&self) -> u64 {
+        MIN_BURST_BYTES.saturating_sub(self.sent.1).max(MIN_TIMED_BYTES)
+    }
+
+    /// As few new bytes as a timing needs, since they go before the best coder is known.
+    fn timed_capacity(&self) -> u64 {
+        let (plain, packed) = self.sent;
+        ((self.bytes_to_time() + TIMED_MARGIN) * plain / packed.max(1)).max(SAMPLE_CAPACITY)
     }
 
     pub fn compression(&self, link: &Link) -> CompressionBudget {
@@ -145,7 +166,7 @@ impl Budget {
         let budget = self.compression(link);
         let limit = match () {
             () if budget.is_unlimited => UNLIMITED_CAPACITY,
-            () if self.times_next(link) => TIMED_CAPACITY.max(2 * self.dispatched),
+            () if self.times_next(link) => self.timed_capacity(),
             () if budget.is_slow() && !link.is_rate_a_guess() => u64::MAX,
             () => self.dispatched.max(FIRST_CAPACITY),
         };

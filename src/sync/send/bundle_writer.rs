@@ -28,8 +28,6 @@ const IN_FLIGHT: usize = 2;
 /// Progress is reported after this many compressed bytes. Chosen to keep the bar moving on a slow
 /// link.
 const PROGRESS_STEP: usize = 16 << 10;
-/// A bundle with fewer bytes is not timed. Chosen: they may all fit in one burst.
-const MIN_TIMED_BYTES: usize = 5500;
 /// A wrong basis can spoil all of its bundle, so a file whose basis is a guess does not join more new
 /// bytes than this of files that need none. Chosen.
 const MAX_RISKED_BYTES: usize = 256 << 10;
@@ -201,13 +199,13 @@ impl<'a> BundleWriter<'a> {
         self.drain(link, if few_new_bytes { 0 } else { IN_FLIGHT - 1 })
     }
 
-    /// Sends the bundle, and waits to hear how fast the link has carried it.
+    /// Sends the bundle. If it is large enough, waits to hear how fast the link has carried it.
     fn send_timed(&mut self, link: &mut Link) -> Result<()> {
         let packed = self.seal(link)();
         let len = packed
             .as_ref()
             .map_or(0, |(_, packed)| packed.corrections.len() + packed.literals.len());
-        if len < MIN_TIMED_BYTES {
+        if !self.budget.is_enough_to_time(len) {
             return self.send(link, packed);
         }
         link.send(Delivery::Time)?;
