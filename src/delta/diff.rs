@@ -28,19 +28,16 @@ const LITERAL_PERCENT: usize = 55;
 const TRIAL_BUDGET: CompressionBudget =
     CompressionBudget { link_rate: u64::MAX, total: u64::MAX, is_unlimited: false };
 
-/// The copies of the result may need corrections. `known` is an exact delta to beat. Files above
-/// `max_aligned` bytes get an exact delta, which is found several times sooner.
+/// The copies of the result may need corrections. `known` is an exact delta to beat.
 pub fn diff(
     old: &dyn ReadAt,
     new: &dyn ReadAt,
     seed: &Seed,
     known: Option<Delta>,
-    max_aligned: u64,
 ) -> io::Result<Delta> {
     let size = old.size().max(new.size());
-    if size > max_aligned.min(kept::MAX_SIZE) {
-        let decode = || rounds::run_locally(old, new, seed, LOCAL_ROUNDS);
-        return known.map_or_else(|| Delta::from_both(old, new, decode()?.matches()), Ok);
+    if size > kept::MAX_SIZE {
+        return known.map_or_else(|| exact_diff(old, new, seed), Ok);
     }
     static LARGE_ALIGNMENT: Mutex<()> = Mutex::new(());
     let _turn = (size > MAX_PARALLEL_SIZE).then(|| LARGE_ALIGNMENT.lock());
@@ -75,6 +72,11 @@ pub fn diff(
         }
     }
     Ok(best.1)
+}
+
+/// A delta without corrections. It is found several times sooner, and in little memory.
+pub fn exact_diff(old: &dyn ReadAt, new: &dyn ReadAt, seed: &Seed) -> io::Result<Delta> {
+    Delta::from_both(old, new, rounds::run_locally(old, new, seed, LOCAL_ROUNDS)?.matches())
 }
 
 /// The long runs of equal bytes within `copies`.
@@ -118,7 +120,7 @@ mod tests {
 
     /// Sends `new` in small bundles. Returns the delta and the bytes, after checking what arrives.
     fn round_trip(old: &Vec<u8>, new: &Vec<u8>, mixing: Mixing) -> (Delta, usize) {
-        let delta = diff(old, new, &[1; 32].into(), None, u64::MAX).unwrap();
+        let delta = diff(old, new, &[1; 32].into(), None).unwrap();
         let mut cursor = FileCursor::with_basis(0, new, &delta, old);
         let (mut history, mut built, mut bytes) = (History::default(), Vec::new(), 0);
         while !cursor.is_done() {

@@ -37,7 +37,7 @@ mod remembered;
 mod reuse;
 
 pub(crate) use choose::{Delta, Method, new_ranges};
-pub(crate) use diff::diff;
+pub(crate) use diff::{diff, exact_diff};
 pub use patch::{Error, apply_patch, write_patch};
 pub(crate) use remembered::Remembered;
 #[doc(hidden)]

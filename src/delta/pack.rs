@@ -156,6 +156,11 @@ impl Bundle {
         }
     }
 
+    /// Whether its literals depend on any basis.
+    pub fn has_context(&self) -> bool {
+        !(self.context.is_empty() && self.primers.is_empty())
+    }
+
     /// Completes the context, with the last `carried` bytes of `history`. Nothing can be added after
     /// this. Returns the history for the next bundle.
     pub fn seal(

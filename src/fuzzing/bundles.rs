@@ -23,7 +23,7 @@ static VERSIONS: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| {
 pub fn examples() -> Vec<Vec<u8>> {
     let (old, new) = &*VERSIONS;
     let (delta, budget) = (
-        diff(old, new, &[1; 32].into(), None, u64::MAX).unwrap(),
+        diff(old, new, &[1; 32].into(), None).unwrap(),
         CompressionBudget { link_rate: 1, total: 0, is_unlimited: true },
     );
     let bundle = |mixing| {

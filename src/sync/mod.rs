@@ -37,8 +37,8 @@ use crate::delta::bundle::VerifyTag;
 use crate::edit::truncate_hash;
 use crate::protocol::{Code, Failure, Result};
 use crate::sketch::Seed;
-use crate::store::{Index, Rights, Root};
-use crate::tree::RelPath;
+use crate::store::{Index, Rights, Root, resolved};
+use crate::tree::{PathSet, RelPath};
 
 /// What the paths that a user or a peer names are relative to.
 #[derive(Clone, Debug, PartialEq)]
@@ -122,6 +122,16 @@ impl Context {
         let on_contention = Arc::new(|_: &Path, tries| wait_for_lock(tries));
         let (private, progress, patch_cache, held_folders) = Default::default();
         Self { index, state_cap, private, progress, patch_cache, held_folders, on_contention }
+    }
+
+    /// The private paths that lie, or will lie, within `root`.
+    fn private_within(&self, root: &Root) -> PathSet {
+        use std::os::unix::ffi::OsStrExt;
+        let root = root.path_of(&RelPath::default());
+        let inside = self.private.iter().filter_map(|path| {
+            RelPath::new(resolved(path).strip_prefix(&root).ok()?.as_os_str().as_bytes()).ok()
+        });
+        inside.filter(|path| !path.is_root()).collect()
     }
 
     /// The context for one run. A dry run reads the index, and all that it writes is discarded.

@@ -49,7 +49,9 @@ impl Index {
             let mut used = kept_bytes(index, mirror, u8::MAX)?;
             for KeptCopy { hash, credit, stored } in copies {
                 let len = stored.len() as u64;
-                if used + len > room && used - kept_bytes(index, mirror, *credit)? + len > room {
+                if used + len > room
+                    && used.saturating_sub(kept_bytes(index, mirror, *credit)?) + len > room
+                {
                     continue;
                 }
                 while used + len > room {
@@ -58,8 +60,8 @@ impl Index {
                     let delete = format!(
                         "DELETE FROM kept WHERE rowid = ({weakest}) RETURNING length(bytes)"
                     );
-                    used -=
-                        index.query_row(&delete, [mirror.0], |row| row.get::<_, u32>(0))? as u64;
+                    let freed = index.query_row(&delete, [mirror.0], |row| row.get::<_, u32>(0))?;
+                    used = used.saturating_sub(freed.into());
                 }
                 let mut insert =
                     index.prepare_cached("INSERT OR IGNORE INTO kept VALUES (?, ?, ?)")?;

@@ -23,6 +23,8 @@ pub struct Spares<'a> {
     listed: Vec<&'a Entry>,
     /// There may be more beside the offered files, which the pass has not looked at.
     has_unlisted: bool,
+    /// What a two-way mirror never carries, such as this machine's key.
+    private: PathSet,
 }
 
 impl<'a> Spares<'a> {
@@ -39,7 +41,14 @@ impl<'a> Spares<'a> {
         let listed = listed.filter(|old| old.size() >= MIN_SPARE_SIZE).collect();
         let keeps_extras = is_partial && !receiver.options.delete && !receiver.hides_extras();
         let is_lone = receiver.begin.lone && receiver.visibility == Visibility::Destination;
-        Self { receiver, dest, listed, has_unlisted: (keeps_extras || is_lone) && !dest.created }
+        let private = receiver.options.two_way.then(|| receiver.context.private_within(&dest.root));
+        Self {
+            receiver,
+            dest,
+            listed,
+            private: private.unwrap_or_default(),
+            has_unlisted: (keeps_extras || is_lone) && !dest.created,
+        }
     }
 
     /// About how many there are, beside the basis of a lone wanted file.
@@ -54,8 +63,13 @@ impl<'a> Spares<'a> {
         self.receiver.begin.scope.covers(path) && self.is_shown(path)
     }
 
+    pub fn is_private(&self, path: &RelPath) -> bool {
+        self.private.covers(path)
+    }
+
     fn is_shown(&self, path: &RelPath) -> bool {
-        !(self.receiver.filter.hides(path, false)
+        !(self.is_private(path)
+            || self.receiver.filter.hides(path, false)
             || path.is_temporary()
             || self.dest.is_backup(path))
     }

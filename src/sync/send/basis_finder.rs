@@ -64,12 +64,15 @@ pub fn remembered_near(sender: &Sender, changes: &Changes) -> Vec<Entry> {
     let mut large = changes.entries.iter().filter(|new| new.size() >= MIN_SIZE).peekable();
     let Some(memory) = sender.memory.filter(|_| large.peek().is_some()) else { return Vec::new() };
     let index = &sender.context.index;
-    index.few_entries(memory.id, MAX_LOADED).unwrap_or_else(|| {
+    let mut near = index.few_entries(memory.id, MAX_LOADED).unwrap_or_else(|| {
         let near = large
             .take(MAX_NEIGHBOURHOODS)
             .flat_map(|new| index.entries_around(memory.id, &new.path, NEIGHBOURS));
         BTreeMap::from_iter(near.map(|old| (old.path.clone(), old))).into_values().collect()
-    })
+    });
+    // A two-way mirror also remembers what its rules hide now.
+    near.retain(|old| !sender.sources.filter().hides(&old.path, false));
+    near
 }
 
 /// How good a patch must be.
@@ -108,7 +111,8 @@ impl<'a> BasisFinder<'a> {
         {
             by_hash.entry(hash).or_default().push(old);
         }
-        let held = held.filter(|old| versions.at(&old.path).is_none());
+        let held =
+            held.filter(|old| versions.at(&old.path).is_none() && !sender.is_backup(&old.path));
         let shortlist =
             Shortlist::new(held.chain(versions.replaced.values()), wanted.iter().copied());
         let mut folders = HashSet::new();
@@ -249,8 +253,12 @@ impl<'a> BasisFinder<'a> {
             .copied()
             .take(MAX_EQUAL as usize)
             .chain(&stored);
-        let equal =
-            equal.filter(|old| old.path != entry.path && (entry.size() > 0 || has_name(old)));
+        let equal = equal
+            .filter(|old| {
+                !self.sender.is_backup(&old.path)
+                    && !self.sender.sources.filter().hides(&old.path, false)
+            })
+            .filter(|old| old.path != entry.path && (entry.size() > 0 || has_name(old)));
         let best = equal.min_by_key(|old| !has_name(old));
         Ok(best.and_then(|old| Prepared::new(new, hash, Delta::identity(new.size()), Some(old))))
     }

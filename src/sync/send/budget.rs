@@ -1,6 +1,7 @@
 //! How large the bundles of an attempt are, and how much time their compression may take.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::delta::coder::{MAX_CARRIED, Mixing};
@@ -49,15 +50,30 @@ const CARRIED_CONTEXT: usize = 64 << 10;
 /// Above this rate, in bytes a second, aligning and correcting a rebuilt file takes longer than sending
 /// what that saves. Measured: it runs at 4 MB/s, and saves about a fifth of the size.
 const MAX_ALIGNING_RATE: u64 = 800 << 10;
-/// It is still done up to this size. Chosen: that takes a few seconds at most.
+/// It is still done for files up to the first size, and for the second in one pass. Chosen: they take a
+/// few seconds, and a quarter of a minute.
 const MAX_QUICK_ALIGNED: u64 = 16 << 20;
+const MAX_QUICK_ALIGNED_TOTAL: u64 = 64 << 20;
 
-/// The largest file that is worth aligning with its old version.
-pub fn max_aligned(effort: Effort, link: &Link) -> u64 {
-    if effort == Effort::Auto && link.rate() > MAX_ALIGNING_RATE {
-        MAX_QUICK_ALIGNED
-    } else {
-        u64::MAX
+/// Which files of a pass are worth aligning with their old versions.
+#[derive(Default)]
+pub struct AlignmentBudget {
+    /// The bytes that may yet be aligned. `None` for no limit.
+    left: Option<AtomicU64>,
+}
+
+impl AlignmentBudget {
+    pub fn new(effort: Effort, link: &Link) -> Self {
+        let is_limited = effort == Effort::Auto && link.rate() > MAX_ALIGNING_RATE;
+        Self { left: is_limited.then(|| MAX_QUICK_ALIGNED_TOTAL.into()) }
+    }
+
+    /// Whether to align a file of this size. If so, it counts against the rest.
+    pub fn admits(&self, size: u64) -> bool {
+        self.left.as_ref().is_none_or(|left| {
+            size <= MAX_QUICK_ALIGNED
+                && left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(size)).is_ok()
+        })
     }
 }
 
@@ -82,6 +98,9 @@ pub struct Budget {
     /// The new bytes of the bundles so far, and of the last one.
     dispatched: u64,
     last: usize,
+    /// The new bytes since the first bundle whose context came from a basis, among those that have each
+    /// carried over from the one before. A wrong basis would spoil them all.
+    at_risk: Option<u64>,
     /// The new bytes of the bundles that were sent, before and after compression.
     sent: (u64, u64),
     /// There is a round trip to spare for timing the first bundle.
@@ -90,10 +109,12 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(effort: Effort, total: u64, may_time: bool) -> Self {
-        Self { effort, total, dispatched: 0, last: 0, sent: (0, 0), may_time }
+        Self { effort, total, dispatched: 0, last: 0, at_risk: None, sent: (0, 0), may_time }
     }
 
-    pub fn note_dispatched(&mut self, literals: usize) {
+    pub fn note_dispatched(&mut self, literals: usize, has_carried: bool, uses_bases: bool) {
+        let at_risk = self.at_risk.filter(|_| has_carried).or(uses_bases.then_some(0));
+        self.at_risk = at_risk.map(|bytes| bytes + literals as u64);
         (self.dispatched, self.last) = (self.dispatched + literals as u64, literals);
     }
 
@@ -177,6 +198,7 @@ impl Budget {
     pub fn carried(&self, link: &Link) -> usize {
         match self.effort {
             _ if !link.revision.has(Feature::Coders) => 0,
+            _ if self.at_risk >= Some(FIRST_CAPACITY) => 0,
             Effort::Auto if self.last as u64 > 2 * FIRST_CAPACITY => 0,
             Effort::Auto => self.last + CARRIED_CONTEXT,
             Effort::Max => MAX_CARRIED,

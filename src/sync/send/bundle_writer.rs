@@ -180,8 +180,9 @@ impl<'a> BundleWriter<'a> {
         let (mut bundle, patch_cache) =
             (std::mem::take(&mut self.bundle), self.sender.context.patch_cache.clone());
         let (compression, mixing) = (self.budget.compression(link), self.budget.mixing(link));
-        self.history = bundle.seal(compression, &self.history, self.budget.carried(link));
-        self.budget.note_dispatched(bundle.literals.len());
+        let carried = self.budget.carried(link);
+        self.budget.note_dispatched(bundle.literals.len(), carried > 0, bundle.has_context());
+        self.history = bundle.seal(compression, &self.history, carried);
         self.has_guess = false;
         move || patch_cache.pack(&bundle, compression, mixing).map(|packed| (bundle.parts, packed))
     }

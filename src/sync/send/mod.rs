@@ -16,6 +16,7 @@ mod sent;
 use std::collections::BTreeSet;
 
 use basis_finder::Versions;
+use budget::AlignmentBudget;
 pub use changes::Changes;
 use file_sender::FileSender;
 use memory::Confirmed;
@@ -57,8 +58,7 @@ pub struct Sender<'a> {
     context: &'a Context,
     memory: Option<&'a Memory>,
     sender_state: &'a mut SenderState,
-    /// The largest file that is worth aligning with its old version, on the link of this pass.
-    max_aligned: u64,
+    aligning: AlignmentBudget,
 }
 
 /// What a sender keeps from pass to pass. It holds nothing open, so the source can be unmounted.
@@ -111,7 +111,14 @@ impl<'a> Sender<'a> {
         memory: Option<&'a Memory>,
         sender_state: &'a mut SenderState,
     ) -> Self {
-        Self { sources, options, context, memory, sender_state, max_aligned: 0 }
+        Self {
+            sources,
+            options,
+            context,
+            memory,
+            sender_state,
+            aligning: AlignmentBudget::default(),
+        }
     }
 
     fn open_file(&self, entry: &Entry) -> std::io::Result<LiveFile> {
@@ -124,6 +131,13 @@ impl<'a> Sender<'a> {
         revision.has(Feature::Bases)
             && revision.has(Feature::Coders)
             && self.options.sketching == Sketching::Rounds
+    }
+
+    /// Whether the receiver keeps its backups at this path, and so never takes our file there.
+    fn is_backup(&self, path: &RelPath) -> bool {
+        let folder =
+            self.options.backup_dir.as_ref().and_then(|folder| RelPath::normalised(folder).ok());
+        folder.is_some_and(|folder| !folder.is_root() && path.is_within(&folder))
     }
 
     /// Drops from `changes` the files that hold what the receiver has, whatever their stamps say.
@@ -177,7 +191,7 @@ impl<'a> Sender<'a> {
         let scan = rest.as_ref().unwrap_or(scan);
 
         let (seed, start) = (link.next_seed(), link.round_trips);
-        self.max_aligned = budget::max_aligned(self.options.tagged.effort, link);
+        self.aligning = AlignmentBudget::new(self.options.tagged.effort, link);
         let mut description =
             reconcile(link, &scan.entries, &seed, &mut self.sender_state.ownership)?;
         let passed = loop {
@@ -251,7 +265,7 @@ impl<'a> Sender<'a> {
         check: Option<&[Entry]>,
     ) -> Result<PassResult> {
         let (seed, start) = (link.next_seed(), link.round_trips);
-        self.max_aligned = budget::max_aligned(self.options.tagged.effort, link);
+        self.aligning = AlignmentBudget::new(self.options.tagged.effort, link);
         let prepared = prepared::prepare_changes(self, changes, check, link.revision, &seed);
         offer.extent = Extent::Partial { check: check.map(|listing| Digest::of(listing, &seed)) };
         link.send_all(

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::Sender;
 use super::basis_finder::{BasisFinder, Rival, Versions, remembered_near};
 use super::changes::Changes;
-use crate::delta::{Delta, Method, diff};
+use crate::delta::{Delta, Method, diff, exact_diff};
 use crate::edit::{self, ReadAt};
 use crate::protocol::{Revision, Sketching};
 use crate::sketch::Seed;
@@ -129,7 +129,11 @@ pub fn against(
     let delta = if is_equal {
         Delta::identity(new.size())
     } else {
-        Delta { large: false, ..diff(&*contents, new, seed, None, sender.max_aligned)? }
+        let delta = match sender.aligning.admits(new.size()) {
+            true => diff(&*contents, new, seed, None)?,
+            false => exact_diff(&*contents, new, seed)?,
+        };
+        Delta { large: false, ..delta }
     };
     Ok(Prepared::new(new, hash, delta, Some(old)))
 }
@@ -157,11 +161,11 @@ pub fn from_memory(
     if delta.as_ref().is_none_or(|delta| delta.is_dense(new.size()))
         && sender.may_choose_bases(revision)
         && new.packed_len().is_none()
-        && new.size() <= sender.max_aligned
+        && sender.aligning.admits(new.size())
         && let Some(contents) = open_version(sender, old)
     {
         // An identity here would come from the changed file itself, whose time was put back.
-        delta = Some(diff(&*contents, new, seed, delta.clone(), sender.max_aligned)?)
+        delta = Some(diff(&*contents, new, seed, delta.clone())?)
             .filter(|aligned| !aligned.is_identity())
             .or(delta);
     }

@@ -75,7 +75,7 @@ impl<'a> Folder<'a> {
             history: History::open(&context.index, root, root_id, options),
             filter: sources.filter().clone(),
             backups: backups_within(root, options),
-            private: private_within(root, context),
+            private: context.private_within(root),
             path: path.into(),
             base,
             options,
@@ -281,12 +281,4 @@ fn backups_within(root: &Root, options: &Options) -> PathSet {
         backup.is_relative().then(|| RelPath::normalised(backup.as_os_str().as_bytes()).ok())?
     });
     inside.into_iter().filter(|path| !path.is_root()).collect()
-}
-
-fn private_within(root: &Root, context: &Context) -> PathSet {
-    let root = root.path_of(&RelPath::default());
-    let inside = context.private.iter().filter_map(|path| {
-        RelPath::new(resolved(path).strip_prefix(&root).ok()?.as_os_str().as_bytes()).ok()
-    });
-    inside.filter(|path| !path.is_root()).collect()
 }

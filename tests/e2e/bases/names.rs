@@ -184,3 +184,16 @@ fn a_basis_that_has_rotted_or_gone_costs_only_bytes() {
         }
     }
 }
+
+#[test]
+fn one_wrong_guess_does_not_cost_the_other_copies() {
+    let lab = Lab::new();
+    (0..6).for_each(|file| lab.write(format!("src/{file}"), noise(600_000 + file, file as u64)));
+    push(&lab, "");
+    let time = lab.path("dst/3").metadata().unwrap().modified().unwrap();
+    lab.write("dst/3", noise(600_003, 9));
+    fs::File::open(lab.path("dst/3")).unwrap().set_modified(time).unwrap();
+    (0..6).for_each(|file| copy(&lab, &format!("src/{file}"), &format!("src/{file}.bak")));
+    costs_under(&push(&lab, ""), 700_000);
+    assert!(lab.read("dst/3.bak") == lab.read("src/3"));
+}

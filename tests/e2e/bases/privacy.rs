@@ -43,3 +43,29 @@ fn a_server_learns_nothing_of_files_beside_the_one_that_is_pulled() {
     lab.write("share/guess", noise(100_000, 1));
     reveals_nothing(&lab, "pull server:data/guess here/");
 }
+
+#[test]
+fn a_file_that_the_receiver_may_not_use_is_not_chosen_by_the_sender() {
+    for flags in ["sync --exclude hidden/", "push --backup-dir hidden"] {
+        let lab = Lab::new();
+        lab.write("src/hidden/file", noise(100_000, 1));
+        lab.run(&format!("{} src/ dst", if flags.starts_with("sync") { "sync" } else { flags }))
+            .ok();
+        copy(&lab, "src/hidden/file", "src/guess");
+        reveals_nothing(&lab, &format!("{flags} src/ dst"));
+        assert!(lab.read("dst/guess") == noise(100_000, 1));
+    }
+}
+
+#[test]
+fn a_two_way_peer_cannot_use_the_configuration_as_a_basis() {
+    let lab = Lab::new();
+    let secret = format!("# {}\n", String::from_utf8(text(300_000, 1)).unwrap());
+    lab.write("dst/home/config.toml", &secret);
+    lab.create(&["src/other", "dst/home/notes"]);
+    let sync = || lab.run_on("dst/home", "sync --json --no-delete src dst").ok();
+    sync();
+    lab.write("src/home/guess", &secret);
+    let ran = sync();
+    assert!(ran.wire_bytes() > 100_000 && basis(&ran, "home/guess").is_none(), "{}", ran.stdout);
+}

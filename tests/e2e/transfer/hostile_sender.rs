@@ -167,13 +167,24 @@ fn a_pull_takes_only_what_it_asked_for() {
 }
 
 #[test]
-fn a_named_basis_outside_the_request_and_an_impossible_coding_are_refused() {
+fn a_named_basis_outside_the_request_is_not_read() {
     let scene = Scene::new();
     let outside = vec![(0, RelativeName::of(&path("kept"), &path("inbox/new")))];
+    let offered = entries(&[file("inbox/new", 5000)]);
+    let mut link = scene.push([begin("inbox"), offered, offer(PARTIAL), Message::Commit]);
+    while link.receive().unwrap() != Message::Over {}
+    link.send_all([Message::Bases(outside), Message::Requests(vec![(0, None)]), Message::Over])
+        .unwrap();
+    assert_eq!(link.receive().unwrap(), Message::Buckets(vec![(0, 0)]));
+    link.carrier.close(None);
+    scene.assert_unharmed();
+}
+
+#[test]
+fn an_impossible_coding_is_refused() {
+    let scene = Scene::new();
     let coded = |coding| Message::Coded(Default::default(), coding);
     let cases = [
-        ("outside the request", Message::Bases(outside.clone())),
-        ("outside the request", Message::Twins(outside)),
         ("above its limits", coded(Coding { corrections_len: u32::MAX, ..Coding::default() })),
         ("above its limits", coded(Coding { carried: u32::MAX, ..Coding::default() })),
         ("above its limits", coded(Coding { primed: Some(u32::MAX), ..Coding::default() })),

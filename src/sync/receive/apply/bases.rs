@@ -97,9 +97,16 @@ impl<'a> Apply<'a> {
 
     /// Where a step's basis is in the old listing.
     pub(super) fn basis_index(&self, step: usize) -> Option<usize> {
-        match (self.other_basis(step), self.steps[step].action) {
-            (Some(OtherBasis::Listed(at)), _) => Some(*at),
-            (None, Action::Fetch(basis)) => basis.map(|basis| basis.old),
+        match self.other_basis(step) {
+            Some(OtherBasis::Listed(at)) => Some(*at),
+            Some(_) => None,
+            None => self.planned_basis(step),
+        }
+    }
+
+    pub(super) fn planned_basis(&self, step: usize) -> Option<usize> {
+        match self.steps[step].action {
+            Action::Fetch(basis) => basis.map(|basis| basis.old),
             _ => None,
         }
     }

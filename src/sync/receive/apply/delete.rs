@@ -84,7 +84,8 @@ impl Apply<'_> {
         let (mut stranded, mut renamed) = (HashSet::<usize>::new(), HashSet::<usize>::new());
         for (step, state) in self.states.iter().enumerate() {
             match state {
-                StepState::Open | StepState::Failed => stranded.extend(self.basis_index(step)),
+                StepState::Open | StepState::Failed => stranded
+                    .extend(self.planned_basis(step).into_iter().chain(self.basis_index(step))),
                 StepState::Done { renamed: true } => renamed.extend(self.basis_index(step)),
                 _ => {}
             }

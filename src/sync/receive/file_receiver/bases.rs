@@ -24,14 +24,20 @@ impl<'p> FileReceiver<'_, 'p> {
     pub(super) fn basis(&self, file: u32) -> Option<BasisFile<'p>> {
         let step = *self.wanted.get(&file).or(self.waiting.get(&file))? as usize;
         let is_usable = self.apply.has_named_basis(step) || !self.partial_files.contains_key(&file);
-        self.apply.basis(step, self.attempt == 0).filter(|_| is_usable)
+        self.shown_basis(step).filter(|_| is_usable)
+    }
+
+    fn shown_basis(&self, step: usize) -> Option<BasisFile<'p>> {
+        self.apply
+            .basis(step, self.attempt == 0)
+            .filter(|basis| !self.spares.is_private(&basis.entry.path))
     }
 
     /// The basis of a file that was delivered though it is not wanted, or no longer. The other files
     /// of its bundle depend on that basis too.
     pub(super) fn basis_of_unwanted(&self, file: u32) -> Option<BasisFile<'p>> {
         let new = self.apply.new.get(file as usize).filter(|_| !self.wanted.contains_key(&file))?;
-        self.apply.basis(self.apply.step_at(&new.path)?, self.attempt == 0)
+        self.shown_basis(self.apply.step_at(&new.path)?)
     }
 
     /// Takes one message of the sender's names. With `are_twins`, they name its new files.
@@ -46,10 +52,9 @@ impl<'p> FileReceiver<'_, 'p> {
             let file = after_gap(&mut last, gap, self.apply.new.len())?;
             let path = resolve_basis(&name, &self.apply.new[file as usize].path)?;
             self.memory_budget.spend_on([&path].into_iter())?;
+            // The sender may not know every rule here. Its patch then fails the hash check.
             if !self.spares.may_be_named(&path) {
-                return Err(Failure::peer(format_args!(
-                    "the basis {path}, which is outside the request"
-                )));
+                continue;
             }
             let basis = match are_twins {
                 true => self.apply.step_at(&path).map(OtherBasis::Twin),

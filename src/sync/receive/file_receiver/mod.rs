@@ -209,7 +209,10 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
         exchange: fn(&mut Self, &mut Link) -> Result<()>,
     ) -> Result<()> {
         let sizes = self.wanted.keys().map(|&file| self.apply.new[file as usize].size());
-        self.receiver.context.progress.expect(sizes.fold(0, u64::saturating_add));
+        let wanted = sizes.fold(0, u64::saturating_add);
+        self.receiver.context.progress.expect(wanted);
+        // The sender may compare each wanted file with its own copy of one that is here.
+        let to_compare = wanted.min(self.apply.old.iter().map(Entry::size).sum()).saturating_mul(2);
         let to_read: u64 = self
             .wanted
             .keys()
@@ -217,8 +220,9 @@ impl<'a, 'p> FileReceiver<'a, 'p> {
             .map(|basis| basis.entry.size())
             .sum();
         let usual_limit = link.stall_limit;
-        link.stall_limit =
-            usual_limit.map(|limit| limit + Duration::from_secs(to_read / MIN_READ_RATE));
+        link.stall_limit = usual_limit.map(|limit| {
+            limit + Duration::from_secs(to_read.saturating_add(to_compare) / MIN_READ_RATE)
+        });
         let result = exchange(&mut self, link);
         link.stall_limit = usual_limit;
         // Unfinished files are kept after a broken link or a signal, but not after a full disk.

@@ -80,12 +80,20 @@ struct TempFileWriter<'a> {
     temp_file: &'a mut TempFile,
     progress: &'a Progress,
     error: Option<io::Error>,
+    /// After an error the rest is discarded, since the next file's corrections follow this one's.
+    must_finish: bool,
 }
 
 impl Write for TempFileWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.progress.advance(bytes.len() as u64);
-        self.temp_file.write(bytes).map_err(|error| self.error.insert(error).kind().into())
+        if self.error.is_none() {
+            self.error = self.temp_file.write_all(bytes).err();
+        }
+        match &self.error {
+            Some(error) if !self.must_finish => Err(error.kind().into()),
+            _ => Ok(bytes.len()),
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -284,6 +292,7 @@ impl FileReceiver<'_, '_> {
             temp_file,
             progress: &self.receiver.context.progress,
             error: None,
+            must_finish: corrections.is_some(),
         });
         let none: &[u8] = &[];
         let replayed = part.replay(

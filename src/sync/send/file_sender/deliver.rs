@@ -25,6 +25,9 @@ const SAME_FILES_PER_MESSAGE: usize = 1 << 16;
 /// in its group. Both are chosen: a group costs about 45 bytes.
 const MAX_PRESUMED_GROUPS: usize = 8;
 const MIN_PRESUMED_GROUP: usize = 100;
+/// The most bytes of files in one group whose bases are guesses. Chosen: a group's own cost is then under a
+/// ten-thousandth of what it risks.
+const MAX_GUESSED_GROUP_BYTES: u64 = 1 << 20;
 /// Chosen so that a message stays within its limit, even if every name is as long as Linux allows.
 const NAMES_PER_MESSAGE: usize = 1000;
 
@@ -71,7 +74,7 @@ impl FileSender<'_> {
             self.send_names(&bases, Delivery::Bases)?;
         }
         self.send_same(&same)?;
-        self.send_same(&guessed_same)?;
+        self.send_guessed_same(&guessed_same)?;
         let group = presumed.len().div_ceil(MAX_PRESUMED_GROUPS).max(MIN_PRESUMED_GROUP);
         presumed.chunks(group).try_for_each(|group| self.send_same(group))?;
         unreadable.extend(self.send_contents(pending)?);
@@ -119,6 +122,19 @@ impl FileSender<'_> {
         Ok(())
     }
 
+    /// Sends files in small groups, since one wrong guess fails its whole group, which may then go whole.
+    fn send_guessed_same(&mut self, same: &[(u32, [u8; 32])]) -> Result<()> {
+        let (listing, mut bytes) = (self.listing, 0);
+        let size = |same: &(u32, _)| listing[same.0 as usize].size();
+        let mut groups = same.chunk_by(|last, next| {
+            bytes += size(last);
+            let fits = bytes + size(next) <= MAX_GUESSED_GROUP_BYTES;
+            bytes = if fits { bytes } else { 0 };
+            fits
+        });
+        groups.try_for_each(|group| self.send_same(group))
+    }
+
     /// Sends the bundles, and then the twins of their files. Returns the files that cannot be read.
     fn send_contents(&mut self, mut pending: PendingFiles) -> Result<Vec<(u32, io::Error)>> {
         let (sender, listing) = (self.sender, self.listing);
@@ -139,8 +155,8 @@ impl FileSender<'_> {
         );
         let mut bundle_writer = BundleWriter::new(sender, self.seed, self.attempt, budget);
         let (mut twins, mut copies, mut unreadable) = (Twins::default(), Vec::new(), Vec::new());
-        // A twin is tried only once, in case the receiver cannot read what it has written.
-        let seeks_twins = sender.may_choose_bases(self.link.revision) && self.attempt <= 1;
+        // A twin is tried only twice, in case the receiver cannot read what it has written.
+        let seeks_twins = sender.may_choose_bases(self.link.revision) && self.attempt <= 2;
         for (file, pending) in pending {
             let entry = &listing[file as usize];
             let pending =
@@ -174,7 +190,9 @@ impl FileSender<'_> {
         let names =
             copies.iter().map(|&(file, twin, _)| (file, listing[twin as usize].path.clone()));
         self.send_names(&Vec::from_iter(names), Delivery::Twins)?;
-        self.send_same(&Vec::from_iter(copies.into_iter().map(|(file, _, hash)| (file, hash))))?;
+        self.send_guessed_same(&Vec::from_iter(
+            copies.into_iter().map(|(file, _, hash)| (file, hash)),
+        ))?;
         Ok(unreadable)
     }
 

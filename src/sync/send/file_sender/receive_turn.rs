@@ -171,6 +171,10 @@ impl FileSender<'_> {
             ));
         }
         self.sender.context.progress.expect(entry.size());
+        // A receiver that is short of room holds needs back, so what it has is unknown.
+        if need == Need::CheckOnly {
+            (self.versions, self.finder) = (None, None);
+        }
         // A file that changed during an earlier attempt is likely to change again, so work from a
         // private copy.
         let may_freeze =
